@@ -1,0 +1,56 @@
+import js from "@eslint/js";
+import { defineConfig } from "eslint/config";
+import globals from "globals";
+import ts from "typescript-eslint";
+
+// Each folder of src/ and the folders it may import. docs/architecture.md draws the same picture.
+const foundation = ["base", "records"];
+const pure = [...foundation, "define", "decode", "rules"];
+const runtime = [...pure, "dispatch", "transports", "telemetry", "sending"];
+const layers = {
+  base: [],
+  records: ["base"],
+  rules: ["base"],
+  telemetry: foundation,
+  transports: foundation,
+  define: [...foundation, "rules"],
+  decode: [...foundation, "define"],
+  dispatch: pure,
+  sending: [...pure, "transports", "telemetry"],
+  "dead-letters": runtime,
+  worker: [...runtime, "dead-letters"],
+  testing: [...pure, "dispatch"],
+  room: [...runtime, "dead-letters", "worker"],
+  console: [...runtime, "dead-letters", "room"],
+};
+const folders = [...Object.keys(layers), "cli"];
+
+const forbid = (files, regex, message) => ({
+  files,
+  rules: { "no-restricted-imports": ["error", { patterns: [{ regex, message }] }] },
+});
+
+export default defineConfig(
+  { ignores: ["dist", ".cache", ".postroom"] },
+  js.configs.recommended,
+  ts.configs.recommended,
+  { languageOptions: { globals: globals.node } },
+  {
+    files: ["{src,handlers,scripts}/**/*.{ts,tsx}"],
+    ignores: ["**/*.test.ts"],
+    extends: [ts.configs.strictTypeChecked],
+    languageOptions: { parserOptions: { projectService: true, tsconfigRootDir: import.meta.dirname } },
+    rules: {
+      "@typescript-eslint/explicit-function-return-type": ["error", { allowExpressions: true }],
+      "@typescript-eslint/restrict-template-expressions": ["error", { allowNumber: true }],
+      "@typescript-eslint/no-confusing-void-expression": ["error", { ignoreArrowShorthand: true }],
+      "@typescript-eslint/no-unnecessary-condition": ["error", { allowConstantLoopConditions: true }],
+    },
+  },
+  Object.entries(layers).map(([folder, allowed]) => {
+    const others = folders.filter((name) => name !== folder && !allowed.includes(name));
+    const message = `src/${folder} may import only: ${allowed.join(", ") || "packages"}.`;
+    return forbid([`src/${folder}/**`], `^(\\.\\./)+(${others.join("|")})/`, message);
+  }),
+  forbid(["{handlers,scripts}/**"], "/src/", 'Examples use the public API: import from "postroom".'),
+);

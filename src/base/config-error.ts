@@ -1,0 +1,12 @@
+/** Wrong usage or configuration, which no retry can mend. The command line exits with status 2. */
+export class ConfigError extends Error {
+  override readonly name = "ConfigError";
+}
+
+/** One error for all of `faults`, so that they can be mended in one go. */
+export function configFaults(subject: string, faults: readonly string[]): ConfigError {
+  if (faults.length === 1) return new ConfigError(faults[0]);
+  return new ConfigError(
+    `${faults.length} faults in ${subject}:\n${faults.map((f) => `  - ${f}`).join("\n")}`,
+  );
+}

@@ -1,0 +1,12 @@
+/** Rejects with `message` if `work` takes longer than `ms`. The work itself is not stopped. */
+export async function withDeadline<T>(work: PromiseLike<T>, ms: number, message: string): Promise<T> {
+  let timer: NodeJS.Timeout | undefined;
+  const expiry = new Promise<never>((_, reject) => {
+    timer = setTimeout(() => reject(new Error(message)), ms);
+  });
+  try {
+    return await Promise.race([work, expiry]);
+  } finally {
+    clearTimeout(timer);
+  }
+}

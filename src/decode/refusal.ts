@@ -1,0 +1,40 @@
+import type { Issue, Reason } from "../records/letter.js";
+
+/**
+ * Bytes or a payload that can never be accepted as they are. A worker makes a dead letter of it, and
+ * `send` throws it. Its message may name fields, offsets and type names, but quotes no value.
+ */
+export class Refusal extends Error {
+  override readonly name: string;
+  readonly reason: Extract<Reason, "malformed" | "too-large" | "unknown-type" | "invalid">;
+  readonly issues: readonly Issue[];
+  /** The type that the record names, if that much could be read; as registered, if it is. */
+  readonly type: string | undefined;
+  /** The id in the envelope or a header, if that much could be read. */
+  readonly messageId: string | undefined;
+
+  constructor(
+    reason: Refusal["reason"],
+    message: string,
+    details: { issues?: readonly Issue[]; type?: string | undefined; messageId?: string | undefined } = {},
+  ) {
+    super(message);
+    this.name = NAMES[reason];
+    this.reason = reason;
+    this.issues = details.issues ?? [];
+    this.type = details.type;
+    this.messageId = details.messageId;
+  }
+}
+
+const NAMES = {
+  malformed: "MalformedMessage",
+  "too-large": "MessageTooLarge",
+  "unknown-type": "UnknownType",
+  invalid: "InvalidPayload",
+};
+
+/** Issues as one line: `GroupId: expected string; StatusValue: required`. */
+export function listIssues(issues: readonly Issue[]): string {
+  return issues.map(({ path, message }) => (path ? `${path}: ${message}` : message)).join("; ");
+}

@@ -1,0 +1,50 @@
+import type { Logger } from "pino";
+import type { Immutable, Input, MessageType } from "./message.js";
+import type { Token } from "./tokens.js";
+
+/** The options of `send` and `ctx.send`. */
+export interface SendOptions {
+  /** The ordering key; null for none. Default: what the type's `key` returns. */
+  readonly key?: string | null | undefined;
+  /** The message id: an identity only, so a second message with it is not dropped. Default: generated. */
+  readonly id?: string | undefined;
+  /** Milliseconds before it is due; it is then outside its key's order. Kafka refuses it. Default: 0. */
+  readonly delay?: number | undefined;
+  /** Default: none. */
+  readonly headers?: Readonly<Record<string, string>> | undefined;
+  /** Default: the type's `queue`, else the room's, or for `ctx.send` the one being read. */
+  readonly queue?: string | undefined;
+}
+
+/** What `send` takes for a type: its input, which may be read-only. */
+export type Sendable<T extends MessageType> = Input<T> | Immutable<Input<T>>;
+
+/** What user code knows of the delivery that it runs in. It can be destructured. */
+export interface Context {
+  /** The message id: the same on every retry and replay. */
+  readonly id: string;
+  /** The name of the payload's type. */
+  readonly type: string;
+  readonly queue: string;
+  readonly key: string | null;
+  /** As text; the last value of a repeated one. */
+  readonly headers: Readonly<Record<string, string>>;
+  /** From 1. A replay starts again at 1. */
+  readonly attempt: number;
+  /** The running step's name; empty in a validator or a conversion. */
+  readonly step: string;
+  /** Has the message id, type, step and attempt on every line. */
+  readonly log: Logger;
+  /** Aborted on a time-out, at the end of a shutdown's grace, or when another worker takes over. */
+  readonly signal: AbortSignal;
+  /** Returns what the token's function returns, so a promise if that is async. */
+  readonly get: <T>(token: Token<T>) => T;
+  /** Fills a token for the rest of this delivery. */
+  readonly set: <T>(token: Token<T>, value: NoInfer<T>) => void;
+  /** Checks a message now and publishes it only if this step succeeds. Resolves with its id. */
+  readonly send: <T extends MessageType>(
+    type: T,
+    input: Sendable<T>,
+    options?: SendOptions,
+  ) => Promise<string>;
+}

@@ -1,0 +1,96 @@
+import type { MaybeAsync } from "../base/maybe-async.js";
+import type { Context } from "./context.js";
+import { define, type Definition } from "./definition.js";
+import { type MessageType, type OneOrMoreTypes, type Payload, typeList } from "./message.js";
+import type { Spec } from "./spec.js";
+
+/** How often and how soon a failed step runs again. The defaults ride out a two-minute outage. */
+export interface RetryOptions {
+  /** Calls in all, the first included. Default: 8. */
+  readonly attempts?: number | undefined;
+  /** Milliseconds before the second call. Jitter adds up to a quarter to each delay. Default: 1,000. */
+  readonly delay?: number | undefined;
+  /** Each delay is this many times the one before. Default: 2. */
+  readonly factor?: number | undefined;
+  /** The longest delay, in milliseconds. Default: 60,000. */
+  readonly maxDelay?: number | undefined;
+}
+
+interface StepOptions {
+  /** Unique among steps. It is stored with the message, so a renamed step runs again. */
+  readonly name: string;
+  /** Default: the worker's, field by field. */
+  readonly retry?: RetryOptions;
+  /** Milliseconds before `ctx.signal` is aborted and the attempt fails. Default: the worker's. */
+  readonly timeout?: number;
+}
+
+/** The options of `listener`. `Guarded` and `Specified` are what `canHandle` narrows the payload to. */
+export interface ListenerOptions<P, Guarded extends P, Specified> extends StepOptions {
+  /** A spec or a predicate, sync or async. A throw is a failure to retry. Default: every message. */
+  readonly canHandle?:
+    | Spec<P, Specified>
+    | ((payload: P, ctx: Context) => payload is Guarded)
+    | ((payload: P, ctx: Context) => MaybeAsync<boolean>);
+  readonly handle: (payload: NoInfer<Guarded & Specified>, ctx: Context) => unknown;
+}
+
+/** The options of `handler`. */
+export interface HandlerOptions<P, Guarded extends P, Specified> extends ListenerOptions<
+  P,
+  Guarded,
+  Specified
+> {
+  /** Higher is asked first; a handler with no `canHandle` is last whatever it says. Default: 0. */
+  readonly priority?: number;
+}
+
+/** The options of `action`. */
+export interface ActionOptions<P, Params> extends StepOptions {
+  /** `params` is the rule's `with`, unchecked; `{}` if it has none. */
+  readonly handle: (payload: P, ctx: Context, params: Params) => unknown;
+}
+
+export interface StepDefinition extends Definition<"handler" | "listener" | "action">, StepOptions {
+  readonly types: readonly MessageType[];
+  readonly priority?: number;
+  readonly canHandle?: Spec<unknown> | ((payload: unknown, ctx: Context) => MaybeAsync<boolean>);
+  readonly handle: (payload: unknown, ctx: Context, params?: unknown) => unknown;
+}
+
+export interface MiddlewareDefinition extends Definition<"middleware"> {
+  readonly wrap: (ctx: Context, next: () => Promise<void>) => unknown;
+}
+
+/** Defines a link of a type's chain. The first handler whose `canHandle` is true takes the message. */
+export function handler<
+  const Types extends OneOrMoreTypes,
+  Guarded extends Payload<Types> = Payload<Types>,
+  Specified = unknown,
+>(type: Types, options: HandlerOptions<Payload<Types>, Guarded, Specified>): Definition<"handler"> {
+  return define("handler", { ...options, types: typeList(type) });
+}
+
+/** Defines a step beside the chain. Every listener whose `canHandle` is true runs. */
+export function listener<
+  const Types extends OneOrMoreTypes,
+  Guarded extends Payload<Types> = Payload<Types>,
+  Specified = unknown,
+>(type: Types, options: ListenerOptions<Payload<Types>, Guarded, Specified>): Definition<"listener"> {
+  return define("listener", { ...options, types: typeList(type) });
+}
+
+/** Defines what a rule's `then` names. */
+export function action<const Types extends OneOrMoreTypes, Params = Readonly<Record<string, unknown>>>(
+  type: Types,
+  options: ActionOptions<Payload<Types>, Params>,
+): Definition<"action"> {
+  return define("action", { ...options, types: typeList(type) });
+}
+
+/** Wraps every step's `handle`, in definition order. A step is skipped, and completed, if `next` is not called. */
+export function middleware(
+  wrap: (ctx: Context, next: () => Promise<void>) => unknown,
+): Definition<"middleware"> {
+  return define("middleware", { wrap });
+}

@@ -1,0 +1,30 @@
+import type { ErrorInfo } from "../base/describe-error.js";
+
+/**
+ * How far a message has come, kept by the transport between deliveries. Plain JSON. It is part of each
+ * transport's stored format, so a change here needs a new version of all three.
+ */
+export interface Progress {
+  /** Deliveries in which something failed. */
+  readonly attempts: number;
+  /** Steps that succeeded and must not run again. */
+  readonly completed: readonly string[];
+  readonly failures: readonly StepProgress[];
+  /** Set once a worker died holding the message; "running" while it runs alone. */
+  readonly suspect?: "waiting" | "running" | undefined;
+  /** Workers that died while the message ran alone. */
+  readonly crashes?: number | undefined;
+}
+
+/** A step that has failed and not succeeded since. */
+export interface StepProgress {
+  /** Null for what runs before any step, such as a validator. */
+  readonly step: string | null;
+  readonly attempts: number;
+  /** Its `canHandle` said yes, so a retry does not ask again. */
+  readonly taken?: true | undefined;
+  /** It may not try again, and waits for a replay. */
+  readonly gaveUp?: "failed" | "rejected" | undefined;
+  /** Why it gave up. A transport that is short of room may drop this. */
+  readonly error?: ErrorInfo | undefined;
+}

@@ -1,0 +1,65 @@
+/** Bytes. A string stands for its UTF-8 form, so that a queue that holds text needs no copy. */
+export type Bytes = string | Uint8Array;
+
+/** As Kafka has them: in order, and a name may repeat or have a null value. */
+export type HeaderList = readonly (readonly [name: string, value: Bytes | null])[];
+
+/** Bytes, key and headers, as a queue holds them. A transport gives back every field as it got it. */
+export interface QueueRecord {
+  /** Null is a tombstone, which differs from zero bytes and from the text `null`. */
+  readonly body: Bytes | null;
+  /** Null puts the record outside any order. A string and its UTF-8 bytes are one key. */
+  readonly key: Bytes | null;
+  readonly headers: HeaderList;
+  /** The message id, if the sender gave one. An identity only: two records may share it. */
+  readonly id?: string | undefined;
+  /** The type named outside the body. It is final, whatever the body holds. */
+  readonly type?: string | undefined;
+  /** The name of a plain BullMQ job: the type if one has that name, else the body may still name one. */
+  readonly jobName?: string | undefined;
+  readonly replay?: ReplayInfo | undefined;
+}
+
+/** What a record keeps from the dead letter that it was. Plain JSON. */
+export interface ReplayInfo {
+  readonly replays: number;
+  readonly completed: readonly string[];
+  /** The letter's masked paths, which must outlive a deployment that no longer knows the type. */
+  readonly redact?: readonly string[];
+  /** The body before the first edit: one of these two, or neither if it was never edited. */
+  readonly originalBody?: string | null;
+  readonly originalBodyBase64?: string;
+}
+
+export interface OutgoingRecord extends QueueRecord {
+  /** Milliseconds before it is due. A delayed record is outside its key's order. */
+  readonly delay?: number | undefined;
+}
+
+export const NO_HEADERS: HeaderList = Object.freeze([]);
+
+/** A view of the same memory where there is any. */
+export function toBuffer(bytes: Bytes): Buffer {
+  if (typeof bytes === "string") return Buffer.from(bytes);
+  return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+}
+
+/** For display: bytes that are not UTF-8 become U+FFFD. */
+export function toText(bytes: Bytes): string {
+  return typeof bytes === "string" ? bytes : toBuffer(bytes).toString();
+}
+
+export function byteLength(bytes: Bytes | null): number {
+  return bytes === null ? 0 : Buffer.byteLength(bytes);
+}
+
+/** The last value of a header, as text. */
+export function headerValue(headers: HeaderList, name: string): string | undefined {
+  const value = headers.findLast((header) => header[0] === name)?.[1];
+  return value === undefined || value === null ? undefined : toText(value);
+}
+
+/** Each header's last value as text, with null as "". `__proto__` is a name like any other. */
+export function headersAsText(headers: HeaderList): Record<string, string> {
+  return Object.fromEntries(headers.map(([name, value]) => [name, value === null ? "" : toText(value)]));
+}

@@ -1,0 +1,160 @@
+import type { Logger } from "pino";
+import type { Letter } from "../records/letter.js";
+import type { Progress } from "../records/progress.js";
+import type { OutgoingRecord, QueueRecord } from "../records/record.js";
+
+/**
+ * A transport moves records, keeps key order and applies outcomes. It knows no schema.
+ *
+ * Every method but `consume` rejects within seconds when the broker is away, and works again by itself
+ * once it is back. No error or log line may hold a password or any part of a body.
+ */
+export interface Transport {
+  /**
+   * The test that a record must pass to be sent to `queue`: it returns the reason for a refusal. The
+   * caller keeps it, and runs it before batching, so that one bad record cannot fail its neighbours.
+   */
+  admission(queue: string): Promise<(record: OutgoingRecord) => string | undefined>;
+
+  /**
+   * Stores the records durably, in order, and only then resolves. After a rejection any of them may be
+   * stored. The caller batches concurrent sends, and has one call in flight for each queue.
+   */
+  send(queue: string, records: readonly OutgoingRecord[]): Promise<void>;
+
+  /**
+   * Starts delivering. Rejects for what waiting cannot mend, such as a wrong password or a dead-letter
+   * store that is unfit, and does so before any delivery. While the broker is merely away it reports
+   * trouble and keeps trying, until `receiver.stopping` is aborted: then it rejects.
+   */
+  consume(queue: string, receiver: Receiver): Promise<Consumer>;
+
+  /** Rejects with a ConfigError if the URL cannot tell, as with Kafka and no group. */
+  depth(queue: string): Promise<Depth>;
+
+  letters(queue: string): LetterStore;
+
+  /** Lets go of every connection and timer, within seconds, whatever state the broker is in. */
+  close(): Promise<void>;
+}
+
+export interface TransportOptions {
+  readonly log: Logger;
+  /** Milliseconds of silence after which a worker counts as dead and its messages are taken over. */
+  readonly lease: number;
+}
+
+export interface Depth {
+  /** All that is not yet settled, active and delayed messages included. */
+  readonly waiting: number;
+  readonly active?: number;
+  /** Not due yet: sent with a delay, or waiting for a retry. */
+  readonly delayed?: number;
+  readonly oldestAgeMs?: number;
+}
+
+/** The worker, as a transport sees it. None of these throws. */
+export interface Receiver {
+  /** How many deliveries can run at once. Keep at most twice as many unsettled: the rest only queue. */
+  readonly concurrency: number;
+
+  /** Once aborted, deliver nothing more. Leases are still renewed, and settlements stored. */
+  readonly stopping: AbortSignal;
+
+  /**
+   * A record with a key is delivered only once every earlier one with that key is settled as done or
+   * dead, on whichever worker. Its lease is renewed for as long as it is unsettled.
+   */
+  deliver(delivery: Delivery): void;
+
+  /** A settlement has taken effect; for a dead letter, its write is confirmed. Once for each. */
+  settled(delivery: Delivery, settlement: Settlement): void;
+
+  /** Another worker may now have it. The work is aborted, and a later `settle` must change nothing. */
+  lost(delivery: Delivery): void;
+
+  /**
+   * Says that `activity` ("connection", "dead-letter write") is failing and being retried, or with no
+   * error that it works again. The worker logs it, and is not ready meanwhile.
+   */
+  trouble(activity: string, error?: unknown): void;
+
+  /** The consumer cannot go on, or met a format newer than it knows. The worker ends. */
+  fail(error: unknown): void;
+}
+
+export interface Consumer {
+  /**
+   * True if the queue has nothing due, nothing awaiting a retry and nothing claimed by any worker.
+   * Delayed messages that are not due and job schedulers do not count. Polled while the worker is idle.
+   */
+  drained(): Promise<boolean>;
+
+  /**
+   * Called after `stopping`, once every delivery has had its `settle` call. Stores those settlements
+   * and hands back all else, unmarked. Gives up after `ms`: the leases then run out.
+   */
+  close(ms: number): Promise<void>;
+}
+
+export interface Delivery {
+  readonly record: QueueRecord;
+
+  /**
+   * Names this stored record, readably. The same on every redelivery, and never that of another record,
+   * not even after the queue was deleted and made again.
+   */
+  readonly source: string;
+
+  /** The message id if neither the record nor its body has one. The same on every redelivery. */
+  readonly nativeId: string;
+
+  /** What the last retry or checkpoint stored. */
+  readonly progress: Progress | undefined;
+
+  /**
+   * A worker died or lost its lease while this may have been running. True for an innocent message
+   * costs only speed; a message that keeps killing workers must come to have it every time.
+   */
+  readonly interrupted: boolean;
+
+  /** Stores progress durably and keeps the lease. Keeps trying; rejects only if the delivery is lost. */
+  checkpoint(progress: Progress): Promise<void>;
+
+  /** Called once. The transport keeps trying until it has taken effect or the delivery is lost. */
+  settle(settlement: Settlement): void;
+}
+
+export type Settlement =
+  | { readonly kind: "done" }
+  /** Deliver it again after `delay` ms, and hold its key meanwhile. A hand-back has a delay of 0. */
+  | { readonly kind: "retry"; readonly delay: number; readonly progress: Progress | undefined }
+  /** The record may leave the queue only with, or after, the confirmed write of its letter. */
+  | { readonly kind: "dead"; readonly letter: Letter };
+
+/** The dead letters of one queue. They never expire, and no size of body is too large. */
+export interface LetterStore {
+  count(): Promise<number>;
+
+  /**
+   * Every letter, in the order stored, in batches of bounded size. It ends with the last letter that was
+   * there at the start, and skips none because others are removed meanwhile.
+   */
+  scan(): AsyncIterable<readonly Letter[]>;
+
+  /** Those that exist, in the order stored. Any text is safe as an id. */
+  get(ids: readonly string[]): Promise<Letter[]>;
+
+  /** Stores those whose id is not there yet, in order, and counts them. */
+  add(letters: readonly Letter[]): Promise<number>;
+
+  /** Counts those that were there. */
+  remove(ids: readonly string[]): Promise<number>;
+
+  /**
+   * Puts each record on the queue, in order, and removes its letter; counts those that this call moved.
+   * Of two calls at once, only one moves a letter. A crash leaves the letter, the record, or (for this
+   * batch alone) both. On Kafka only the group that failed gets the record.
+   */
+  replay(moves: readonly { readonly letterId: string; readonly record: QueueRecord }[]): Promise<number>;
+}

@@ -1,0 +1,31 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { NewerFormatError } from "../base/format-version.js";
+import type { Receiver } from "./contract.js";
+
+/**
+ * Repeats `work` with a back-off until it succeeds, and tells the worker of the trouble meanwhile.
+ * Rejects once `signal` is aborted, or at once for an error that `isFinal` accepts.
+ */
+export async function keepTrying<T>(
+  receiver: Pick<Receiver, "trouble">,
+  activity: string,
+  signal: AbortSignal,
+  work: () => Promise<T> | T,
+  isFinal: (error: unknown) => boolean = () => false,
+): Promise<T> {
+  let failures = 0;
+  try {
+    for (;;) {
+      try {
+        return await work();
+      } catch (error) {
+        if (signal.aborted || error instanceof NewerFormatError || isFinal(error)) throw error;
+        receiver.trouble(activity, error);
+        const delay = Math.min(100 * 2 ** failures++, 2000);
+        await sleep(delay * (0.5 + Math.random() / 2), undefined, { signal });
+      }
+    }
+  } finally {
+    if (failures > 0) receiver.trouble(activity);
+  }
+}

@@ -1,0 +1,37 @@
+import { fileURLToPath } from "node:url";
+import { defineConfig } from "vitest/config";
+
+const source = (path: string) => fileURLToPath(new URL(`src/${path}`, import.meta.url));
+
+// A project for each broker, so that `vitest --project core` starts none of them.
+const broker = (name: string, setUp: string) => ({
+  extends: true as const,
+  test: { name, include: [`test/${name}/**/*.test.ts`], globalSetup: [setUp] },
+});
+
+export default defineConfig({
+  resolve: {
+    alias: [
+      { find: /^postroom$/, replacement: source("index.ts") },
+      { find: /^postroom\/testing$/, replacement: source("testing/index.ts") },
+    ],
+  },
+  test: {
+    testTimeout: 90_000,
+    hookTimeout: 120_000,
+    // Most of the time goes in waiting for brokers and child processes, not in computing.
+    maxWorkers: 3,
+    projects: [
+      {
+        extends: true,
+        test: {
+          name: "core",
+          include: ["test/**/*.test.ts", "handlers/**/*.test.ts"],
+          exclude: ["test/bullmq/**", "test/kafka/**", "test/fixtures/**"],
+        },
+      },
+      broker("bullmq", "test/brokers/redis-setup.ts"),
+      broker("kafka", "test/brokers/kafka-setup.ts"),
+    ],
+  },
+});
