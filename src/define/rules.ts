@@ -1,0 +1,32 @@
+import { relative, resolve } from "node:path";
+import type { MaybeAsync } from "../base/maybe-async.js";
+import type { RuleGroup } from "../rules/group.js";
+import { define, type Definition } from "./definition.js";
+
+export type { RuleGroup };
+
+export interface RulesDefinition extends Definition<"rules"> {
+  /** One group or an array of them, unchecked. Called at start-up and on each reload. */
+  load(): Promise<unknown>;
+}
+
+/**
+ * Defines rule groups from data, or from a function that loads them, say from a database. The function is
+ * called at start-up and again on SIGHUP and `worker.reload()`.
+ */
+export function rules(
+  source: RuleGroup | readonly RuleGroup[] | (() => MaybeAsync<RuleGroup | readonly RuleGroup[]>),
+): Definition<"rules"> {
+  return define("rules", { load: async () => (typeof source === "function" ? await source() : source) });
+}
+
+/** The groups of a `*.rules.json` file, which is read again on each load. */
+export function ruleFile(path: string): Definition<"rules"> {
+  const file = resolve(path);
+  const site = relative(process.cwd(), file);
+  const load = async (): Promise<unknown> => {
+    const { readRuleFile } = await import("../rules/rule-file.js");
+    return readRuleFile(file, site);
+  };
+  return define("rules", { load }, site);
+}
