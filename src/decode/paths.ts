@@ -1,0 +1,34 @@
+/** What is left of some dotted paths at one place in a value. An empty one ends there. */
+export type Paths = readonly (readonly string[])[];
+
+export function splitPaths(paths: readonly string[]): Paths {
+  return paths.map((path) => (path === "" ? [] : path.split(".")));
+}
+
+export function endsHere(paths: Paths): boolean {
+  return paths.some((path) => path.length === 0);
+}
+
+/**
+ * What is left of `paths` under a field or, given a number, an element. `*` stands for any of either, and
+ * a path that gives an array no index reaches every element. A field's name may hold dots itself.
+ */
+export function descend(paths: Paths, key: string | number): Paths {
+  const left: (readonly string[])[] = [];
+  for (const path of paths) {
+    const [head] = path;
+    if (head === "*" || head === String(key)) left.push(path.slice(1));
+    else if (typeof key === "number") {
+      if (head === undefined || !/^\d+$/.test(head)) left.push(path);
+    } else if (head !== undefined && key.startsWith(`${head}.`)) {
+      const parts = key.split(".");
+      if (parts.every((part, at) => part === path[at])) left.push(path.slice(parts.length));
+    }
+  }
+  return left;
+}
+
+/** A field's name without its letter case and word separators: `messageType` and `MESSAGE_TYPE` are one. */
+export function foldName(name: string): string {
+  return name.toLowerCase().replace(/[_-]/g, "");
+}
