@@ -1,0 +1,75 @@
+// Finding things in JSON text without rewriting it, so that numbers stay as they were written.
+// Every text here must be valid JSON, nested no deeper than MAX_SOURCE_DEPTH.
+import { skipSpace, type Span, stringEnd, valueEnd } from "./json-scan.js";
+import { parseJson } from "./json.js";
+import { descend, endsHere, type Paths, splitPaths } from "./paths.js";
+
+/** Code that reads source text recurses, and this is well within the stack. */
+export const MAX_SOURCE_DEPTH = 1000;
+
+/** A field of an object. Its span is that of its value. */
+export interface Member extends Span {
+  readonly name: string;
+}
+
+/** The value of any text, with big integers as bigint. Throws a Refusal that begins with `subject`. */
+export function parseSource(text: string, subject = "The payload"): unknown {
+  return parseJson(text, MAX_SOURCE_DEPTH, subject);
+}
+
+/**
+ * Calls `visit` for each field or element of the container that opens at `start`, and returns the offset
+ * after it. `visit` gets the offset of a value, and must return the offset after that.
+ */
+export function eachEntry(
+  text: string,
+  start: number,
+  visit: (key: string | number, at: number) => number,
+): number {
+  const isArray = text[start] === "[";
+  let at = skipSpace(text, start + 1);
+  for (let index = 0; at < text.length && text[at] !== "]" && text[at] !== "}"; index++) {
+    let key: string | number = index;
+    if (!isArray) {
+      const end = stringEnd(text, at);
+      key = text.slice(at + 1, end - 1);
+      if (key.includes("\\")) key = JSON.parse(`"${key}"`) as string;
+      at = skipSpace(text, skipSpace(text, end) + 1);
+    }
+    at = skipSpace(text, visit(key, at));
+    if (text[at] === ",") at = skipSpace(text, at + 1);
+  }
+  return at + 1;
+}
+
+/** The fields of the object that `text` holds, repeated ones too; undefined if it holds something else. */
+export function membersOf(text: string): Member[] | undefined {
+  const open = skipSpace(text, 0);
+  if (text[open] !== "{") return undefined;
+  const members: Member[] = [];
+  eachEntry(text, open, (name, start) => {
+    const end = valueEnd(text, start);
+    members.push({ name: String(name), start, end });
+    return end;
+  });
+  return members;
+}
+
+/**
+ * Where the values at a dotted path stand, in order; "" is the whole value. `*`, an array that the path
+ * gives no index for, and a repeated key each make for several.
+ */
+export function findSpans(text: string, path: string): Span[] {
+  const spans: Span[] = [];
+  const visit = (start: number, paths: Paths): number => {
+    const isFound = endsHere(paths);
+    if (!isFound && paths.length > 0 && (text[start] === "{" || text[start] === "[")) {
+      return eachEntry(text, start, (key, at) => visit(at, descend(paths, key)));
+    }
+    const end = valueEnd(text, start);
+    if (isFound) spans.push({ start, end });
+    return end;
+  };
+  visit(skipSpace(text, 0), splitPaths([path]));
+  return spans;
+}
