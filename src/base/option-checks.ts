@@ -1,0 +1,70 @@
+import { inspect } from "node:util";
+import { didYouMean } from "./nearest.js";
+import { hidePasswords } from "./secrets.js";
+
+/** Says what is wrong with the option at `path`. Options come from JavaScript too, so types prove nothing. */
+export type Check = (value: unknown, path: string) => string[];
+
+/** The longest that a timer can wait. */
+export const MAX_TIMER = 2 ** 31 - 1;
+
+/** Accepts undefined, and whatever passes `test`. */
+export function optional(expected: string, test: (value: unknown) => boolean): Check {
+  return (value, path) => {
+    if (value === undefined || test(value)) return [];
+    const shown = hidePasswords(inspect(value, { depth: -1, maxStringLength: 200 }));
+    return [`${path} is ${shown}, but must be ${expected}.`];
+  };
+}
+
+export function required(check: Check): Check {
+  return (value, path) => (value === undefined ? [`${path} is missing.`] : check(value, path));
+}
+
+export function wholeNumber(min: number, max = Number.MAX_SAFE_INTEGER): Check {
+  const range = max === Number.MAX_SAFE_INTEGER ? `of ${min} or more` : `from ${min} to ${max}`;
+  return optional(`a whole number ${range}`, (v) => Number.isInteger(v) && within(v, min, max));
+}
+
+export function milliseconds(min: number, max = MAX_TIMER): Check {
+  return optional(`a number of milliseconds from ${min} to ${max}`, (v) => within(v, min, max));
+}
+
+export function oneOf(...choices: string[]): Check {
+  return optional(choices.map((c) => `"${c}"`).join(" or "), (v) => choices.some((c) => c === v));
+}
+
+export const aFunction = optional("a function", (v) => typeof v === "function");
+export const anObject = optional("an object", (v) => typeof v === "object" && v !== null && !Array.isArray(v));
+export const aName = optional("text that is not empty", isName);
+export const names = optional("an array of text", (v) => Array.isArray(v) && v.every(isName));
+export const anything: Check = () => [];
+
+/** An object with no fields but these. A misspelt option is a fault, never silently ignored. */
+export function fields(checks: Readonly<Record<string, Check>>): Check {
+  const known = Object.keys(checks);
+  return (value, path) => {
+    const faults = anObject(value, path || "The options argument");
+    if (value === undefined || faults.length > 0) return faults;
+    const given = value as Record<string, unknown>;
+    const pathOf = (name: string): string => (path ? `${path}.${name}` : name);
+    for (const name of Object.keys(given)) {
+      if (known.includes(name)) continue;
+      faults.push(`${pathOf(name)} is not an option.${didYouMean(name, known) || ` Choose from ${known.join(", ")}.`}`);
+    }
+    return [...faults, ...Object.entries(checks).flatMap(([name, check]) => check(given[name], pathOf(name)))];
+  };
+}
+
+/** `defaults`, overridden by each field of `given` that is not undefined. */
+export function withDefaults<T extends object>(defaults: T, given: { [K in keyof T]?: T[K] | undefined } = {}): T {
+  return { ...defaults, ...Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined)) };
+}
+
+export function within(value: unknown, min: number, max: number): boolean {
+  return typeof value === "number" && value >= min && value <= max;
+}
+
+function isName(value: unknown): boolean {
+  return typeof value === "string" && value.trim() !== "";
+}

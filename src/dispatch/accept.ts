@@ -1,0 +1,79 @@
+import { errorMessage } from "../base/describe-error.js";
+import { andThen, isThenable, type MaybeAsync } from "../base/maybe-async.js";
+import { checkPayload, checkSchema } from "../decode/check-payload.js";
+import type { Decoded } from "../decode/decoder.js";
+import { listIssues, Refusal } from "../decode/refusal.js";
+import type { ConversionDefinition } from "../define/checks.js";
+import { isRetryLater } from "../define/errors.js";
+import { type Objection, objections } from "../define/spec.js";
+import type { Route } from "./route.js";
+import type { Run } from "./run.js";
+
+/**
+ * Takes a record as far as its steps: envelope, Map lookup, JSON, repair, schema, conversions, validators.
+ * It fills in the run as it goes. A Refusal means that the message is dead; any other throw is retried.
+ */
+export function accept(run: Run): MaybeAsync<Route> {
+  const decoded = run.registry.decoder.decode(run.record, run.queue);
+  return isThenable(decoded) ? decoded.then((found) => check(run, found)) : check(run, decoded);
+}
+
+function check(run: Run, { type, value, id }: Decoded): MaybeAsync<Route> {
+  const route = run.registry.route(type);
+  run.wireRoute = route;
+  run.wireValue = value;
+  run.wireId = id;
+  const payload = checkPayload(type, value);
+  return isThenable(payload) ? payload.then((valid) => follow(run, route, valid)) : follow(run, route, payload);
+}
+
+function follow(run: Run, route: Route, payload: unknown): MaybeAsync<Route> {
+  run.route = route;
+  run.payload = payload;
+  if (route.conversion) return convert(run, route, route.conversion);
+  return route.validators.length === 0 ? route : validate(run, route);
+}
+
+async function convert(run: Run, from: Route, { to, convert: fn }: ConversionDefinition): Promise<Route> {
+  const conversion = `The conversion from ${from.type.name} to ${to.name}`;
+  let payload: unknown;
+  try {
+    payload = await checkSchema(to, await fn(run.payload, run.enter("")));
+  } catch (error) {
+    if (isRetryLater(error)) throw error;
+    if (error instanceof Refusal) {
+      const { issues } = error;
+      throw new Refusal("invalid", `${conversion} gave an invalid payload: ${listIssues(issues)}`, { issues });
+    }
+    const message = `${conversion} threw: ${errorMessage(error)}`;
+    throw new Refusal("invalid", message, { issues: [{ path: "", message }] });
+  }
+  return follow(run, run.registry.route(to), payload);
+}
+
+function validate(run: Run, route: Route): MaybeAsync<Route> {
+  const ctx = run.enter("");
+  const verdicts: MaybeAsync<readonly Objection[]>[] = [];
+  for (const spec of route.validators) {
+    try {
+      verdicts.push(objections(spec, run.payload, ctx));
+    } catch (error) {
+      // As a rejection, so that the specs already under way are still waited for.
+      // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- user code throws anything
+      verdicts.push(Promise.reject(error));
+    }
+  }
+  return andThen(allEnded(verdicts), (lists) => {
+    if (lists.every((list) => list.length === 0)) return route;
+    const issues = lists.flat().map(({ path, description }) => ({ path, message: description }));
+    throw new Refusal("invalid", `${route.type.name} failed validation: ${listIssues(issues)}`, { issues });
+  });
+}
+
+/** Like `Promise.all`, but sync if it can be, and nothing is left running when it rejects. */
+function allEnded<T>(results: readonly MaybeAsync<T>[]): MaybeAsync<readonly T[]> {
+  const ready = results.filter((result): result is T => !isThenable(result));
+  if (ready.length === results.length) return ready;
+  const promises = results.map((result) => Promise.resolve(result));
+  return Promise.allSettled(promises).then(() => Promise.all(promises));
+}

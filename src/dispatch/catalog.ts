@@ -1,0 +1,58 @@
+import { ConfigError } from "../base/config-error.js";
+import type { ConversionDefinition, ValidatorDefinition } from "../define/checks.js";
+import { type Definition, isDefinition } from "../define/definition.js";
+import { isAnyMessage, type MessageType } from "../define/message.js";
+import type { RulesDefinition } from "../define/rules.js";
+import type { MiddlewareDefinition, StepDefinition } from "../define/steps.js";
+import type { Definitions } from "./settings.js";
+
+interface Kinds {
+  message: MessageType;
+  handler: StepDefinition;
+  listener: StepDefinition;
+  action: StepDefinition;
+  validator: ValidatorDefinition;
+  conversion: ConversionDefinition;
+  middleware: MiddlewareDefinition;
+  rules: RulesDefinition;
+}
+
+/** The definitions by kind, each once and in definition order. `message` has every registered type. */
+export type Catalog = { readonly [Kind in keyof Kinds]: readonly Kinds[Kind][] };
+
+export function catalogOf(definitions: Definitions): Catalog {
+  const all = new Set<Definition>();
+  for (const [at, value] of ([definitions] as unknown[]).flat(Infinity).entries()) {
+    if (!isDefinition(value)) {
+      throw new ConfigError(
+        `Item ${at} of handlers is not a definition. Pass what message(), handler() and the like return.`,
+      );
+    }
+    all.add(value);
+  }
+  // A Set visits what is added during the loop, so this reaches the parents of parents too.
+  for (const definition of all) for (const type of namedTypes(definition)) all.add(type);
+
+  const sorted = [...all].sort((a, b) => a.order - b.order);
+  const of = <Kind extends keyof Kinds>(kind: Kind): Kinds[Kind][] =>
+    sorted.filter((definition): definition is Kinds[Kind] => definition.kind === kind);
+  return {
+    message: of("message").filter((type) => !isAnyMessage(type)),
+    handler: of("handler"),
+    listener: of("listener"),
+    action: of("action"),
+    validator: of("validator"),
+    conversion: of("conversion"),
+    middleware: of("middleware"),
+    rules: of("rules"),
+  };
+}
+
+export function isMessageType(value: unknown): value is MessageType {
+  return isDefinition(value) && value.kind === "message";
+}
+
+function namedTypes(definition: Definition & Partial<Pick<ConversionDefinition, "types" | "to">>): MessageType[] {
+  const parents = isMessageType(definition) ? definition.options.extends : undefined;
+  return [definition.types, definition.to, parents].flat().filter(isMessageType);
+}

@@ -1,0 +1,61 @@
+import { configFaults } from "../base/config-error.js";
+import { Decoder } from "../decode/decoder.js";
+import type { MessageType } from "../define/message.js";
+import type { MiddlewareDefinition } from "../define/steps.js";
+import { type Catalog, catalogOf } from "./catalog.js";
+import { conflictFaults, definitionWarnings } from "./check-conflicts.js";
+import { shapeFaults } from "./check-shapes.js";
+import { loadRules } from "./load-rules.js";
+import { resolveRoutes, type Route } from "./route.js";
+import type { Definitions, DispatchSettings } from "./settings.js";
+
+const NO_STEPS =
+  "There are no steps, so every message would become a dead letter. Export a handler or a listener " +
+  "from a file in the handlers folder, or pass it in `handlers`.";
+
+/** The Map from type token to steps. It never changes: a reload builds another. */
+export class Registry {
+  readonly decoder: Decoder;
+  readonly middleware: readonly MiddlewareDefinition[];
+  readonly warnings: readonly string[];
+  readonly routes: ReadonlyMap<MessageType, Route>;
+  readonly settings: DispatchSettings;
+
+  private constructor(catalog: Catalog, routes: ReadonlyMap<MessageType, Route>, settings: DispatchSettings) {
+    this.decoder = new Decoder(catalog.message, settings);
+    this.middleware = catalog.middleware;
+    this.warnings = definitionWarnings(catalog);
+    this.routes = routes;
+    this.settings = settings;
+  }
+
+  /**
+   * Rejects with every fault of the definitions at once. A worker needs steps; "send" needs only the
+   * types, and so loads no rules.
+   */
+  static async build(
+    definitions: Definitions,
+    settings: DispatchSettings,
+    purpose: "work" | "inspect" | "send",
+  ): Promise<Registry> {
+    const catalog = catalogOf(definitions);
+    const faults = shapeFaults(catalog);
+    const groups = purpose === "send" ? [] : await loadRules(catalog, faults);
+    const rules = groups.flatMap(({ group, site }) => group.rules.map((rule) => ({ name: rule.step, site })));
+    const all = [...faults, ...conflictFaults(catalog, rules)];
+    const hasSteps = catalog.handler.length + catalog.listener.length + catalog.rules.length > 0;
+    if (purpose === "work" && !hasSteps) all.push(NO_STEPS);
+    if (all.length > 0) throw configFaults("the definitions", all);
+    return new Registry(catalog, resolveRoutes(catalog, groups, settings), settings);
+  }
+
+  /**
+   * Steps are stored as taking `unknown`. That is sound because a payload reaches them only through the
+   * schema of the very token that they were filed under.
+   */
+  route(type: MessageType): Route {
+    const route = this.routes.get(type);
+    if (!route) throw new Error(`${type.name} is not registered.`);
+    return route;
+  }
+}

@@ -1,0 +1,116 @@
+import { andThen, type MaybeAsync } from "../base/maybe-async.js";
+import { withDefaults } from "../base/option-checks.js";
+import type { ConversionDefinition } from "../define/checks.js";
+import type { Context } from "../define/context.js";
+import { anyMessage, isAnyMessage, lineage, type MessageType } from "../define/message.js";
+import { isSpec, objections, type Spec } from "../define/spec.js";
+import type { StepDefinition } from "../define/steps.js";
+import type { CompiledGroup, CompiledRule } from "../rules/group.js";
+import type { Catalog } from "./catalog.js";
+import type { LoadedGroup } from "./load-rules.js";
+import type { RetryPolicy } from "./retry.js";
+import type { DispatchSettings } from "./settings.js";
+
+/** A handler, a listener or a rule, with its settings resolved. */
+export interface Step {
+  readonly kind: "handler" | "listener" | "rule";
+  readonly name: string;
+  /** For metrics: a rule goes by its group's name, since there can be thousands. */
+  readonly label: string;
+  /** For a rule, its action. */
+  readonly definition: StepDefinition;
+  readonly canHandle: ((payload: unknown, ctx: Context) => MaybeAsync<boolean>) | undefined;
+  readonly handle: (payload: unknown, ctx: Context) => unknown;
+  readonly retry: RetryPolicy;
+  readonly timeout: number;
+}
+
+export interface RuleSteps {
+  readonly kind: "rules";
+  readonly group: CompiledGroup;
+  readonly steps: ReadonlyMap<CompiledRule, Step>;
+}
+
+/** All that applies to one type, its parents' share included, in the order that it runs. */
+export interface Route {
+  readonly type: MessageType;
+  readonly conversion: ConversionDefinition | undefined;
+  readonly validators: readonly Spec<unknown>[];
+  readonly chain: readonly Step[];
+  /** Listeners and rule groups. */
+  readonly beside: readonly (Step | RuleSteps)[];
+  /** Whether anything beside the chain is there for this type, and not just for `anyMessage`. */
+  readonly hasOwnListeners: boolean;
+  /** Masked paths: its own, its parents' and those of the types that it is converted to. */
+  readonly redact: readonly string[];
+}
+
+export function resolveRoutes(
+  catalog: Catalog,
+  groups: readonly LoadedGroup[],
+  settings: DispatchSettings,
+): Map<MessageType, Route> {
+  const handlers = catalog.handler.map((definition) => stepOf("handler", definition, settings)).sort(chainOrder);
+  const beside = [
+    ...catalog.listener.map((d) => ({ order: d.order, types: d.types, entry: stepOf("listener", d, settings) })),
+    ...groups.map((g) => ({ order: g.order, types: g.types, entry: ruleSteps(g, settings) })),
+  ].sort((a, b) => a.order - b.order);
+
+  const conversionOf = (type: MessageType): ConversionDefinition | undefined =>
+    catalog.conversion.find(({ types }) => types.includes(type));
+  const redactOf = (type: MessageType | undefined): string[] =>
+    type ? [...lineage(type).flatMap((t) => t.options.redact ?? []), ...redactOf(conversionOf(type)?.to)] : [];
+
+  return new Map(
+    catalog.message.map((type): [MessageType, Route] => {
+      const own = lineage(type);
+      const all = [...own, anyMessage];
+      const route = {
+        type,
+        conversion: conversionOf(type),
+        validators: [...new Set(catalog.validator.filter((v) => meets(v.types, all)).flatMap((v) => v.specs))],
+        chain: [...new Set(all.flatMap((t) => handlers.filter((step) => meets(step.definition.types, [t]))))],
+        beside: beside.filter(({ types }) => meets(types, all)).map(({ entry }) => entry),
+        hasOwnListeners: beside.some(({ types }) => meets(types, own)),
+        redact: [...new Set(redactOf(type))],
+      };
+      return [type, route];
+    }),
+  );
+}
+
+function meets(declared: readonly MessageType[], wanted: readonly MessageType[]): boolean {
+  return declared.some((type) => wanted.includes(isAnyMessage(type) ? anyMessage : type));
+}
+
+/** The sort is stable, so definition order settles the rest. */
+function chainOrder(a: Step, b: Step): number {
+  return Number(!a.canHandle) - Number(!b.canHandle) || (b.definition.priority ?? 0) - (a.definition.priority ?? 0);
+}
+
+function stepOf(kind: Step["kind"], definition: StepDefinition, settings: DispatchSettings): Step {
+  const { name, canHandle, handle } = definition;
+  return {
+    kind,
+    name,
+    label: name,
+    definition,
+    canHandle: isSpec(canHandle) ? (payload, ctx) => andThen(objections(canHandle, payload, ctx), isEmpty) : canHandle,
+    handle,
+    retry: withDefaults(settings.retry, definition.retry),
+    timeout: definition.timeout ?? settings.timeout,
+  };
+}
+
+function ruleSteps({ group, actions }: LoadedGroup, settings: DispatchSettings): RuleSteps {
+  const steps = new Map<CompiledRule, Step>();
+  for (const [rule, action] of actions) {
+    const handle: Step["handle"] = (payload, ctx) => action.handle(payload, ctx, rule.params);
+    steps.set(rule, { ...stepOf("rule", action, settings), name: rule.step, label: group.name, handle });
+  }
+  return { kind: "rules", group, steps };
+}
+
+function isEmpty(list: readonly unknown[]): boolean {
+  return list.length === 0;
+}

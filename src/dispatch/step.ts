@@ -1,0 +1,92 @@
+import { isThenable, type MaybeAsync } from "../base/maybe-async.js";
+import { isPermanent } from "../define/errors.js";
+import type { StepContext } from "./context.js";
+import { throughMiddleware } from "./middleware.js";
+import type { Outbox } from "./outbox.js";
+import type { Step } from "./route.js";
+import type { Run } from "./run.js";
+
+/**
+ * Asks a step and, if it says yes, runs it. The result goes in the run's ledger. Returns false only if the
+ * step said no, and never throws.
+ */
+export function offer(run: Run, step: Step): MaybeAsync<boolean> {
+  const { ledger } = run;
+  if (run.aborted || (!ledger.fresh && ledger.isFinished(step.name))) return true;
+  const ctx = run.enter(step.name);
+  if (!step.canHandle || (!ledger.fresh && ledger.isTaken(step.name))) return take(run, step, ctx);
+  try {
+    const answer = step.canHandle(run.payload, ctx);
+    if (!isThenable(answer)) return answer ? take(run, step, ctx) : false;
+    return run.surroundings.watchdog.watch(answer, step.timeout, ctx).then(
+      (yes) => (yes ? take(run, step, ctx) : false),
+      (error: unknown) => failedToAnswer(run, step, error),
+    );
+  } catch (error) {
+    return failedToAnswer(run, step, error);
+  }
+}
+
+function failedToAnswer(run: Run, step: Step, error: unknown): true {
+  run.ledger.fail(step.name, error, step.retry, false);
+  return true;
+}
+
+function take(run: Run, step: Step, ctx: StepContext): MaybeAsync<true> {
+  if (run.aborted) return true;
+  const { breaker, observeStep } = run.surroundings;
+  const wait = breaker?.wait(step, run.id) ?? 0;
+  if (wait > 0) {
+    run.ledger.postpone(wait);
+    return true;
+  }
+  try {
+    const work = observeStep ? observeStep(step, ctx, async () => perform(run, step, ctx)) : perform(run, step, ctx);
+    if (!work) return succeeded(run, step);
+    return work.then(
+      () => succeeded(run, step),
+      (error: unknown) => failed(run, step, ctx, error),
+    );
+  } catch (error) {
+    return failed(run, step, ctx, error);
+  }
+}
+
+/** Middleware, `handle` and then the step's sends. Returns no promise if all of it was sync. */
+function perform(run: Run, step: Step, ctx: StepContext): Promise<void> | undefined {
+  const { middleware } = run.registry;
+  ctx.openOutbox();
+  const result =
+    middleware.length === 0
+      ? step.handle(run.payload, ctx)
+      : throughMiddleware(middleware, ctx, () => step.handle(run.payload, ctx));
+  if (!isThenable(result)) return finish(run, step, ctx);
+  return run.surroundings.watchdog.watch(result, step.timeout, ctx).then(() => finish(run, step, ctx));
+}
+
+function finish(run: Run, step: Step, ctx: StepContext): Promise<void> | undefined {
+  ctx.closeOutbox();
+  // Code that sees its signal aborted may return early, so its return proves nothing.
+  if (run.aborted) throw run.aborted;
+  return ctx.outbox && publish(run, step, ctx, ctx.outbox);
+}
+
+async function publish(run: Run, step: Step, ctx: StepContext, outbox: Outbox): Promise<void> {
+  const { surroundings } = run;
+  // An async schema or codec is user code too.
+  await surroundings.publish(await surroundings.watchdog.watch(outbox.contents(), step.timeout, ctx));
+}
+
+function succeeded(run: Run, step: Step): true {
+  run.ledger.complete(step.name);
+  run.surroundings.breaker?.ended(step, run.id, "succeeded");
+  return true;
+}
+
+function failed(run: Run, step: Step, ctx: StepContext, error: unknown): true {
+  ctx.closeOutbox();
+  if (!run.aborted) run.ledger.fail(step.name, error, step.retry, true);
+  // A rejection is about the message, and says nothing of the step's health.
+  run.surroundings.breaker?.ended(step, run.id, run.aborted || isPermanent(error) ? "unknown" : "failed");
+  return true;
+}
