@@ -1,0 +1,124 @@
+import { isIP } from "node:net";
+import type { ClusterOptions, ClusterNode, RedisOptions } from "ioredis";
+import { ConfigError } from "../../base/config-error.js";
+import type { RedisSettings } from "./settings.js";
+
+/** The URL and the `redis` option, merged. */
+export interface Address {
+  /** Names the server in errors, and holds no secret. */
+  readonly label: string;
+  readonly options: RedisOptions;
+  readonly cluster: (ClusterOptions & { readonly nodes?: readonly ClusterNode[] }) | undefined;
+  readonly prefix: string | undefined;
+}
+
+/** Where a queue lives in Redis. */
+export interface QueueKeys {
+  readonly name: string;
+  readonly prefix: string;
+  /** What every key of the queue starts with. */
+  readonly base: string;
+  /** The same for its dead letters. Both are in one Cluster slot, so one script can change both. */
+  readonly deadBase: string;
+}
+
+const PARAMETERS = ["prefix", "cluster", "family"];
+const HASH_TAG = /^[^{]*\{[^}]+\}/;
+
+export function readAddress(text: string, settings: RedisSettings = {}): Address {
+  checkSettings(settings);
+  const { prefix, cluster, ...given } = settings;
+  const url = parseUrl(text);
+  const options: RedisOptions = { host: "localhost", port: 6379, ...given, ...optionsIn(url) };
+  if (url.protocol === "rediss:") options.tls = { ...serverName(options), ...options.tls };
+  const clustered = choice(url, "cluster", ["true", "false"]) ?? String(Boolean(cluster));
+  if (clustered === "true" && options.db) {
+    throw new ConfigError(`A Redis Cluster has only database 0. Remove /${options.db} from the URL.`);
+  }
+  return {
+    label: options.sentinels
+      ? `Sentinel master "${options.name ?? ""}"`
+      : (options.path ?? `${options.host ?? ""}:${options.port ?? ""}`),
+    options,
+    cluster: clustered === "true" ? { ...(typeof cluster === "object" && cluster) } : undefined,
+    prefix: url.searchParams.get("prefix") ?? prefix,
+  };
+}
+
+export function queueKeys(address: Address, name: string): QueueKeys {
+  if (name === "" || name.includes(":")) {
+    throw new ConfigError(
+      `BullMQ allows no queue named "${name}": a name is not empty and has no colon. ` +
+        "If the part before the colon is a key prefix, put it in the URL as ?prefix=.",
+    );
+  }
+  const prefix = address.prefix ?? (address.cluster && !HASH_TAG.test(name) ? "{bull}" : "bull");
+  if (address.cluster && !HASH_TAG.test(`${prefix}:${name}`)) {
+    throw new ConfigError(
+      `On a Redis Cluster the prefix "${prefix}" or the queue "${name}" needs a hash tag, as in {${prefix}}.`,
+    );
+  }
+  return { name, prefix, base: `${prefix}:${name}:`, deadBase: `${prefix}:${name}-dead:` };
+}
+
+function checkSettings(settings: RedisSettings): void {
+  if ("sendCommand" in settings) {
+    throw new ConfigError("The redis option takes ioredis options, not a client. Pass client.options.");
+  }
+  if ("keyPrefix" in settings && settings.keyPrefix) {
+    throw new ConfigError("BullMQ cannot work with redis.keyPrefix. Use redis.prefix.");
+  }
+  if (settings.sentinels && !settings.name) {
+    throw new ConfigError("redis.sentinels needs redis.name, the name of the master that they watch.");
+  }
+}
+
+/** No error quotes the URL: in one that is mistyped, the password could be anywhere. */
+function parseUrl(text: string): URL {
+  const url = URL.canParse(text) ? new URL(text) : undefined;
+  if (!url || url.hash || !/^(\/\d*)?$/.test(url.pathname) || url.search.includes("@")) throw unreadable();
+  for (const [name, value] of url.searchParams) {
+    if (!PARAMETERS.includes(name)) {
+      throw new ConfigError(
+        `The Redis URL has the unknown parameter "${name}". It takes ${PARAMETERS.join(", ")}; ` +
+          "other settings go in the redis option.",
+      );
+    }
+    if (value === "") throw new ConfigError(`The parameter "${name}" of the Redis URL needs a value.`);
+  }
+  return url;
+}
+
+function unreadable(): ConfigError {
+  return new ConfigError(
+    "The Redis URL cannot be read. Write redis://HOST:PORT/DATABASE, with the database as a number, " +
+      "and percent-encode any of @ / ? # % in the password.",
+  );
+}
+
+function optionsIn(url: URL): RedisOptions {
+  const family = choice(url, "family", ["0", "4", "6"]);
+  try {
+    return {
+      ...(url.hostname && { host: url.hostname.replace(/^\[|\]$/g, "") }),
+      ...(url.port && { port: Number(url.port) }),
+      ...(url.username && { username: decodeURIComponent(url.username) }),
+      ...(url.password && { password: decodeURIComponent(url.password) }),
+      ...(url.pathname.length > 1 && { db: Number(url.pathname.slice(1)) }),
+      ...(family && { family: Number(family) }),
+    };
+  } catch {
+    throw unreadable();
+  }
+}
+
+function choice(url: URL, name: string, valid: readonly string[]): string | undefined {
+  const value = url.searchParams.get(name) ?? undefined;
+  if (value === undefined || valid.includes(value)) return value;
+  throw new ConfigError(`The parameter "${name}" of the Redis URL must be one of ${valid.join(", ")}.`);
+}
+
+/** Node names no server in the handshake unless told to, and hosted Redis often routes by that name. */
+function serverName({ host, sentinels }: RedisOptions): { servername?: string } {
+  return host && !isIP(host) && !sentinels ? { servername: host } : {};
+}

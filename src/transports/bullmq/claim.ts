@@ -1,0 +1,170 @@
+import { createHash } from "node:crypto";
+import { clip } from "../../base/describe-error.js";
+import type { Letter } from "../../records/letter.js";
+import type { Progress } from "../../records/progress.js";
+import { type QueueRecord, toText } from "../../records/record.js";
+import type { Delivery, Settlement } from "../contract.js";
+import { decodeRecord, decodeState, encodeState, parseObject } from "./job-format.js";
+
+/** A claimed job as Lua describes it. Another program may have written it, so any field can be missing. */
+export interface StoredJob {
+  readonly id: string;
+  readonly name?: string;
+  readonly options?: string;
+  readonly timestamp?: string;
+  readonly starts: string;
+  readonly stalls?: string;
+  /** The job scheduler that made it. */
+  readonly scheduler?: string;
+  /** Why BullMQ wants it failed without being run. */
+  readonly doomed?: string;
+  /** Its id was on the queue, but its data is gone. */
+  readonly empty: boolean;
+  /** The name of its key's line. */
+  readonly key?: string;
+  readonly state?: string;
+}
+
+/** What proves to Redis that a job is still this worker's. */
+export interface Lock {
+  readonly id: string;
+  readonly token: string;
+  readonly starts: string;
+  readonly timestamp: string | undefined;
+}
+
+/** BullMQ's rule for which finished jobs stay. A count of 0 removes this one, and -1 keeps all. */
+type Keep = Readonly<Partial<Record<"count" | "age" | "limit", number>>>;
+
+/** What is to become of a job. lua/exchange.ts applies it. */
+export type Change = { readonly state?: string | undefined } & (
+  | { readonly kind: "checkpoint" }
+  | { readonly kind: "done"; readonly keep: Keep }
+  | { readonly kind: "retry"; readonly delay: number }
+  | { readonly kind: "fail"; readonly reason: string; readonly keep: Keep | undefined }
+  | {
+      readonly kind: "dead";
+      readonly reason: string;
+      readonly keep: Keep | undefined;
+      readonly letter: Letter;
+    }
+);
+
+export const REMOVE: Change = { kind: "done", keep: { count: 0 } };
+export const HAND_BACK: Change = { kind: "retry", delay: 0 };
+
+/** A job that this worker has locked. */
+export class Claim {
+  readonly job: StoredJob;
+  readonly lock: Lock;
+  readonly options: Record<string, unknown>;
+  /** When the request that last set the lock's expiry was made, on the monotonic clock. */
+  renewedAt: number;
+  /** Its last change is on its way, and the result of that says whether the lock held. */
+  ending = false;
+  delivered: { readonly delivery: Delivery; settlement?: Settlement } | undefined;
+
+  constructor(job: StoredJob, token: string, claimedAt: number) {
+    this.job = job;
+    this.lock = { id: job.id, token, starts: job.starts, timestamp: job.timestamp };
+    this.options = parseObject(job.options) ?? {};
+    this.renewedAt = claimedAt;
+  }
+
+  get stalls(): number {
+    return Number(this.job.stalls ?? 0);
+  }
+
+  checkpoint(progress: Progress): Change {
+    return { kind: "checkpoint", state: this.#state(progress) };
+  }
+
+  fail(reason: string): Change {
+    return { kind: "fail", reason, keep: keepRule(this.options.removeOnFail) };
+  }
+
+  settle(settlement: Settlement): Change {
+    if (settlement.kind === "retry") {
+      const delay = Math.max(Math.ceil(settlement.delay), 0);
+      return { kind: "retry", delay, state: this.#state(settlement.progress) };
+    }
+    // A finished job that is kept can be retried from a dashboard, and then has its attempts again.
+    if (settlement.kind === "done") {
+      const keep = keepRule(this.options.removeOnComplete);
+      return keep ? { kind: "done", keep, state: this.#state(undefined) } : REMOVE;
+    }
+    const { letter } = settlement;
+    const { completed } = letter;
+    return {
+      kind: "dead",
+      letter,
+      reason: wellFormed(`Dead letter ${letter.id} (${letter.reason}): ${clip(letter.error.message, 500)}`),
+      keep: keepRule(this.options.removeOnFail),
+      state: this.#state(completed.length > 0 ? { attempts: 0, completed, failures: [] } : undefined),
+    };
+  }
+
+  #state(progress: Progress | undefined): string {
+    return encodeState({ progress, stalls: this.stalls });
+  }
+}
+
+/** The consumer, as a delivery sees it. */
+export interface ClaimOwner {
+  readonly queue: string;
+  checkpoint(claim: Claim, progress: Progress): Promise<void>;
+  settle(claim: Claim, settlement: Settlement): void;
+}
+
+export class JobDelivery implements Delivery {
+  readonly record: QueueRecord;
+  readonly nativeId: string;
+  readonly progress: Progress | undefined;
+  readonly interrupted: boolean;
+  readonly #owner: ClaimOwner;
+  readonly #claim: Claim;
+  readonly #data: Buffer;
+
+  /** Throws if the job has a newer format. */
+  constructor(owner: ClaimOwner, claim: Claim, data: Buffer) {
+    const { job } = claim;
+    const state = decodeState(job.id, job.state);
+    this.record = decodeRecord(job.id, job.name ?? "", data, claim.options.postroom);
+    this.nativeId = job.id;
+    this.progress = state.progress;
+    this.interrupted = claim.stalls > state.stalls;
+    this.#owner = owner;
+    this.#claim = claim;
+    this.#data = data;
+  }
+
+  /** Ids start again in a new queue, and a producer may choose both the id and the time. */
+  get source(): string {
+    const { id, timestamp = "0" } = this.#claim.job;
+    const source = `${this.#owner.queue} job ${id} at ${timestamp}`;
+    if (/^\d+$/.test(id)) return source;
+    return `${source} #${createHash("sha256").update(this.#data).digest("hex").slice(0, 12)}`;
+  }
+
+  checkpoint(progress: Progress): Promise<void> {
+    return this.#owner.checkpoint(this.#claim, progress);
+  }
+
+  settle(settlement: Settlement): void {
+    this.#owner.settle(this.#claim, settlement);
+  }
+}
+
+/** Lua's JSON reader refuses half a surrogate pair. */
+export function wellFormed(text: string): string {
+  return toText(Buffer.from(text));
+}
+
+/** Reads a job's `removeOnComplete` or `removeOnFail`. Undefined if its producer did not say. */
+function keepRule(option: unknown): Keep | undefined {
+  if (typeof option === "boolean") return { count: option ? 0 : -1 };
+  const rule = typeof option === "number" ? { count: option } : option;
+  if (typeof rule !== "object" || rule === null) return undefined;
+  const numbers = Object.entries(rule).filter(([, value]) => typeof value === "number");
+  return Object.fromEntries(numbers.map(([name, value]) => [name, Math.ceil(value as number)]));
+}

@@ -1,0 +1,50 @@
+import type { Address, QueueKeys } from "./address.js";
+import { Connection } from "./connection.js";
+
+const BLOCK_SECONDS = 5;
+
+/** Tells an idle consumer that there may be a job. It is only a hint: the consumer also polls. */
+export class Doorbell {
+  readonly #connection: Connection;
+  readonly #marker: string;
+  readonly #ring: () => boolean;
+  #listening = false;
+  #timer: NodeJS.Timeout | undefined;
+
+  /** `ring` returns false if the consumer has no room for a job. */
+  constructor(address: Address, keys: QueueKeys, ring: () => boolean) {
+    // Dashboards count a queue's workers by this name.
+    const name = `${keys.prefix}:${Buffer.from(keys.name).toString("base64")}`;
+    this.#connection = new Connection(address, { name });
+    this.#marker = `${keys.base}marker`;
+    this.#ring = ring;
+  }
+
+  /** Rings when a producer adds a job, and after `ms` unless that is negative. */
+  listen(ms: number): void {
+    clearTimeout(this.#timer);
+    if (ms >= 0 && ms < BLOCK_SECONDS * 1000) this.#timer = setTimeout(this.#ring, ms);
+    if (!this.#listening) void this.#awaitMarker();
+  }
+
+  close(): void {
+    clearTimeout(this.#timer);
+    this.#connection.close();
+  }
+
+  async #awaitMarker(): Promise<void> {
+    this.#listening = true;
+    try {
+      await this.#connection.run(
+        (client) => client.bzpopmin(this.#marker, BLOCK_SECONDS),
+        BLOCK_SECONDS * 1000,
+      );
+      // A marker wakes one worker, so one that cannot use it passes it on.
+      if (!this.#ring()) await this.#connection.run((client) => client.zadd(this.#marker, 0, "0"));
+    } catch {
+      // The next poll reports the trouble, and listens again.
+    } finally {
+      this.#listening = false;
+    }
+  }
+}

@@ -1,0 +1,99 @@
+import { createHash } from "node:crypto";
+import { type Letter, parseLetter } from "../../records/letter.js";
+import type { QueueRecord } from "../../records/record.js";
+import type { LetterStore } from "../contract.js";
+import type { QueueKeys } from "./address.js";
+import { BATCH_COUNT, batches } from "./batches.js";
+import type { Argument, Connection } from "./connection.js";
+import { encodeRecord } from "./job-format.js";
+import { ADD_LETTERS, COUNT_LETTERS, READ_LETTERS, REMOVE_LETTERS, REPLAY_LETTERS } from "./lua/letters.js";
+import type { Script } from "./lua/script.js";
+
+interface Stored {
+  readonly position: number;
+  readonly letter: Letter;
+}
+
+/** Job ids share a key space with the queue's own keys, and may not be integers or hold a colon. */
+export function letterJobId(id: string): string {
+  if (/^[\w-]{1,100}$/.test(id)) return `letter-${id}`;
+  return `letter.${createHash("sha256").update(id, "utf16le").digest("hex")}`;
+}
+
+export function letterJobName(letter: Letter): string {
+  return letter.type ?? letter.reason;
+}
+
+/** Dead letters as waiting jobs of the queue `QUEUE-dead`, each with the letter as its data. */
+export class BullmqLetters implements LetterStore {
+  readonly #connection: Connection;
+  readonly #keys: QueueKeys;
+
+  constructor(connection: Connection, keys: QueueKeys) {
+    this.#connection = connection;
+    this.#keys = keys;
+  }
+
+  async count(): Promise<number> {
+    return (await this.#connection.script(COUNT_LETTERS, this.#keys)) as number;
+  }
+
+  /** Offsets shift as letters are removed, so the ids are taken first. */
+  async *scan(): AsyncIterable<readonly Letter[]> {
+    const newestFirst = await this.#connection.run((client) =>
+      Promise.all(["wait", "paused"].map((list) => client.lrange(this.#keys.deadBase + list, 0, -1))),
+    );
+    for await (const batch of this.#read(newestFirst.flat().reverse())) {
+      if (batch.length > 0) yield batch.map(({ letter }) => letter);
+    }
+  }
+
+  async get(ids: readonly string[]): Promise<Letter[]> {
+    const found: Stored[] = [];
+    for await (const batch of this.#read([...new Set(ids)].map(letterJobId))) found.push(...batch);
+    return found.sort((a, b) => a.position - b.position).map(({ letter }) => letter);
+  }
+
+  add(letters: readonly Letter[]): Promise<number> {
+    const encode = (letter: Letter): Argument[] => [
+      letterJobId(letter.id),
+      letterJobName(letter),
+      JSON.stringify(letter),
+    ];
+    return this.#total(ADD_LETTERS, batches(letters, encode));
+  }
+
+  remove(ids: readonly string[]): Promise<number> {
+    return this.#total(
+      REMOVE_LETTERS,
+      batches(ids, (id) => [letterJobId(id)]),
+    );
+  }
+
+  replay(moves: readonly { readonly letterId: string; readonly record: QueueRecord }[]): Promise<number> {
+    return this.#total(
+      REPLAY_LETTERS,
+      batches(moves, (move) => [letterJobId(move.letterId), ...encodeRecord(move.record)]),
+    );
+  }
+
+  async #total(script: Script, calls: Iterable<Argument[]>): Promise<number> {
+    let total = 0;
+    for (const args of calls) total += (await this.#connection.script(script, this.#keys, args)) as number;
+    return total;
+  }
+
+  /** Skips what is gone, and jobs that another program has put in this queue. */
+  async *#read(jobIds: readonly string[]): AsyncIterable<Stored[]> {
+    for (let at = 0; at < jobIds.length;) {
+      const ids = jobIds.slice(at, at + BATCH_COUNT);
+      const rows = (await this.#connection.script(READ_LETTERS, this.#keys, ids)) as (Buffer | null)[][];
+      at += rows.length;
+      yield rows.flatMap(([position, json]) =>
+        position && json
+          ? { position: Number(position.toString()), letter: parseLetter(json.toString()) }
+          : [],
+      );
+    }
+  }
+}

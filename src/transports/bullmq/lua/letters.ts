@@ -1,0 +1,157 @@
+import { BATCH_BYTES } from "../batches.js";
+import { addRecord } from "./queue.js";
+import { script } from "./script.js";
+import * as stock from "./stock.js";
+
+/** How many failed jobs stay beside their letters, for dashboards to show. */
+const SPARES = 100;
+
+/** Letters are waiting jobs, which nothing in BullMQ trims. BullMQ 5 renames the list to pause a queue. */
+const letterLists = `
+local lists = {dead .. "paused", dead .. "wait"}
+`;
+
+/** Needs `addStandardJob`. Lua has no rollback, so the position is written last, as proof of the rest. */
+export const writeLetter = `
+local function writeLetter(id, name, json)
+  if call("HEXISTS", dead .. id, "postroom:position") == 1 then return 0 end
+  if call("DEL", dead .. id) == 1 then call("LREM", dead .. "wait", 1, id) end
+  addStandardJob(dead, {cmsgpack.pack({dead, id, name, now}), json, cmsgpack.pack({attempts = 0})})
+  call("HSET", dead .. id, "postroom:position", call("GET", dead .. "id"))
+  return 1
+end
+`;
+
+/**
+ * The jobs that letters came from. BullMQ's own trimming would delete jobs that their producer asked to
+ * keep, and would release a flow's parent as if its failed child had succeeded.
+ */
+export const failedSources = `
+local function parentAwaits(id)
+  local parent = call("HGET", queue .. id, "parentKey")
+  return parent and (call("SISMEMBER", parent .. ":dependencies", queue .. id) == 1
+    or call("ZSCORE", parent .. ":unsuccessful", queue .. id))
+end
+
+local function dropSpare(id)
+  local job = queue .. id
+  if call("HEXISTS", job, "postroom:spare") == 0 or parentAwaits(id) then return end
+  if call("ZREM", queue .. "failed", id) == 0 then return end
+  call("DEL", job, job .. ":logs", job .. ":dependencies", job .. ":processed", job .. ":failed", job .. ":unsuccessful")
+end
+
+local function keepAsSpare(id)
+  local spares = queue .. "postroom:spares"
+  call("HSET", queue .. id, "postroom:spare", 1)
+  if call("LPUSH", spares, id) > ${SPARES} then dropSpare(call("RPOP", spares)) end
+end
+`;
+
+const deleteLetters = `
+${letterLists}
+
+local function sourceOf(id)
+  local source = call("HGET", dead .. id, "postroom:source")
+  return source and call("HGET", queue .. source, "postroom:letter") == id and source
+end
+
+-- LREM walks the list for each id. Ids mostly come in the order stored, so one walk marks them all.
+local function unlist(list, ids)
+  local wanted, marked = {}, 0
+  for _, id in ipairs(ids) do wanted[id] = true end
+  local last = call("LPOS", list, ids[1], "RANK", -1) or -1
+  while last >= 0 and marked < #ids do
+    local first = math.max(last - #ids - 50, 0)
+    for i, id in ipairs(call("LRANGE", list, first, last)) do
+      if wanted[id] then
+        call("LSET", list, first + i - 1, "")
+        wanted[id], marked = nil, marked + 1
+      end
+    end
+    last = first - 1
+  end
+  if marked > 0 then call("LREM", list, -marked, "") end
+  for id in pairs(wanted) do call("LREM", list, -1, id) end
+end
+
+-- Calls release(at, source) for each letter that is there, and deletes it. Its arguments start at ARGV[at].
+local function deleteLetters(stride, release)
+  local ids = {}
+  local ok, failure = pcall(function()
+    for at = 2, #ARGV, stride do
+      local id = ARGV[at]
+      if call("EXISTS", dead .. id) == 1 then
+        release(at, sourceOf(id))
+        call("DEL", dead .. id, dead .. id .. ":logs")
+        ids[#ids + 1] = id
+      end
+    end
+  end)
+  for _, list in ipairs(lists) do
+    if #ids > 0 and call("EXISTS", list) == 1 then unlist(list, ids) end
+  end
+  if ok then return #ids end
+  return redis.error_reply(type(failure) == "table" and failure.err or tostring(failure))
+end
+`;
+
+export const COUNT_LETTERS = script(letterLists, `return call("LLEN", lists[1]) + call("LLEN", lists[2])`);
+
+/** Arguments: job ids. Reply: a position and a letter for each, or nulls, until the reply is large. */
+export const READ_LETTERS = script(`
+local found, bytes = {}, 0
+for at = 2, #ARGV do
+  local letter = call("HMGET", dead .. ARGV[at], "postroom:position", "data")
+  found[#found + 1] = letter
+  bytes = bytes + #(letter[2] or "")
+  if bytes >= ${BATCH_BYTES} then break end
+end
+return found
+`);
+
+/** Arguments: a job id, a name and the JSON for each letter. Reply: how many were new. */
+export const ADD_LETTERS = script(
+  stock.addStandardJob,
+  writeLetter,
+  `
+local added = 0
+for at = 2, #ARGV, 3 do added = added + writeLetter(ARGV[at], ARGV[at + 1], ARGV[at + 2]) end
+return added
+`,
+);
+
+/** Arguments: job ids. Reply: how many were there. */
+export const REMOVE_LETTERS = script(
+  failedSources,
+  deleteLetters,
+  `
+return deleteLetters(1, function(_, source)
+  if source then dropSpare(source) end
+end)
+`,
+);
+
+/** Arguments: a job id and a record for each letter. Reply: how many were moved. */
+export const REPLAY_LETTERS = script(
+  addRecord,
+  stock.reprocessJob,
+  failedSources,
+  deleteLetters,
+  `
+-- A flow's parent waits for this very job, so a new one would not do.
+local function revive(id, at)
+  if reprocessJob(queue, {id, "LPUSH", "failedReason", "failed", "1", "0"}, id) ~= 1 then return false end
+  local options = cjson.decode(call("HGET", queue .. id, "opts"))
+  options.postroom = ARGV[at + 2]
+  call("HSET", queue .. id, "name", ARGV[at], "data", ARGV[at + 1], "opts", cjson.encode(options))
+  call("HDEL", queue .. id, "postroom:state", "postroom:spare", "postroom:letter", "stc")
+  return true
+end
+
+return deleteLetters(6, function(at, source)
+  if source and parentAwaits(source) and revive(source, at + 1) then return end
+  addRecord(at + 1)
+  if source then dropSpare(source) end
+end)
+`,
+);

@@ -1,0 +1,118 @@
+import { ConfigError } from "../../base/config-error.js";
+import { byteLength, type OutgoingRecord } from "../../records/record.js";
+import type { Consumer, Depth, LetterStore, Receiver, Transport, TransportOptions } from "../contract.js";
+import { keepTrying } from "../keep-trying.js";
+import { type Address, queueKeys, readAddress } from "./address.js";
+import { batches } from "./batches.js";
+import { Connection } from "./connection.js";
+import { BullmqConsumer } from "./consumer.js";
+import { warnOfEviction } from "./eviction.js";
+import { encodeRecord } from "./job-format.js";
+import { BullmqLetters } from "./letter-store.js";
+import { CHECK_KEYS, DEPTH, SEND } from "./lua/queue.js";
+import type { RedisSettings } from "./settings.js";
+
+/** Long enough to ride out a quick restart of Redis. */
+const PATIENCE_MS = 2000;
+/** As a letter a body can grow sixfold, and must still fit the 512 MB of a string in Redis and in Node. */
+const MAX_BODY_BYTES = 64 * 1024 * 1024;
+/** A century. Far longer, and a job would count as held back for its key. */
+const MAX_DELAY_MS = 100 * 365 * 24 * 3600 * 1000;
+
+/** Connects on first use. Throws a ConfigError for a URL or setting that cannot work. */
+export function openBullmq(
+  url: string,
+  options: TransportOptions & { readonly redis?: RedisSettings | undefined },
+): Transport {
+  return new BullmqTransport(readAddress(url, options.redis), options);
+}
+
+class BullmqTransport implements Transport {
+  readonly #address: Address;
+  readonly #options: TransportOptions;
+  readonly #connection: Connection;
+  readonly #closed = new AbortController();
+  readonly #toClose: (() => void)[] = [];
+  #evictionCheck: Promise<void> | undefined;
+
+  constructor(address: Address, options: TransportOptions) {
+    this.#address = address;
+    this.#options = options;
+    this.#connection = new Connection(address, { patience: PATIENCE_MS });
+  }
+
+  admission(queue: string): Promise<(record: OutgoingRecord) => string | undefined> {
+    return Promise.resolve().then(() => {
+      queueKeys(this.#address, queue);
+      return refusal;
+    });
+  }
+
+  async send(queue: string, records: readonly OutgoingRecord[]): Promise<void> {
+    const keys = queueKeys(this.#address, queue);
+    for (const args of batches(records, encodeRecord)) await this.#connection.script(SEND, keys, args);
+    await this.#checkEviction(this.#connection);
+  }
+
+  async consume(queue: string, receiver: Receiver): Promise<Consumer> {
+    const keys = queueKeys(this.#address, queue);
+    const signal = AbortSignal.any([receiver.stopping, this.#closed.signal]);
+    signal.throwIfAborted();
+    // Its own connection, so that a large send cannot hold up the renewal of locks.
+    const connection = new Connection(this.#address);
+    const hangUp = (): void => connection.close();
+    signal.addEventListener("abort", hangUp);
+    try {
+      const check = (): Promise<unknown> => connection.script(CHECK_KEYS, keys);
+      await keepTrying(receiver, "connection", signal, check, (error) => error instanceof ConfigError);
+      await this.#checkEviction(connection);
+      signal.throwIfAborted();
+    } catch (error) {
+      hangUp();
+      throw error;
+    } finally {
+      signal.removeEventListener("abort", hangUp);
+    }
+    const { log, lease } = this.#options;
+    const consumer = new BullmqConsumer(this.#address, {
+      connection,
+      keys,
+      receiver,
+      log,
+      lease: Math.ceil(lease),
+    });
+    this.#toClose.push(() => consumer.abandon());
+    return consumer;
+  }
+
+  async depth(queue: string): Promise<Depth> {
+    const reply = await this.#connection.script(DEPTH, queueKeys(this.#address, queue));
+    const [waiting, active, delayed, oldestAgeMs] = reply as [number, number, number, number];
+    return { waiting, active, delayed, ...(oldestAgeMs >= 0 && { oldestAgeMs }) };
+  }
+
+  letters(queue: string): LetterStore {
+    return new BullmqLetters(this.#connection, queueKeys(this.#address, queue));
+  }
+
+  close(): Promise<void> {
+    this.#closed.abort();
+    for (const close of this.#toClose.splice(0)) close();
+    this.#connection.close();
+    return Promise.resolve();
+  }
+
+  #checkEviction(connection: Connection): Promise<void> {
+    return (this.#evictionCheck ??= connection
+      .run((client) => warnOfEviction(client, this.#options.log))
+      .catch(() => (this.#evictionCheck = undefined)));
+  }
+}
+
+function refusal(record: OutgoingRecord): string | undefined {
+  const bytes = byteLength(record.body);
+  if (bytes > MAX_BODY_BYTES) {
+    return `Its body has ${bytes} bytes, and BullMQ takes ${MAX_BODY_BYTES}. Store the data elsewhere and send a reference.`;
+  }
+  return (record.delay ?? 0) > MAX_DELAY_MS ? "Its delay is over 100 years, which is the limit." : undefined;
+}

@@ -1,0 +1,105 @@
+import type { Logger } from "pino";
+import { NewerFormatError } from "../../base/format-version.js";
+import type { Receiver } from "../contract.js";
+import type { QueueKeys } from "./address.js";
+import type { Claim } from "./claim.js";
+import type { Connection } from "./connection.js";
+import { UPKEEP } from "./lua/upkeep.js";
+
+/** What the parts of one consumer share. */
+export interface Reading {
+  readonly connection: Connection;
+  readonly keys: QueueKeys;
+  readonly receiver: Receiver;
+  readonly lease: number;
+  readonly log: Logger;
+}
+
+interface Holder {
+  claims(): Claim[];
+  lose(claim: Claim): void;
+  /** Each round ends with this, so a missed wake-up costs no more than one interval. */
+  poll(): void;
+}
+
+const ACTIVITY = "lease renewal";
+
+/** Keeps a consumer's locks alive, and does its share of mending after crashes and deletions. */
+export class Upkeep {
+  readonly #reading: Reading;
+  readonly #holder: Holder;
+  readonly #interval: number;
+  readonly #timer: NodeJS.Timeout;
+  #cursor = "0";
+  #busy = false;
+  #failing = false;
+  #paused = false;
+  #stopped = false;
+
+  constructor(reading: Reading, holder: Holder) {
+    this.#reading = reading;
+    this.#holder = holder;
+    this.#interval = Math.ceil(Math.min(reading.lease / 5, 1000));
+    this.#timer = setInterval(() => this.#tick(), this.#interval);
+  }
+
+  stop(): void {
+    this.#stopped = true;
+    clearInterval(this.#timer);
+  }
+
+  #tick(): void {
+    if (this.#busy || this.#failing) this.#giveUpExpired();
+    if (!this.#busy) void this.#round();
+  }
+
+  /** Redis cannot be asked, and work must stop before another worker can start it. */
+  #giveUpExpired(): void {
+    const oldest = performance.now() - this.#reading.lease + this.#interval;
+    for (const claim of this.#holder.claims()) {
+      if (claim.renewedAt < oldest && !claim.ending) this.#holder.lose(claim);
+    }
+  }
+
+  async #round(): Promise<void> {
+    const { receiver } = this.#reading;
+    this.#busy = true;
+    try {
+      await this.#renew();
+      if (this.#failing) receiver.trouble(ACTIVITY);
+      this.#failing = false;
+      this.#holder.poll();
+    } catch (error) {
+      if (this.#stopped) return;
+      this.#failing = true;
+      if (error instanceof NewerFormatError) receiver.fail(error);
+      else receiver.trouble(ACTIVITY, error);
+    } finally {
+      this.#busy = false;
+    }
+  }
+
+  async #renew(): Promise<void> {
+    const { connection, keys, lease } = this.#reading;
+    const claims = this.#holder.claims();
+    const askedAt = performance.now();
+    const locks = JSON.stringify(claims.map((claim) => claim.lock));
+    const reply = await connection.script(UPKEEP, keys, [lease, this.#interval, this.#cursor, locks]);
+    const [positions, cursor, paused] = reply as [number[], Buffer, number];
+    const lost = new Set(positions);
+    for (const [at, claim] of claims.entries()) {
+      if (!lost.has(at)) claim.renewedAt = askedAt;
+      else if (!claim.ending) this.#holder.lose(claim);
+    }
+    this.#cursor = cursor.toString();
+    this.#notePause(paused === 1);
+  }
+
+  #notePause(paused: boolean): void {
+    const { log, keys } = this.#reading;
+    if (paused === this.#paused) return;
+    this.#paused = paused;
+    if (paused) log.warn({ queue: keys.name }, "The queue is paused in BullMQ. Resume it for work to go on.");
+    else log.info({ queue: keys.name }, "The queue is no longer paused.");
+  }
+}
