@@ -1,0 +1,16 @@
+import type { KafkaConfig } from "kafkajs";
+
+/**
+ * Passed to kafkajs, and wins over the URL. `clientId` is "postroom" by default, `connectionTimeout`
+ * 4,000 ms and `requestTimeout` 8,000 ms.
+ */
+export type KafkaSettings = Pick<
+  KafkaConfig,
+  | "clientId"
+  | "ssl"
+  | "sasl"
+  | "connectionTimeout"
+  | "requestTimeout"
+  | "reauthenticationThreshold"
+  | "socketFactory"
+>;
