@@ -1,4 +1,4 @@
-import { startRedis } from "./redis-server.js";
+import { startRedis } from "./redis.js";
 
 /** Leaves the URL of a Redis in POSTROOM_TEST_REDIS_URL, unless one is there. */
 export default async function setUp() {

@@ -40,7 +40,7 @@ export function readAddress(text: string, settings: RedisSettings = {}): Address
       ? `Sentinel master "${options.name ?? ""}"`
       : (options.path ?? `${options.host ?? ""}:${options.port ?? ""}`),
     options,
-    cluster: clustered === "true" ? { ...(typeof cluster === "object" && cluster) } : undefined,
+    cluster: clustered === "true" ? (typeof cluster === "object" ? cluster : {}) : undefined,
     prefix: url.searchParams.get("prefix") ?? prefix,
   };
 }
