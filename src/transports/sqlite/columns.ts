@@ -1,0 +1,50 @@
+import { isUtf8 } from "node:buffer";
+import { headersFromJson, headersToJson, type JsonHeaders } from "../../records/record-json.js";
+import { type Bytes, NO_HEADERS, type QueueRecord, type ReplayInfo, toText } from "../../records/record.js";
+
+export type RecordColumns = [
+  key: Bytes | null,
+  messageId: Bytes | null,
+  type: Bytes | null,
+  extra: string | null,
+  body: Bytes | null,
+];
+
+/** The fields that most records lack, as one JSON column. */
+interface Extra {
+  readonly headers?: JsonHeaders | undefined;
+  readonly jobName?: string | undefined;
+  readonly replay?: ReplayInfo | undefined;
+}
+
+const NO_EXTRA: Extra = {};
+
+/** The driver cuts text off at a NUL, so such text is stored as a blob. */
+export function storable(bytes: Bytes | null | undefined): Bytes | null {
+  return typeof bytes === "string" && bytes.includes("\0") ? Buffer.from(bytes) : (bytes ?? null);
+}
+
+/** To SQLite text never equals a blob, so a key must have one form however it was given. */
+export function storableKey(key: Bytes | null): Bytes | null {
+  return storable(key instanceof Uint8Array && isUtf8(key) ? toText(key) : key);
+}
+
+export function extraColumn({ headers, jobName, replay }: QueueRecord): string | null {
+  if (headers.length === 0 && jobName === undefined && replay === undefined) return null;
+  const extra: Extra = { headers: headers.length > 0 ? headersToJson(headers) : undefined, jobName, replay };
+  return JSON.stringify(extra);
+}
+
+export function recordFromColumns(row: readonly [...RecordColumns, ...unknown[]]): QueueRecord {
+  const [key, id, type, extra, body] = row;
+  const { headers, jobName, replay } = extra === null ? NO_EXTRA : (JSON.parse(extra) as Extra);
+  return {
+    body,
+    key,
+    headers: headers ? headersFromJson(headers) : NO_HEADERS,
+    id: id === null ? undefined : toText(id),
+    type: type === null ? undefined : toText(type),
+    jobName,
+    replay,
+  };
+}

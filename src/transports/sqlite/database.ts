@@ -1,0 +1,203 @@
+import { DatabaseSync, type DatabaseSyncInstance, type StatementSyncInstance } from "@photostructure/sqlite";
+import { mkdirSync, statSync } from "node:fs";
+import { dirname } from "node:path";
+import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
+import { ConfigError } from "../../base/config-error.js";
+import { errorMessage } from "../../base/describe-error.js";
+import { checkFormat, NewerFormatError } from "../../base/format-version.js";
+import { isBusy, isNotADatabase } from "./result-codes.js";
+import { ensureSchema, notOurs, SCHEMA_FORMAT } from "./schema.js";
+
+export type SqlValue = string | number | Uint8Array | null;
+
+/** How long a call waits for another connection's lock. */
+const PATIENCE_MS = 5000;
+const WAL_LIMIT_BYTES = 32 * 2 ** 20;
+const WAL_CHECK_MS = 250;
+
+/** Locks are mostly held for a millisecond or two, with short gaps, so the first tries come quickly. */
+export function pauseWhileBusy(waitedMs: number): number {
+  return waitedMs < 1000 ? 1 : 25;
+}
+
+/**
+ * One connection. SQLite's own wait for a lock would block the event loop, so it is off: a busy
+ * database throws, and `read` and `write` try again from a timer.
+ *
+ * Never open the file with node:fs. Closing any descriptor of it drops this process's locks.
+ */
+export class Database {
+  readonly path: string;
+  /** Random, and fixed when the file was made. Known once any statement has run. */
+  identity = "";
+  readonly #statements = new Map<string, StatementSyncInstance>();
+  #connection: DatabaseSyncInstance | undefined;
+  #inode: bigint | undefined;
+  #walCheckedAt = 0;
+  #closed = false;
+
+  constructor(path: string) {
+    this.path = path;
+    try {
+      this.#connect();
+    } catch (error) {
+      // The first statement connects, and waits its turn.
+      if (!isBusy(error)) throw error;
+    }
+  }
+
+  /** Rows as arrays, which the driver makes much faster than objects. */
+  rows<Row extends SqlValue[]>(sql: string, ...values: SqlValue[]): Row[] {
+    return this.#prepare(sql).all(...values) as Row[];
+  }
+
+  /** The first column of the first row, or null. */
+  number(sql: string, ...values: SqlValue[]): number | null {
+    return this.rows<[number | null]>(sql, ...values)[0]?.[0] ?? null;
+  }
+
+  /** Returns the number of rows changed. */
+  run(sql: string, ...values: SqlValue[]): number {
+    return Number(this.#prepare(sql).run(...values).changes);
+  }
+
+  /** Runs `work` on one snapshot. */
+  read<T>(work: () => T): Promise<T> {
+    return this.#patiently(() => this.#transaction("BEGIN", work));
+  }
+
+  /** Resolves once the transaction is on disk. */
+  write<T>(work: () => T): Promise<T> {
+    return this.#patiently(() => this.writeNow(work));
+  }
+
+  /** Throws at once if another connection is writing. */
+  writeNow<T>(work: () => T): T {
+    const result = this.#transaction("BEGIN IMMEDIATE", work);
+    this.#boundWal();
+    return result;
+  }
+
+  /** Undoes `work` alone if it fails, and returns the error, unless that ended the whole transaction. */
+  attempt(work: () => void): unknown {
+    this.run("SAVEPOINT attempt");
+    try {
+      work();
+      return undefined;
+    } catch (error) {
+      if (!this.#connection?.isTransaction) throw error;
+      this.run("ROLLBACK TO attempt");
+      return error;
+    }
+  }
+
+  /** SQLite would go on writing to a deleted file, or to tables that a newer release has changed. */
+  verify(): void {
+    const version = this.number("PRAGMA user_version") ?? 0;
+    if (inodeOf(this.path) !== this.#inode) {
+      throw new Error(`${this.path} was deleted or replaced while in use. Restart this process.`);
+    }
+    checkFormat(this.path, version, SCHEMA_FORMAT);
+  }
+
+  close(): void {
+    this.#closed = true;
+    this.#statements.clear();
+    this.#connection?.close();
+    this.#connection = undefined;
+  }
+
+  #transaction<T>(begin: string, work: () => T): T {
+    this.run(begin);
+    try {
+      this.verify();
+      const result = work();
+      this.run("COMMIT");
+      return result;
+    } catch (error) {
+      if (this.#connection?.isTransaction) this.run("ROLLBACK");
+      throw error;
+    }
+  }
+
+  async #patiently<T>(work: () => T): Promise<T> {
+    // Without this, a loop of awaited calls would never let a timer or a socket have its turn.
+    await nextTurn();
+    const start = performance.now();
+    for (;;) {
+      try {
+        return work();
+      } catch (error) {
+        if (!isBusy(error)) throw error;
+        const waited = performance.now() - start;
+        if (waited > PATIENCE_MS) throw this.lockedError();
+        await sleep(pauseWhileBusy(waited));
+      }
+    }
+  }
+
+  lockedError(): Error {
+    return new Error(
+      `${this.path} is locked by another connection. ` +
+        "Look for a stopped process, or a tool that has a transaction open on it.",
+    );
+  }
+
+  /** SQLite restarts its log only at a moment when nobody writes, which busy processes may never leave. */
+  #boundWal(): void {
+    const now = performance.now();
+    if (now - this.#walCheckedAt < WAL_CHECK_MS) return;
+    this.#walCheckedAt = now;
+    try {
+      if (statSync(`${this.path}-wal`).size <= WAL_LIMIT_BYTES) return;
+      this.#connection?.exec("PRAGMA busy_timeout = 20; PRAGMA wal_checkpoint(TRUNCATE)");
+    } catch {
+      // The commit stands, so this must not throw. A failing disk shows in the next write.
+    } finally {
+      this.#connection?.exec("PRAGMA busy_timeout = 0");
+    }
+  }
+
+  #prepare(sql: string): StatementSyncInstance {
+    let statement = this.#statements.get(sql);
+    if (!statement) {
+      statement = (this.#connection ?? this.#connect()).prepare(sql);
+      statement.setReturnArrays(true);
+      this.#statements.set(sql, statement);
+    }
+    return statement;
+  }
+
+  #connect(): DatabaseSyncInstance {
+    if (this.#closed) throw new Error(`The connection to ${this.path} is closed.`);
+    let connection: DatabaseSyncInstance | undefined;
+    try {
+      mkdirSync(dirname(this.path), { recursive: true });
+      connection = new DatabaseSync(this.path, { timeout: 0 });
+      connection.exec(`
+        PRAGMA synchronous = FULL;
+        PRAGMA temp_store = MEMORY;
+        PRAGMA cache_size = -16384;
+        PRAGMA wal_autocheckpoint = 4000;
+        PRAGMA journal_size_limit = ${WAL_LIMIT_BYTES}`);
+      this.identity = ensureSchema(connection, this.path);
+      this.#inode = inodeOf(this.path);
+      return (this.#connection = connection);
+    } catch (error) {
+      connection?.close();
+      throw openingError(this.path, error);
+    }
+  }
+}
+
+function inodeOf(path: string): bigint | undefined {
+  return statSync(path, { bigint: true, throwIfNoEntry: false })?.ino;
+}
+
+function openingError(path: string, error: unknown): unknown {
+  if (isBusy(error) || error instanceof ConfigError || error instanceof NewerFormatError) return error;
+  if (isNotADatabase(error)) return notOurs(path);
+  return new ConfigError(
+    `Cannot open ${path}: ${errorMessage(error)}. The URL must name a file in a folder that can be written.`,
+  );
+}
