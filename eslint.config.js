@@ -6,7 +6,7 @@ import ts from "typescript-eslint";
 // Each folder of src/ and the folders it may import. docs/architecture.md draws the same picture.
 const foundation = ["base", "records"];
 const pure = [...foundation, "define", "decode", "rules"];
-const runtime = [...pure, "dispatch", "transports", "telemetry", "sending"];
+const runtime = [...pure, "dispatch", "transports", "telemetry"];
 const layers = {
   base: [],
   records: ["base"],
@@ -16,10 +16,9 @@ const layers = {
   define: [...foundation, "rules"],
   decode: [...foundation, "define"],
   dispatch: pure,
-  sending: [...pure, "transports", "telemetry"],
   "dead-letters": runtime,
   worker: [...runtime, "dead-letters"],
-  testing: [...pure, "dispatch"],
+  testing: [...pure, "dispatch", "dead-letters"],
   room: [...runtime, "dead-letters", "worker"],
   console: [...runtime, "dead-letters", "room"],
 };

@@ -35,7 +35,10 @@ export function oneOf(...choices: string[]): Check {
 }
 
 export const aFunction = optional("a function", (v) => typeof v === "function");
-export const anObject = optional("an object", (v) => typeof v === "object" && v !== null && !Array.isArray(v));
+export const anObject = optional(
+  "an object",
+  (v) => typeof v === "object" && v !== null && !Array.isArray(v),
+);
 export const aName = optional("text that is not empty", isName);
 export const names = optional("an array of text", (v) => Array.isArray(v) && v.every(isName));
 export const anything: Check = () => [];
@@ -50,15 +53,26 @@ export function fields(checks: Readonly<Record<string, Check>>): Check {
     const pathOf = (name: string): string => (path ? `${path}.${name}` : name);
     for (const name of Object.keys(given)) {
       if (known.includes(name)) continue;
-      faults.push(`${pathOf(name)} is not an option.${didYouMean(name, known) || ` Choose from ${known.join(", ")}.`}`);
+      faults.push(
+        `${pathOf(name)} is not an option.${didYouMean(name, known) || ` Choose from ${known.join(", ")}.`}`,
+      );
     }
-    return [...faults, ...Object.entries(checks).flatMap(([name, check]) => check(given[name], pathOf(name)))];
+    return [
+      ...faults,
+      ...Object.entries(checks).flatMap(([name, check]) => check(given[name], pathOf(name))),
+    ];
   };
 }
 
 /** `defaults`, overridden by each field of `given` that is not undefined. */
-export function withDefaults<T extends object>(defaults: T, given: { [K in keyof T]?: T[K] | undefined } = {}): T {
-  return { ...defaults, ...Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined)) };
+export function withDefaults<T extends object>(
+  defaults: T,
+  given: { [K in keyof T]?: T[K] | undefined } = {},
+): T {
+  return {
+    ...defaults,
+    ...Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined)),
+  };
 }
 
 export function within(value: unknown, min: number, max: number): boolean {

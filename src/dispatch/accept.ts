@@ -24,7 +24,9 @@ function check(run: Run, { type, value, id }: Decoded): MaybeAsync<Route> {
   run.wireValue = value;
   run.wireId = id;
   const payload = checkPayload(type, value);
-  return isThenable(payload) ? payload.then((valid) => follow(run, route, valid)) : follow(run, route, payload);
+  return isThenable(payload)
+    ? payload.then((valid) => follow(run, route, valid))
+    : follow(run, route, payload);
 }
 
 function follow(run: Run, route: Route, payload: unknown): MaybeAsync<Route> {
@@ -43,7 +45,9 @@ async function convert(run: Run, from: Route, { to, convert: fn }: ConversionDef
     if (isRetryLater(error)) throw error;
     if (error instanceof Refusal) {
       const { issues } = error;
-      throw new Refusal("invalid", `${conversion} gave an invalid payload: ${listIssues(issues)}`, { issues });
+      throw new Refusal("invalid", `${conversion} gave an invalid payload: ${listIssues(issues)}`, {
+        issues,
+      });
     }
     const message = `${conversion} threw: ${errorMessage(error)}`;
     throw new Refusal("invalid", message, { issues: [{ path: "", message }] });

@@ -52,7 +52,9 @@ export function isMessageType(value: unknown): value is MessageType {
   return isDefinition(value) && value.kind === "message";
 }
 
-function namedTypes(definition: Definition & Partial<Pick<ConversionDefinition, "types" | "to">>): MessageType[] {
+function namedTypes(
+  definition: Definition & Partial<Pick<ConversionDefinition, "types" | "to">>,
+): MessageType[] {
   const parents = isMessageType(definition) ? definition.options.extends : undefined;
   return [definition.types, definition.to, parents].flat().filter(isMessageType);
 }

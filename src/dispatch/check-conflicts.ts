@@ -11,7 +11,12 @@ interface Named {
 /** Faults that lie between definitions. `rules` are the steps that rule groups add. */
 export function conflictFaults(catalog: Catalog, rules: readonly Named[]): string[] {
   const wireNames = catalog.message.flatMap((type) => {
-    const unique = new Map([type.options.aliases, type.name].flat().filter(isText).map((n) => [fold(n), n]));
+    const unique = new Map(
+      [type.options.aliases, type.name]
+        .flat()
+        .filter(isText)
+        .map((n) => [fold(n), n]),
+    );
     return [...unique.values()].map((name) => ({ name, site: type.site }));
   });
   const steps = [...catalog.handler, ...catalog.listener, ...rules].filter(({ name }) => isText(name));
@@ -28,7 +33,10 @@ export function conflictFaults(catalog: Catalog, rules: readonly Named[]): strin
       ([a, b]) => `Two actions are named "${a.name}" (${a.site} and ${b.site}). Rename one.`,
     ),
     ...handlersByType(catalog).flatMap(([type, handlers]) =>
-      clashes(handlers.filter((h) => !h.canHandle), () => "").map(
+      clashes(
+        handlers.filter((h) => !h.canHandle),
+        () => "",
+      ).map(
         ([a, b]) =>
           `Handlers "${a.name}" (${a.site}) and "${b.name}" (${b.site}) both take every ${type}, ` +
           `so "${b.name}" can never run. Give one a canHandle.`,
@@ -41,7 +49,10 @@ export function conflictFaults(catalog: Catalog, rules: readonly Named[]): strin
 /** What is allowed, but is rarely meant. */
 export function definitionWarnings(catalog: Catalog): string[] {
   const ranked = handlersByType(catalog).flatMap(([type, handlers]) =>
-    clashes(handlers.filter((h) => h.canHandle), (h) => String(h.priority ?? 0))
+    clashes(
+      handlers.filter((h) => h.canHandle),
+      (h) => String(h.priority ?? 0),
+    )
       .filter(([a, b]) => fileOf(a) !== fileOf(b))
       .map(
         ([a, b]) =>
@@ -72,7 +83,9 @@ function conversionFaults(catalog: Catalog): string[] {
     let type = next.get(from);
     for (; type && !path.includes(type); type = next.get(type)) path.push(type);
     if (type !== from) continue;
-    faults.push(`Conversions form a cycle: ${[...path, from].map((t) => t.name).join(" → ")} (${site}). Remove one.`);
+    faults.push(
+      `Conversions form a cycle: ${[...path, from].map((t) => t.name).join(" → ")} (${site}). Remove one.`,
+    );
     next.delete(from); // So that each cycle is reported once.
   }
   return faults;

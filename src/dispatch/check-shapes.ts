@@ -58,7 +58,9 @@ export function shapeFaults(catalog: Catalog): string[] {
     ...each(catalog.middleware, ({ wrap }) => required(aFunction)(wrap, "its argument")),
     ...each(catalog.validator, ({ types, specs }) => [
       ...checkTypes(types),
-      ...(specs.every(isSpec) ? [] : ["each check must be a spec. Wrap a function in spec(description, fn)."]),
+      ...(specs.every(isSpec)
+        ? []
+        : ["each check must be a spec. Wrap a function in spec(description, fn)."]),
     ]),
     ...each(catalog.conversion, ({ types, to, convert }) => [
       ...checkTypes(types),
@@ -69,7 +71,10 @@ export function shapeFaults(catalog: Catalog): string[] {
   ];
 }
 
-function each<D extends Definition & { name?: string }>(all: readonly D[], check: (one: D) => string[]): string[] {
+function each<D extends Definition & { name?: string }>(
+  all: readonly D[],
+  check: (one: D) => string[],
+): string[] {
   return all.flatMap((one) => {
     const subject = one.name ? `${one.kind} "${one.name}"` : one.kind;
     return check(one).map((fault) => `The ${subject} (${one.site}): ${fault}`);

@@ -74,7 +74,11 @@ export class StepContext implements Context {
           "ctx.send works only while a step's handle is running: not in canHandle or a validator, nor after it returned.",
         );
       }
-      return (this.#outbox ??= new Outbox(this, this.#run.registry.settings.limits)).add(type, input, options);
+      return (this.#outbox ??= new Outbox(this, this.#run.registry.settings.limits)).add(
+        type,
+        input,
+        options,
+      );
     };
   }
 
@@ -108,7 +112,9 @@ export class StepContext implements Context {
     const own = run.route ? lineage(run.route.type) : [];
     if (!token.types.some((type) => isAnyMessage(type) || own.includes(type))) {
       const types = token.types.map((type) => type.name).join(" or ");
-      throw new Error(`The computed token at ${token.site} is made from ${types}, but this message is ${this.type}.`);
+      throw new Error(
+        `The computed token at ${token.site} is made from ${types}, but this message is ${this.type}.`,
+      );
     }
     const value = token.compute(run.payload, this);
     (run.values ??= new Map()).set(token, value);

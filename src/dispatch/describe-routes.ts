@@ -26,11 +26,15 @@ export interface RouteDescription {
 export function describeRoutes(registry: Registry): RouteDescription[] {
   return [...registry.routes.values()].map((route) => {
     // A converted message goes on as its new type, and meets only that type's steps.
-    const { validators, chain, beside } = route.conversion ? { validators: [], chain: [], beside: [] } : route;
+    const { validators, chain, beside } = route.conversion
+      ? { validators: [], chain: [], beside: [] }
+      : route;
     return {
       type: route.type.name,
       aliases: route.type.options.aliases ?? [],
-      extends: lineage(route.type).slice(1).map(({ name }) => name),
+      extends: lineage(route.type)
+        .slice(1)
+        .map(({ name }) => name),
       convertsTo: route.conversion?.to.name ?? null,
       validators: validators.map(({ description }) => description),
       chain: chain.map(describeStep),

@@ -15,7 +15,8 @@ const NONE: readonly never[] = Object.freeze([]);
 
 const NOT_KEPT: ErrorInfo = {
   name: "Error",
-  message: "The step gave up in an earlier attempt, and there was no room to keep its error. See the worker's log.",
+  message:
+    "The step gave up in an earlier attempt, and there was no room to keep its error. See the worker's log.",
   stack: "",
 };
 
@@ -69,7 +70,10 @@ export class Ledger {
     const error = describeError(thrown);
     this.setbacks = [...this.setbacks, { step, error }];
     const gaveUp = isPermanent(thrown) ? "rejected" : attempts >= policy.attempts ? "failed" : undefined;
-    failures.set(step, gaveUp ? { step, attempts, gaveUp, error } : { step, attempts, ...(taken && { taken }) });
+    failures.set(
+      step,
+      gaveUp ? { step, attempts, gaveUp, error } : { step, attempts, ...(taken && { taken }) },
+    );
     if (!gaveUp) this.postpone(requestedDelay(thrown) ?? backOff(policy, attempts));
   }
 

@@ -58,12 +58,15 @@ function findActions(
   for (const rule of group.rules) {
     const action = known.get(rule.action);
     if (!action) {
-      report(`rule "${rule.step}" names the unknown action "${rule.action}".${advice(rule.action, known.keys())}`);
+      report(
+        `rule "${rule.step}" names the unknown action "${rule.action}".${advice(rule.action, known.keys())}`,
+      );
       continue;
     }
     const takes = action.types.filter(isMessageType);
     const misfit = types.find((type) => !takes.some((t) => isAnyMessage(t) || lineage(type).includes(t)));
-    if (misfit) report(`rule "${rule.step}" names the action "${action.name}", which does not take ${misfit.name}.`);
+    if (misfit)
+      report(`rule "${rule.step}" names the action "${action.name}", which does not take ${misfit.name}.`);
     actions.set(rule, action);
   }
   return actions;
@@ -72,5 +75,7 @@ function findActions(
 function advice(name: string, choices: Iterable<string>): string {
   const all = [...choices].filter((choice) => typeof choice === "string" && choice !== anyMessage.name);
   if (all.length === 0) return " None is defined.";
-  return didYouMean(name, all) || ` Choose from ${all.slice(0, 20).join(", ")}${all.length > 20 ? ", …" : "."}`;
+  return (
+    didYouMean(name, all) || ` Choose from ${all.slice(0, 20).join(", ")}${all.length > 20 ? ", …" : "."}`
+  );
 }

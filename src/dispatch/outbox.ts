@@ -75,7 +75,12 @@ export class Outbox {
     return accepted;
   }
 
-  async #prepare(type: MessageType, input: unknown, options: SendOptions | undefined, position: number): Receipt["prepared"] {
+  async #prepare(
+    type: MessageType,
+    input: unknown,
+    options: SendOptions | undefined,
+    position: number,
+  ): Receipt["prepared"] {
     const ctx = this.#ctx;
     const queue = destination(type, options, ctx.queue);
     const hops = Math.max(Number.parseInt(ctx.headers[HOPS] ?? "", 10) || 0, 0) + 1;
@@ -91,12 +96,18 @@ export class Outbox {
       [HOPS]: String(hops),
     };
     const id = options?.id ?? derivedId(ctx.id, ctx.step, position);
-    return { queue, id, record: await outgoingRecord(type, input, { ...options, id, headers }, this.#limits) };
+    return {
+      queue,
+      id,
+      record: await outgoingRecord(type, input, { ...options, id, headers }, this.#limits),
+    };
   }
 }
 
 /** A version 8 UUID, so that it fits wherever a generated id does. Users store it: it must never change. */
 function derivedId(parent: string, step: string, position: number): string {
-  const hex = createHash("sha256").update(JSON.stringify([parent, step, position])).digest("hex");
+  const hex = createHash("sha256")
+    .update(JSON.stringify([parent, step, position]))
+    .digest("hex");
   return `${hex.slice(0, 8)}-${hex.slice(8, 12)}-8${hex.slice(13, 16)}-8${hex.slice(17, 20)}-${hex.slice(20, 32)}`;
 }

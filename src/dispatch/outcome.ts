@@ -40,7 +40,8 @@ export function conclude(run: Run, taken: boolean): Outcome {
 export function refused(run: Run, refusal: Refusal): Outcome {
   const { reason, name, message, issues } = refusal;
   run.wireId ??= refusal.messageId;
-  if (reason === "unknown-type" && run.registry.settings.ignoreUnknown) return { kind: "done", ignored: reason };
+  if (reason === "unknown-type" && run.registry.settings.ignoreUnknown)
+    return { kind: "done", ignored: reason };
   // The stack would show only postroom's own code.
   const outcome = dead(run, reason, { name, message: clip(message, 2048), stack: "" });
   return { ...outcome, type: run.wireRoute?.type.name ?? refusal.type ?? outcome.type, issues };
@@ -49,7 +50,16 @@ export function refused(run: Run, refusal: Refusal): Outcome {
 /** Dead for a reason that is no step's. */
 export function dead(run: Run, reason: Reason, error: ErrorInfo): Dead {
   const failures = run.ledger.givenUp();
-  return { kind: "dead", type: wireType(run), reason, step: null, error, attempts: run.attempt, issues: [], failures };
+  return {
+    kind: "dead",
+    type: wireType(run),
+    reason,
+    step: null,
+    error,
+    attempts: run.attempt,
+    issues: [],
+    failures,
+  };
 }
 
 function wireType(run: Run): string | null {

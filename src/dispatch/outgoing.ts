@@ -19,14 +19,18 @@ const checkSendOptions = fields({
   delay: checkDelay,
   queue: aName,
   headers: optional("an object whose values are text", (value) => {
-    return typeof value === "object" && value !== null && Object.values(value).every((v) => typeof v === "string");
+    return (
+      typeof value === "object" && value !== null && Object.values(value).every((v) => typeof v === "string")
+    );
   }),
 });
 
 /** Checks the arguments of a send, and gives the queue that it goes to. */
 export function destination(type: MessageType, options: SendOptions | undefined, fallback: string): string {
   if (!isMessageType(type) || isAnyMessage(type)) {
-    throw new ConfigError("The first argument of send must be a type made by message(), not a name or anyMessage.");
+    throw new ConfigError(
+      "The first argument of send must be a type made by message(), not a name or anyMessage.",
+    );
   }
   const faults = options === undefined ? [] : checkSendOptions(options, "");
   if (faults.length > 0) throw configFaults("the options of send", faults);
@@ -55,5 +59,7 @@ export function keyOf(type: MessageType, payload: unknown): string | null {
   const key: unknown = type.options.key?.(payload) ?? null;
   if (key === null || typeof key === "string") return key;
   if (typeof key === "number" || typeof key === "bigint") return String(key);
-  throw new ConfigError(`The key of ${type.name} (${type.site}) must return text or a number, not ${typeof key}.`);
+  throw new ConfigError(
+    `The key of ${type.name} (${type.site}) must return text or a number, not ${typeof key}.`,
+  );
 }

@@ -80,7 +80,9 @@ async function whyNot(run: Run, step: Step): Promise<string | undefined> {
 }
 
 function previewRules(run: Run, rules: RuleSteps, everyRule: boolean): StepPreview[] {
-  const due = new Set(rulesToRun(run, rules).flatMap(({ name }) => (run.ledger.isFinished(name) ? [] : name)));
+  const due = new Set(
+    rulesToRun(run, rules).flatMap(({ name }) => (run.ledger.isFinished(name) ? [] : name)),
+  );
   if (!everyRule) return [...due].map((step) => ({ step, kind: "rule", runs: true }));
   return rules.group.explain(run.payload).map(({ rule: { step }, why = COMPLETED }) => {
     return due.has(step) ? { step, kind: "rule", runs: true } : { step, kind: "rule", runs: false, why };

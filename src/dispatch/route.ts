@@ -50,16 +50,24 @@ export function resolveRoutes(
   groups: readonly LoadedGroup[],
   settings: DispatchSettings,
 ): Map<MessageType, Route> {
-  const handlers = catalog.handler.map((definition) => stepOf("handler", definition, settings)).sort(chainOrder);
+  const handlers = catalog.handler
+    .map((definition) => stepOf("handler", definition, settings))
+    .sort(chainOrder);
   const beside = [
-    ...catalog.listener.map((d) => ({ order: d.order, types: d.types, entry: stepOf("listener", d, settings) })),
+    ...catalog.listener.map((d) => ({
+      order: d.order,
+      types: d.types,
+      entry: stepOf("listener", d, settings),
+    })),
     ...groups.map((g) => ({ order: g.order, types: g.types, entry: ruleSteps(g, settings) })),
   ].sort((a, b) => a.order - b.order);
 
   const conversionOf = (type: MessageType): ConversionDefinition | undefined =>
     catalog.conversion.find(({ types }) => types.includes(type));
   const redactOf = (type: MessageType | undefined): string[] =>
-    type ? [...lineage(type).flatMap((t) => t.options.redact ?? []), ...redactOf(conversionOf(type)?.to)] : [];
+    type
+      ? [...lineage(type).flatMap((t) => t.options.redact ?? []), ...redactOf(conversionOf(type)?.to)]
+      : [];
 
   return new Map(
     catalog.message.map((type): [MessageType, Route] => {
@@ -68,7 +76,9 @@ export function resolveRoutes(
       const route = {
         type,
         conversion: conversionOf(type),
-        validators: [...new Set(catalog.validator.filter((v) => meets(v.types, all)).flatMap((v) => v.specs))],
+        validators: [
+          ...new Set(catalog.validator.filter((v) => meets(v.types, all)).flatMap((v) => v.specs)),
+        ],
         chain: [...new Set(all.flatMap((t) => handlers.filter((step) => meets(step.definition.types, [t]))))],
         beside: beside.filter(({ types }) => meets(types, all)).map(({ entry }) => entry),
         hasOwnListeners: beside.some(({ types }) => meets(types, own)),
@@ -85,7 +95,9 @@ function meets(declared: readonly MessageType[], wanted: readonly MessageType[])
 
 /** The sort is stable, so definition order settles the rest. */
 function chainOrder(a: Step, b: Step): number {
-  return Number(!a.canHandle) - Number(!b.canHandle) || (b.definition.priority ?? 0) - (a.definition.priority ?? 0);
+  return (
+    Number(!a.canHandle) - Number(!b.canHandle) || (b.definition.priority ?? 0) - (a.definition.priority ?? 0)
+  );
 }
 
 function stepOf(kind: Step["kind"], definition: StepDefinition, settings: DispatchSettings): Step {
@@ -95,7 +107,9 @@ function stepOf(kind: Step["kind"], definition: StepDefinition, settings: Dispat
     name,
     label: name,
     definition,
-    canHandle: isSpec(canHandle) ? (payload, ctx) => andThen(objections(canHandle, payload, ctx), isEmpty) : canHandle,
+    canHandle: isSpec(canHandle)
+      ? (payload, ctx) => andThen(objections(canHandle, payload, ctx), isEmpty)
+      : canHandle,
     handle,
     retry: withDefaults(settings.retry, definition.retry),
     timeout: definition.timeout ?? settings.timeout,

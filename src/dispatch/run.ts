@@ -20,7 +20,8 @@ export interface Surroundings {
   publish(messages: readonly Addressed[]): Promise<void>;
   readonly breaker?: StepGate | undefined;
   /** Wraps each step that runs, with its time-out and its sends. It must pass a rejection on. */
-  readonly observeStep?: ((step: Step, ctx: Context, perform: () => Promise<void>) => Promise<void>) | undefined;
+  readonly observeStep?:
+    ((step: Step, ctx: Context, perform: () => Promise<void>) => Promise<void>) | undefined;
 }
 
 /** Lets a breaker hold messages back from a step, and tells it how the others fared. */

@@ -41,7 +41,9 @@ function take(run: Run, step: Step, ctx: StepContext): MaybeAsync<true> {
     return true;
   }
   try {
-    const work = observeStep ? observeStep(step, ctx, async () => perform(run, step, ctx)) : perform(run, step, ctx);
+    const work = observeStep
+      ? observeStep(step, ctx, async () => perform(run, step, ctx))
+      : perform(run, step, ctx);
     if (!work) return succeeded(run, step);
     return work.then(
       () => succeeded(run, step),

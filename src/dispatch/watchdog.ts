@@ -32,7 +32,14 @@ export class Watchdog {
   watch<T>(work: PromiseLike<T>, timeout: number, target: Abortable): Promise<T> {
     return new Promise((resolve, reject) => {
       const now = performance.now();
-      const watch: Watch = { at: this.#watches.length, deadline: now + timeout, expired: undefined, timeout, target, reject };
+      const watch: Watch = {
+        at: this.#watches.length,
+        deadline: now + timeout,
+        expired: undefined,
+        timeout,
+        target,
+        reject,
+      };
       this.#watches.push(watch);
       this.#wakeBy(watch.deadline, now);
       Promise.resolve(work).then(
@@ -87,6 +94,9 @@ export class Watchdog {
         watch.target.abort(watch.expired);
       }
     }
-    this.#wakeBy(this.#watches.reduce((first, { deadline }) => Math.min(first, deadline), Infinity), now);
+    this.#wakeBy(
+      this.#watches.reduce((first, { deadline }) => Math.min(first, deadline), Infinity),
+      now,
+    );
   }
 }

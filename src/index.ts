@@ -1,0 +1,11 @@
+export { convert, validator } from "./define/checks.js";
+export type { Context, SendOptions } from "./define/context.js";
+export type { Definition } from "./define/definition.js";
+export { PermanentError, RetryLaterError } from "./define/errors.js";
+export { anyMessage, type Input, message, type MessageType, type Payload } from "./define/message.js";
+export { type RuleGroup, rules } from "./define/rules.js";
+export { type Spec, spec, where } from "./define/spec.js";
+export { action, handler, listener, middleware } from "./define/steps.js";
+export { computed, service, type Token, token } from "./define/tokens.js";
+export type { Letter } from "./records/letter.js";
+export { loadHandlers } from "./room/load-handlers.js";

@@ -1,0 +1,56 @@
+import { readdir, realpath, stat } from "node:fs/promises";
+import { join, resolve } from "node:path";
+import { fileURLToPath } from "node:url";
+import { ConfigError, configFaults } from "../base/config-error.js";
+import { errorMessage } from "../base/describe-error.js";
+import { type Definition, isDefinition } from "../define/definition.js";
+import { ruleFile } from "../define/rules.js";
+import { importSource } from "./import-source.js";
+
+const SOURCE = /\.m?[jt]s$/;
+const NOT_SOURCE = /\.(test|spec|d)\.m?[jt]s$/;
+const RULES = /\.rules\.json$/;
+// Kubernetes mounts a ConfigMap twice: as links, and whole in a folder whose name begins with a dot.
+const SKIPPED = /^(\.|(node_modules|__tests__|__mocks__)$)/;
+
+/**
+ * Imports every `.ts`, `.mts`, `.js` and `.mjs` file under `dir` (tests and `.d.ts` aside) in path order,
+ * with no build step, and collects the exported definitions and the `*.rules.json` files.
+ */
+export async function loadHandlers(dir: string | URL): Promise<Definition[]> {
+  const root = resolve(dir instanceof URL ? fileURLToPath(dir) : dir);
+  if (!(await stat(root).catch(() => undefined))?.isDirectory()) {
+    throw new ConfigError(
+      `There is no handlers folder at ${root}. Name yours with --handlers, or make one with \`postroom init\`.`,
+    );
+  }
+  const found = new Set<Definition>();
+  const faults: string[] = [];
+  for (const file of await filesUnder(root, new Set())) {
+    if (RULES.test(file)) found.add(ruleFile(file));
+    if (!SOURCE.test(file) || NOT_SOURCE.test(file)) continue;
+    try {
+      const exported = Object.values(await importSource(file));
+      for (const value of exported.flat(8)) if (isDefinition(value)) found.add(value);
+    } catch (error) {
+      faults.push(error instanceof ConfigError ? error.message : errorMessage(error));
+    }
+  }
+  if (faults.length > 0) throw configFaults("the handlers folder", faults);
+  return [...found].sort((a, b) => a.order - b.order);
+}
+
+/** In the order of code points, so that it is the same in every locale. Links are followed once. */
+async function filesUnder(dir: string, visited: Set<string>): Promise<string[]> {
+  const real = await realpath(dir);
+  if (visited.has(real)) return [];
+  visited.add(real);
+  const files: string[] = [];
+  for (const name of await readdir(dir)) {
+    if (SKIPPED.test(name)) continue;
+    const path = join(dir, name);
+    const isFolder = (await stat(path).catch(() => undefined))?.isDirectory();
+    files.push(...(isFolder ? await filesUnder(path, visited) : [path]));
+  }
+  return files.sort();
+}
