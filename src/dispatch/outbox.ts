@@ -13,6 +13,8 @@ const TRACE_HEADERS = ["traceparent", "tracestate", "baggage"];
 
 export interface Addressed {
   readonly queue: string;
+  /** It need not be registered: another service may be the one to read it. */
+  readonly type: MessageType;
   readonly record: OutgoingRecord;
 }
 
@@ -98,6 +100,7 @@ export class Outbox {
     const id = options?.id ?? derivedId(ctx.id, ctx.step, position);
     return {
       queue,
+      type,
       id,
       record: await outgoingRecord(type, input, { ...options, id, headers }, this.#limits),
     };

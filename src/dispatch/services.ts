@@ -12,8 +12,8 @@ export class Services {
   }
 
   get(token: ServiceToken): unknown {
-    if (this.#made.has(token)) return this.#made.get(token);
     if (this.#replacements.has(token.name)) return this.#replacements.get(token.name);
+    if (this.#made.has(token)) return this.#made.get(token);
     const value = token.create();
     this.#made.set(token, value);
     // Only a real promise: calling `then` on a query builder or a connection can start something.

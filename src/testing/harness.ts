@@ -1,0 +1,145 @@
+import { randomUUID } from "node:crypto";
+import { isAsyncFunction } from "node:util/types";
+import { type Logger, pino } from "pino";
+import { ConfigError, configFaults } from "../base/config-error.js";
+import { aName, anObject, fields, required } from "../base/option-checks.js";
+import { Refusal } from "../decode/refusal.js";
+import type { Limits } from "../decode/settings.js";
+import { writeJson } from "../decode/write-json.js";
+import type { Sendable, SendOptions } from "../define/context.js";
+import { isDefinition } from "../define/definition.js";
+import type { MessageType } from "../define/message.js";
+import type { ServiceToken, Token } from "../define/tokens.js";
+import { destination, outgoingRecord } from "../dispatch/outgoing.js";
+import { Registry } from "../dispatch/registry.js";
+import { Services } from "../dispatch/services.js";
+import {
+  type Definitions,
+  DISPATCH_CHECKS,
+  type DispatchOptions,
+  dispatchSettings,
+} from "../dispatch/settings.js";
+import { Watchdog } from "../dispatch/watchdog.js";
+import type { QueueRecord } from "../records/record.js";
+import { deliver, type Delivery } from "./delivery.js";
+
+/** Those options of `createPostroom` that decide what becomes of a message. */
+export interface HarnessOptions extends DispatchOptions {
+  readonly handlers: Definitions;
+  /** The queue that messages are read from. Default: "default". */
+  readonly queue?: string | undefined;
+  /** What `ctx.log` writes to. Default: nothing is logged. */
+  readonly logger?: Logger | undefined;
+}
+
+interface RawRecord {
+  /** Null is a Kafka tombstone. */
+  readonly body: string | Uint8Array | null;
+  /** Default: the type that the headers or the body name. */
+  readonly type?: string | undefined;
+  readonly key?: string | null | undefined;
+  readonly headers?: Readonly<Record<string, string>> | undefined;
+}
+
+/** One worker's dispatcher, with no broker. */
+export interface Harness {
+  /** Encodes a payload as `send` does and dispatches it once. One that its schema refuses ends dead. */
+  deliver<T extends MessageType>(
+    type: T,
+    input: Sendable<T>,
+    options?: Omit<SendOptions, "delay">,
+  ): Promise<Delivery>;
+  /** Dispatches bytes or text once, untouched. */
+  deliverRaw(record: RawRecord | string | Uint8Array): Promise<Delivery>;
+  /** From now on `ctx.get(service)` gives `value`, which is never closed. */
+  replace<T>(service: Token<T>, value: NoInfer<T | Awaited<T>>): Harness;
+  /** Closes the services that were made, and rejects if one of them fails to. */
+  close(): Promise<void>;
+}
+
+const checkOptions = fields({
+  ...DISPATCH_CHECKS,
+  handlers: required(DISPATCH_CHECKS.handlers),
+  queue: aName,
+  logger: anObject,
+});
+
+/**
+ * Runs the production dispatcher with no broker and no waiting between attempts. Faults in the definitions
+ * reject every delivery, as they would stop a worker.
+ */
+export function createHarness(options: HarnessOptions): Harness {
+  const faults = required(checkOptions)(options, "options");
+  if (faults.length > 0) throw configFaults("the options of createHarness", faults);
+
+  const { handlers, queue: ownQueue = "default", logger: log = pino({ enabled: false }) } = options;
+  const settings = dispatchSettings(options);
+  const replacements = new Map<string, unknown>();
+  const worker = { log, services: new Services(replacements), watchdog: new Watchdog() };
+  let registry: Promise<Registry> | undefined;
+  const start = (): Promise<Registry> =>
+    (registry ??= Registry.build(handlers, settings, "work").then((built) => {
+      for (const warning of built.warnings) log.warn(warning);
+      return built;
+    }));
+  const arrive = async (queue: string, record: QueueRecord): Promise<Delivery> =>
+    deliver(await start(), worker, queue, { record, nativeId: randomUUID(), progress: undefined });
+
+  const harness: Harness = {
+    async deliver(type, input, sendOptions) {
+      await start();
+      const queue = destination(type, sendOptions, ownQueue);
+      return arrive(queue, await recordOf(type, input, sendOptions, settings.limits));
+    },
+    async deliverRaw(given) {
+      const raw: RawRecord =
+        typeof given === "string" || given instanceof Uint8Array ? { body: given } : given;
+      const { body, type, key = null, headers = {} } = raw;
+      if (body !== null && typeof body !== "string" && !(body instanceof Uint8Array)) {
+        throw new ConfigError(
+          "deliverRaw takes text, bytes, or { body } with one of them. For a payload, use deliver.",
+        );
+      }
+      return arrive(ownQueue, { body, type, key, headers: Object.entries(headers) });
+    },
+    replace(service, value) {
+      if (!isService(service)) throw new ConfigError("replace takes a token made by service().");
+      // eslint-disable-next-line @typescript-eslint/unbound-method -- it is looked at, not called
+      replacements.set(service.name, isAsyncFunction(service.create) ? Promise.resolve(value) : value);
+      return harness;
+    },
+    async close() {
+      const errors: Error[] = [];
+      await worker.services.close((name, cause) => {
+        errors.push(new Error(`The service "${name}" could not be closed.`, { cause }));
+      });
+      worker.watchdog.close();
+      if (errors[0]) throw errors[0];
+    },
+  };
+  return harness;
+}
+
+/** What `send` would write. If it would refuse, what a less careful producer would, since tests need that too. */
+async function recordOf(
+  type: MessageType,
+  input: unknown,
+  options: SendOptions | undefined,
+  limits: Limits,
+): Promise<QueueRecord> {
+  try {
+    return await outgoingRecord(type, input, options, limits);
+  } catch (error) {
+    if (!(error instanceof Refusal)) throw error;
+    const { codec, exact = [] } = type.options;
+    const json = codec ? undefined : writeJson(input, exact, limits.depth);
+    if (json && json.issues.length > 0) throw error;
+    const body = json?.text ?? (await codec?.encode(input)) ?? null;
+    const { id, key = null, headers = {} } = options ?? {};
+    return { body, type: type.name, id, key, headers: Object.entries(headers) };
+  }
+}
+
+function isService(token: unknown): token is ServiceToken {
+  return isDefinition(token) && token.kind === "service";
+}
