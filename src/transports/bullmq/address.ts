@@ -30,8 +30,9 @@ export function readAddress(text: string, settings: RedisSettings = {}): Address
   const { prefix, cluster, ...given } = settings;
   const url = parseUrl(text);
   const options: RedisOptions = { host: "localhost", port: 6379, ...given, ...optionsIn(url) };
-  if (url.protocol === "rediss:" || options.tls) {
-    options.tls = { ...serverName(options), ...(typeof options.tls === "object" ? options.tls : {}) };
+  // A string names one of ioredis's TLS profiles.
+  if (typeof options.tls !== "string" && (options.tls || url.protocol === "rediss:")) {
+    options.tls = { ...serverName(options), ...options.tls };
   }
   const clustered = choice(url, "cluster", ["true", "false"]) ?? String(Boolean(cluster));
   if (clustered === "true" && options.db) {

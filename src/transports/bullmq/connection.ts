@@ -1,27 +1,17 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { Cluster, Redis, type RedisOptions } from "ioredis";
+import { Cluster } from "ioredis";
 import { errorMessage } from "../../base/describe-error.js";
 import type { Address, QueueKeys } from "./address.js";
+import { type Client, createClient, rememberNodes } from "./client.js";
 import { explainError, remedyFor } from "./explain-error.js";
 import type { Script } from "./lua/script.js";
 
-export type Client = Redis | Cluster;
 export type Argument = string | number | Buffer;
 
 const TIMEOUT_MS = 5000;
+const TICKS = 10;
 /** A large request gets more time: a millisecond for each of these. */
 const BYTES_PER_MS = 5000;
-
-/** Left to itself, ioredis holds commands while Redis is away and sends some twice, long after. */
-const NO_RETRIES = {
-  lazyConnect: true,
-  autoResendUnfulfilledCommands: false,
-  enableAutoPipelining: false,
-  reconnectOnError: null,
-  commandTimeout: undefined,
-  stringNumbers: false,
-  disconnectTimeout: 50,
-} satisfies RedisOptions;
 
 /**
  * One connection to Redis, made on first use and made anew after a failure. A command is sent at most
@@ -100,8 +90,9 @@ export class Connection {
     client.on("end", () => this.#drop(client));
     const open = async (): Promise<Client> => {
       try {
-        await answered(client.connect(), this.#address.options.connectTimeout ?? this.#timeout);
+        await answered(handshake(client), this.#address.options.connectTimeout ?? this.#timeout);
         if (reason !== undefined && remedyFor(reason)) throw new Error("The handshake was refused.");
+        rememberNodes(this.#address, client);
         return client;
       } catch (error) {
         this.#drop(client);
@@ -118,31 +109,12 @@ export class Connection {
   }
 }
 
-function createClient({ options, cluster }: Address, connectionName: string | undefined): Client {
-  if (cluster) {
-    const { nodes = [], ...clusterOptions } = cluster;
-    const { host, port, ...nodeOptions } = options;
-    return new Cluster([{ host, port }, ...nodes], {
-      slotsRefreshTimeout: 3000,
-      ...clusterOptions,
-      redisOptions: { ...nodeOptions, ...cluster.redisOptions, ...NO_RETRIES, connectionName },
-      lazyConnect: true,
-      enableOfflineQueue: false,
-      clusterRetryStrategy: null,
-      retryDelayOnFailover: 0,
-      scaleReads: "master",
-    });
-  }
-  return new Redis({
-    enableTLSForSentinelMode: Boolean(options.tls),
-    failoverDetector: Boolean(options.sentinels),
-    ...options,
-    ...NO_RETRIES,
-    connectionName,
-    replyMapping: "legacy",
-    enableOfflineQueue: false,
-    retryStrategy: null,
-    sentinelRetryStrategy: () => null,
+/** Redis refuses PING while it loads its data. Any other refusal shows again, if it matters. */
+async function handshake(client: Client): Promise<void> {
+  await client.connect();
+  if (client instanceof Cluster) return;
+  await client.ping().catch((error: unknown) => {
+    if (!leavesConnectionSound(error) || /^(LOADING|NOAUTH)/.test(errorMessage(error))) throw error;
   });
 }
 
@@ -151,11 +123,15 @@ function leavesConnectionSound(error: unknown): boolean {
   return error instanceof Error && error.name === "ReplyError" && !/READONLY|^MOVED/.test(error.message);
 }
 
-/** After a blocked event loop timers run before sockets are read, so an answer gets one more turn. */
+/** Counts ticks, not time: while this process's event loop is blocked, Redis is not to blame. */
 function answered<T>(work: Promise<T>, ms: number): Promise<T> {
   return new Promise((resolve, reject) => {
-    const giveUp = (): void => reject(new Error(`No answer within ${Math.round(ms)} ms.`));
-    const timer = setTimeout(() => setImmediate(giveUp), ms);
-    work.finally(() => clearTimeout(timer)).then(resolve, reject);
+    let ticks = 0;
+    const timer = setInterval(() => {
+      if (++ticks < TICKS) return;
+      clearInterval(timer);
+      reject(new Error(`No answer within ${Math.round(ms)} ms.`));
+    }, ms / TICKS);
+    work.finally(() => clearInterval(timer)).then(resolve, reject);
   });
 }

@@ -34,17 +34,20 @@ export class Doorbell {
 
   async #awaitMarker(): Promise<void> {
     this.#listening = true;
+    let popped: unknown;
     try {
-      await this.#connection.run(
+      popped = await this.#connection.run(
         (client) => client.bzpopmin(this.#marker, BLOCK_SECONDS),
         BLOCK_SECONDS * 1000,
       );
-      // A marker wakes one worker, so one that cannot use it passes it on.
-      if (!this.#ring()) await this.#connection.run((client) => client.zadd(this.#marker, 0, "0"));
     } catch {
       // The next poll reports the trouble, and listens again.
+      return;
     } finally {
       this.#listening = false;
     }
+    // A marker wakes one worker, so one that cannot use it passes it on.
+    if (this.#ring() || !popped) return;
+    await this.#connection.run((client) => client.zadd(this.#marker, 0, "0")).catch(() => undefined);
   }
 }

@@ -1,6 +1,6 @@
 import { Cluster } from "ioredis";
 import type { Logger } from "pino";
-import type { Client } from "./connection.js";
+import type { Client } from "./client.js";
 
 /** Never rejects: hosted Redis may hide its policy, and that must not stop anything. */
 export async function warnOfEviction(client: Client, log: Logger): Promise<void> {

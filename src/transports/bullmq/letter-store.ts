@@ -1,4 +1,5 @@
 import { createHash } from "node:crypto";
+import { clip } from "../../base/describe-error.js";
 import { type Letter, parseLetter } from "../../records/letter.js";
 import type { QueueRecord } from "../../records/record.js";
 import type { LetterStore } from "../contract.js";
@@ -6,7 +7,14 @@ import type { QueueKeys } from "./address.js";
 import { BATCH_COUNT, batches } from "./batches.js";
 import type { Argument, Connection } from "./connection.js";
 import { encodeRecord } from "./job-format.js";
-import { ADD_LETTERS, COUNT_LETTERS, READ_LETTERS, REMOVE_LETTERS, REPLAY_LETTERS } from "./lua/letters.js";
+import {
+  ADD_LETTERS,
+  COUNT_LETTERS,
+  READ_LETTERS,
+  REMOVE_LETTERS,
+  REPLAY_LETTERS,
+  SCAN_LETTERS,
+} from "./lua/letters.js";
 import type { Script } from "./lua/script.js";
 
 interface Stored {
@@ -21,7 +29,7 @@ export function letterJobId(id: string): string {
 }
 
 export function letterJobName(letter: Letter): string {
-  return letter.type ?? letter.reason;
+  return clip(letter.type ?? letter.reason, 200);
 }
 
 /** Dead letters as waiting jobs of the queue `QUEUE-dead`, each with the letter as its data. */
@@ -38,13 +46,13 @@ export class BullmqLetters implements LetterStore {
     return (await this.#connection.script(COUNT_LETTERS, this.#keys)) as number;
   }
 
-  /** Offsets shift as letters are removed, so the ids are taken first. */
   async *scan(): AsyncIterable<readonly Letter[]> {
-    const newestFirst = await this.#connection.run((client) =>
-      Promise.all(["wait", "paused"].map((list) => client.lrange(this.#keys.deadBase + list, 0, -1))),
-    );
-    for await (const batch of this.#read(newestFirst.flat().reverse())) {
-      if (batch.length > 0) yield batch.map(({ letter }) => letter);
+    let cursor: Argument[] | undefined = [0, "", 0, -1];
+    while (cursor) {
+      const reply = await this.#connection.script(SCAN_LETTERS, this.#keys, cursor);
+      const [page, next] = reply as [Buffer[], Argument[]?];
+      if (page.length > 0) yield page.map((json) => parseLetter(json.toString()));
+      cursor = next;
     }
   }
 

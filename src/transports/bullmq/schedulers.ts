@@ -26,6 +26,9 @@ export async function scheduleNext(
   let options: ReturnType<typeof Job.optsFromJSON> & { repeat?: import("bullmq").RepeatOptions };
   try {
     options = Job.optsFromJSON(job.options);
+    // These two concern the first job only, and BullMQ 6 throws on what older producers may have stored.
+    Reflect.deleteProperty(options, "debounce");
+    delete options.repeat?.immediately;
     // What is wrong with the schedule itself must not look like trouble with Redis, and be tried for ever.
     if (Boolean(options.repeat?.pattern) === Boolean(options.repeat?.every)) {
       throw new Error("It needs either a pattern or an interval.");

@@ -61,11 +61,11 @@ end
 
 -- Much cheaper than claiming a job only to find that it must wait.
 local function holdBackNext()
-  local id = call("LINDEX", queue .. "wait", -1)
+  local id = call("LINDEX", waitList(queue), -1)
   if not id then return false end
   local job = call("HMGET", queue .. id, "postroom:key", "postroom:inLine")
   if not job[1] or takeTurn(job[1], id, job[2]) then return false end
-  call("LREM", queue .. "wait", -1, id)
+  call("LREM", waitList(queue), -1, id)
   holdBack(id)
   return true
 end

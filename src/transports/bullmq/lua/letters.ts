@@ -1,4 +1,4 @@
-import { BATCH_BYTES } from "../batches.js";
+import { BATCH_BYTES, BATCH_COUNT } from "../batches.js";
 import { addRecord } from "./queue.js";
 import { script } from "./script.js";
 import * as stock from "./stock.js";
@@ -15,7 +15,7 @@ local lists = {dead .. "paused", dead .. "wait"}
 export const writeLetter = `
 local function writeLetter(id, name, json)
   if call("HEXISTS", dead .. id, "postroom:position") == 1 then return 0 end
-  if call("DEL", dead .. id) == 1 then call("LREM", dead .. "wait", 1, id) end
+  if call("DEL", dead .. id) == 1 then call("LREM", waitList(dead), 1, id) end
   addStandardJob(dead, {cmsgpack.pack({dead, id, name, now}), json, cmsgpack.pack({attempts = 0})})
   call("HSET", dead .. id, "postroom:position", call("GET", dead .. "id"))
   return 1
@@ -55,11 +55,11 @@ local function sourceOf(id)
   return source and call("HGET", queue .. source, "postroom:letter") == id and source
 end
 
--- LREM walks the list for each id. Ids mostly come in the order stored, so one walk marks them all.
-local function unlist(list, ids)
+-- LREM walks the list for each id. One walk from the oldest of them marks them all.
+local function unlist(list, ids, oldest)
   local wanted, marked = {}, 0
   for _, id in ipairs(ids) do wanted[id] = true end
-  local last = call("LPOS", list, ids[1], "RANK", -1) or -1
+  local last = call("LPOS", list, oldest, "RANK", -1) or call("LLEN", list) - 1
   while last >= 0 and marked < #ids do
     local first = math.max(last - #ids - 50, 0)
     for i, id in ipairs(call("LRANGE", list, first, last)) do
@@ -71,24 +71,25 @@ local function unlist(list, ids)
     last = first - 1
   end
   if marked > 0 then call("LREM", list, -marked, "") end
-  for id in pairs(wanted) do call("LREM", list, -1, id) end
 end
 
 -- Calls release(at, source) for each letter that is there, and deletes it. Its arguments start at ARGV[at].
 local function deleteLetters(stride, release)
-  local ids = {}
+  local ids, oldest, lowest = {}, nil, math.huge
   local ok, failure = pcall(function()
     for at = 2, #ARGV, stride do
       local id = ARGV[at]
-      if call("EXISTS", dead .. id) == 1 then
+      local position = tonumber(call("HGET", dead .. id, "postroom:position"))
+      if position then
         release(at, sourceOf(id))
         call("DEL", dead .. id, dead .. id .. ":logs")
         ids[#ids + 1] = id
+        if position < lowest then oldest, lowest = id, position end
       end
     end
   end)
   for _, list in ipairs(lists) do
-    if #ids > 0 and call("EXISTS", list) == 1 then unlist(list, ids) end
+    if oldest then unlist(list, ids, oldest) end
   end
   if ok then return #ids end
   return redis.error_reply(type(failure) == "table" and failure.err or tostring(failure))
@@ -96,6 +97,49 @@ end
 `;
 
 export const COUNT_LETTERS = script(letterLists, `return call("LLEN", lists[1]) + call("LLEN", lists[2])`);
+
+/**
+ * One page of a scan. The cursor counts the jobs passed, from the oldest. Removals only ever make that
+ * count too high, so a page first steps back to the last letter that it has passed.
+ *
+ * Arguments: the cursor, which is that count, the last job id passed, the position of the last letter
+ * passed, and the position to end at (-1 at first). Reply: the letters, and the next cursor unless it has ended.
+ */
+export const SCAN_LETTERS = script(
+  letterLists,
+  `
+local passed, lastId, position, final = tonumber(ARGV[2]), ARGV[3], tonumber(ARGV[4]), tonumber(ARGV[5])
+if final < 0 then final = tonumber(call("GET", dead .. "id")) or 0 end
+
+-- Newest first, as the lists have them.
+local function idsAfter(skip, count)
+  local paused = call("LLEN", lists[1])
+  if skip < paused then return call("LRANGE", lists[1], -skip - count, -skip - 1) end
+  return call("LRANGE", lists[2], paused - skip - count, paused - skip - 1)
+end
+
+passed = math.min(passed, call("LLEN", lists[1]) + call("LLEN", lists[2]))
+while passed > 0 do
+  local id = idsAfter(passed - 1, 1)[1]
+  local at = tonumber(call("HGET", dead .. id, "postroom:position"))
+  if at and at <= position or not at and id == lastId then break end
+  passed = passed - 1
+end
+
+local ids, letters, bytes = idsAfter(passed, ${BATCH_COUNT}), {}, 0
+if #ids == 0 then return {letters} end
+for i = #ids, 1, -1 do
+  local at, letter = unpack(call("HMGET", dead .. ids[i], "postroom:position", "data"))
+  if at and letter then
+    if tonumber(at) > final then return {letters} end
+    letters[#letters + 1], position, bytes = letter, tonumber(at), bytes + #letter
+  end
+  passed, lastId = passed + 1, ids[i]
+  if bytes >= ${BATCH_BYTES} then break end
+end
+return {letters, {passed, lastId, position, final}}
+`,
+);
 
 /** Arguments: job ids. Reply: a position and a letter for each, or nulls, until the reply is large. */
 export const READ_LETTERS = script(`

@@ -28,6 +28,20 @@ local function goOnWhenFull()
   call("DEL", queue .. "postroom:nothing")
 end
 
+-- BullMQ 5 pauses a queue by renaming "wait" to "paused", and resumes it by renaming that back over
+-- whatever "wait" holds by then. BullMQ 6 only sets a flag, and resumes from either list.
+local waitLists = {}
+local function waitList(base)
+  if not waitLists[base] then
+    local paused, version = unpack(call("HMGET", base .. "meta", "paused", "version"))
+    local major = tonumber(string.match(version or "", "^bullmq:(%d+)")) or 0
+    local renamed = paused and (call("EXISTS", base .. "paused") == 1
+      or major < 6 and call("EXISTS", base .. "wait") == 0)
+    waitLists[base] = base .. (renamed and "paused" or "wait")
+  end
+  return waitLists[base]
+end
+
 -- A held-back job is delayed until the 26th century, in BullMQ's scores of 4096 to the millisecond.
 local HELD_BACK = 2 ^ 56
 local retrying = queue .. "postroom:retrying"

@@ -11,9 +11,14 @@ interface StockScript {
   readonly keys: number;
 }
 
+function keyExpression(key: string): string {
+  if (key === "wait") return "waitList(base)";
+  return key.startsWith("$") ? `base .. ${key.slice(1)}` : `base .. "${key}"`;
+}
+
 /** `keys` lists the script's KEYS by what follows the queue's base; `$job` and `$state` vary by call. */
 function asFunction(script: StockScript, keys: string): string {
-  const list = keys.split(" ").map((key) => `base .. ${key.startsWith("$") ? key.slice(1) : `"${key}"`}`);
+  const list = keys.split(" ").map(keyExpression);
   if (list.length !== script.keys) {
     throw new Error(
       `The installed bullmq has a different ${script.name} script. Install the version that postroom names.`,
