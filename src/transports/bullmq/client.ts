@@ -1,0 +1,69 @@
+import { Cluster, type ClusterNode, Redis, type RedisOptions } from "ioredis";
+import type { Address } from "./address.js";
+
+export type Client = Redis | Cluster;
+
+/** Left to itself, ioredis holds commands while Redis is away and sends some twice, long after. */
+const NO_RETRIES = {
+  lazyConnect: true,
+  autoResendUnfulfilledCommands: false,
+  enableAutoPipelining: false,
+  // It needs INFO, which a hosted Redis may lack.
+  enableReadyCheck: false,
+  reconnectOnError: null,
+  commandTimeout: undefined,
+  stringNumbers: false,
+  replyMapping: "legacy",
+  maintNotifications: "disabled",
+  disconnectTimeout: 50,
+} satisfies RedisOptions;
+
+/** Sentinels are asked in turn, so one that hangs must not use up the time for connecting. */
+const SENTINEL_TIMEOUT_MS = 1500;
+
+const knownNodes = new WeakMap<Address, readonly ClusterNode[]>();
+
+/** A client that is not yet connected, and that ends for good at its first failure. */
+export function createClient(address: Address, connectionName: string | undefined): Client {
+  const { options, cluster } = address;
+  if (cluster) {
+    const { nodes = [], ...clusterOptions } = cluster;
+    const { host, port, ...nodeOptions } = options;
+    return new Cluster([{ host, port }, ...nodes, ...(knownNodes.get(address) ?? [])], {
+      slotsRefreshTimeout: 3000,
+      ...clusterOptions,
+      redisOptions: { ...nodeOptions, ...cluster.redisOptions, ...NO_RETRIES, connectionName },
+      lazyConnect: true,
+      enableReadyCheck: false,
+      enableAutoPipelining: false,
+      // Nodes connect on first use, and without this a second command meanwhile is refused.
+      enableOfflineQueue: true,
+      clusterRetryStrategy: null,
+      clusterNodeRetryStrategy: null,
+      retryDelayOnFailover: 0,
+      scaleReads: "master",
+    });
+  }
+  return new Redis({
+    enableTLSForSentinelMode: Boolean(options.tls),
+    sentinelTLS: typeof options.tls === "object" ? options.tls : undefined,
+    sentinelCommandTimeout: SENTINEL_TIMEOUT_MS,
+    failoverDetector: Boolean(options.sentinels),
+    ...options,
+    ...NO_RETRIES,
+    connectionName,
+    role: "master",
+    enableOfflineQueue: false,
+    retryStrategy: null,
+    sentinelRetryStrategy: () => null,
+  });
+}
+
+/** So that the next client finds the Cluster even if the node in the URL is gone. */
+export function rememberNodes(address: Address, client: Client): void {
+  if (!(client instanceof Cluster)) return;
+  knownNodes.set(
+    address,
+    client.nodes().map(({ options: { host, port } }) => ({ host, port })),
+  );
+}
