@@ -9,7 +9,7 @@ import { type Holder, SqliteDelivery } from "./delivery.js";
 import { Holdings } from "./holdings.js";
 import { Lease, type Takeover } from "./lease.js";
 import type { Queue } from "./queue.js";
-import { isBusy, mayPass } from "./result-codes.js";
+import { explained, isBusy, mayPass } from "./result-codes.js";
 
 /** How often an idle consumer looks for messages from other processes. */
 const POLL_MS = 40;
@@ -180,14 +180,14 @@ export class SqliteConsumer implements Consumer, Holder {
   #failed(error: unknown): number {
     if (!mayPass(error)) {
       this.end();
-      this.#receiver.fail(error);
+      this.#receiver.fail(explained(this.#db.path, error));
       return 0;
     }
     const busy = isBusy(error);
     const waited = performance.now() - (this.#failingSince ??= performance.now());
     if (!this.#troubled && (!busy || waited > QUIET_LOCK_MS)) {
       this.#troubled = true;
-      this.#receiver.trouble("connection", busy ? this.#db.lockedError() : error);
+      this.#receiver.trouble("connection", explained(this.#db.path, error));
     }
     return busy ? pauseWhileBusy(waited) : PAUSE_AFTER_ERROR_MS;
   }

@@ -5,7 +5,7 @@ import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promi
 import { ConfigError } from "../../base/config-error.js";
 import { errorMessage } from "../../base/describe-error.js";
 import { checkFormat, NewerFormatError } from "../../base/format-version.js";
-import { isBusy, isNotADatabase } from "./result-codes.js";
+import { explained, isBusy, isDamaged, isNotADatabase } from "./result-codes.js";
 import { ensureSchema, notOurs, SCHEMA_FORMAT } from "./schema.js";
 
 export type SqlValue = string | number | Uint8Array | null;
@@ -58,7 +58,7 @@ export class Database {
 
   /** Returns the number of rows changed. */
   run(sql: string, ...values: SqlValue[]): number {
-    return Number(this.#prepare(sql).run(...values).changes);
+    return this.#prepare(sql).run(...values).changes;
   }
 
   /** Runs `work` on one snapshot. */
@@ -100,8 +100,10 @@ export class Database {
     checkFormat(this.path, version, SCHEMA_FORMAT);
   }
 
+  /** The driver lets go of the file only once its statements are collected, so the log is emptied here. */
   close(): void {
     this.#closed = true;
+    this.#emptyWal(0);
     this.#statements.clear();
     this.#connection?.close();
     this.#connection = undefined;
@@ -128,19 +130,11 @@ export class Database {
       try {
         return work();
       } catch (error) {
-        if (!isBusy(error)) throw error;
         const waited = performance.now() - start;
-        if (waited > PATIENCE_MS) throw this.lockedError();
+        if (!isBusy(error) || waited > PATIENCE_MS) throw explained(this.path, error);
         await sleep(pauseWhileBusy(waited));
       }
     }
-  }
-
-  lockedError(): Error {
-    return new Error(
-      `${this.path} is locked by another connection. ` +
-        "Look for a stopped process, or a tool that has a transaction open on it.",
-    );
   }
 
   /** SQLite restarts its log only at a moment when nobody writes, which busy processes may never leave. */
@@ -148,11 +142,14 @@ export class Database {
     const now = performance.now();
     if (now - this.#walCheckedAt < WAL_CHECK_MS) return;
     this.#walCheckedAt = now;
+    if (sizeOf(`${this.path}-wal`) > WAL_LIMIT_BYTES) this.#emptyWal(20);
+  }
+
+  #emptyWal(waitMs: number): void {
     try {
-      if (statSync(`${this.path}-wal`).size <= WAL_LIMIT_BYTES) return;
-      this.#connection?.exec("PRAGMA busy_timeout = 20; PRAGMA wal_checkpoint(TRUNCATE)");
+      this.#connection?.exec(`PRAGMA busy_timeout = ${waitMs}; PRAGMA wal_checkpoint(TRUNCATE)`);
     } catch {
-      // The commit stands, so this must not throw. A failing disk shows in the next write.
+      // What was committed stands, so this must not throw. A failing disk shows in the next write.
     } finally {
       this.#connection?.exec("PRAGMA busy_timeout = 0");
     }
@@ -194,9 +191,18 @@ function inodeOf(path: string): bigint | undefined {
   return statSync(path, { bigint: true, throwIfNoEntry: false })?.ino;
 }
 
+function sizeOf(path: string): number {
+  try {
+    return statSync(path).size;
+  } catch {
+    return 0;
+  }
+}
+
 function openingError(path: string, error: unknown): unknown {
   if (isBusy(error) || error instanceof ConfigError || error instanceof NewerFormatError) return error;
   if (isNotADatabase(error)) return notOurs(path);
+  if (isDamaged(error)) return explained(path, error);
   return new ConfigError(
     `Cannot open ${path}: ${errorMessage(error)}. The URL must name a file in a folder that can be written.`,
   );

@@ -5,6 +5,7 @@ import type { Database } from "./database.js";
 import type { SqliteDelivery } from "./delivery.js";
 import { SqliteLetters } from "./letters.js";
 import type { Queue } from "./queue.js";
+import { explained } from "./result-codes.js";
 
 interface Pending {
   readonly delivery: SqliteDelivery;
@@ -141,7 +142,7 @@ export class Holdings {
   #noteLetterWrite(error: unknown): void {
     if (error !== undefined) {
       this.#nextLetterTry = performance.now() + Math.min(100 * 2 ** this.#letterFailures++, 2000);
-      this.#receiver.trouble("dead-letter write", error);
+      this.#receiver.trouble("dead-letter write", explained(this.#db.path, error));
       return;
     }
     this.#dying = [];

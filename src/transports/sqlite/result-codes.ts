@@ -2,18 +2,19 @@
 const BUSY = 5;
 const READ_ONLY = 8;
 const IO_ERROR = 10;
+const CORRUPT = 11;
 const FULL = 13;
 const CANNOT_OPEN = 14;
 const LOCKING_RACE = 15;
 const CONSTRAINT = 19;
 const NOT_A_DATABASE = 26;
 
+function fromSqlite(error: unknown): error is Error & { errcode: number } {
+  return error instanceof Error && "errcode" in error && typeof error.errcode === "number";
+}
+
 function among(...codes: number[]): (error: unknown) => boolean {
-  return (error) =>
-    error instanceof Error &&
-    "errcode" in error &&
-    typeof error.errcode === "number" &&
-    codes.includes(error.errcode & 0xff);
+  return (error) => fromSqlite(error) && codes.includes(error.errcode & 0xff);
 }
 
 /** Another connection has the lock. */
@@ -23,3 +24,21 @@ export const isBusy = among(BUSY, LOCKING_RACE);
 export const mayPass = among(BUSY, LOCKING_RACE, IO_ERROR, FULL, CANNOT_OPEN, READ_ONLY, CONSTRAINT);
 
 export const isNotADatabase = among(NOT_A_DATABASE);
+
+export const isDamaged = among(CORRUPT, NOT_A_DATABASE);
+
+const isDiskFault = among(IO_ERROR, FULL, CANNOT_OPEN, READ_ONLY);
+
+/** SQLite's own errors name neither the file nor a remedy. Any other error is returned as it is. */
+export function explained(path: string, error: unknown): unknown {
+  if (!fromSqlite(error)) return error;
+  let message = `${path}: ${error.message}`;
+  if (isBusy(error)) {
+    message = `${path} is locked by another connection. Look for a stopped process, or a tool that has a transaction open on it.`;
+  } else if (isDamaged(error)) {
+    message = `${path} is damaged: ${error.message}. Stop all that use it, then restore a backup or save what is left with the sqlite3 shell's .recover.`;
+  } else if (isDiskFault(error)) {
+    message = `Cannot use ${path}: ${error.message}. Check the disk's free space, and the permissions of the file and its folder.`;
+  }
+  return new Error(message, { cause: error });
+}

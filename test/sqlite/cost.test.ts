@@ -1,0 +1,86 @@
+import { afterEach, expect, test, vi } from "vitest";
+import { Database } from "../../src/transports/sqlite/database.js";
+import { collect, until } from "../support/wait.js";
+import { connect, consume, DONE, letter, newPath, open, record } from "./rig.js";
+
+afterEach(() => {
+  vi.useRealTimers();
+  vi.restoreAllMocks();
+});
+
+test("no statement scans or sorts a table that grows with the backlog", async () => {
+  const spies = [vi.spyOn(Database.prototype, "rows"), vi.spyOn(Database.prototype, "run")];
+  const path = newPath();
+  const transport = open(path);
+  await transport.send("q", [
+    record("a", { key: "k" }),
+    record("b", { key: "k" }),
+    record("c", { delay: 1 }),
+  ]);
+  const progress = { attempts: 1, completed: [], failures: [] };
+  const worker = await consume(transport, {
+    onDelivery(delivery) {
+      if (!delivery.progress) delivery.settle({ kind: "retry", delay: 1, progress });
+      else delivery.settle({ kind: "dead", letter: letter(delivery.source) });
+    },
+  });
+  await until("all are dead", () => worker.settled.length === 6);
+  await worker.drained();
+  await transport.depth("q");
+  const [[{ id }]] = await collect(transport.letters("q").scan());
+  await transport.letters("q").replay([{ letterId: id, record: record("a") }]);
+
+  const tool = connect(path);
+  const statements = new Set(spies.flatMap((spy) => spy.mock.calls.map(([sql]) => sql)));
+  const steps = [...statements].flatMap((sql) =>
+    tool
+      .prepare(`EXPLAIN QUERY PLAN ${sql}`)
+      .all()
+      .map(({ detail }) => `${detail}, in: ${sql}`),
+  );
+  expect(steps.filter((step) => step.startsWith("SEARCH ready"))).not.toEqual([]);
+  const slow = /^(SCAN (messages|ready|timers|links|progress|letters)|USE TEMP B-TREE)|AUTOMATIC/;
+  expect(steps.filter((step) => slow.test(step))).toEqual([]);
+});
+
+test("a claim has nothing to step over with 100,000 messages behind a blocked key", async () => {
+  const path = newPath();
+  const transport = open(path);
+  await transport.send("q", Array(100_001).fill(record("blocked", { key: "k" })));
+  const worker = await consume(transport);
+  (await worker.delivery(1)).settle({ kind: "retry", delay: 3_600_000, progress: undefined });
+  await until("the retry is stored", () => worker.settled.length === 1);
+  expect(connect(path).prepare("SELECT count(*) AS n FROM ready").get().n).toBe(0);
+
+  await transport.send("q", [record("free", { key: "other" })]);
+  await worker.delivery(2);
+  expect(worker.bodies()).toEqual(["blocked", "free"]);
+});
+
+test("one commit settles a batch and claims the next", async () => {
+  const transport = open();
+  await transport.send("q", Array(2560).fill(record("m")));
+  const commits = vi.spyOn(Database.prototype, "writeNow");
+  const worker = await consume(transport, { concurrency: 256, onDelivery: (d) => d.settle(DONE) });
+  await worker.drained();
+  expect(worker.settled).toHaveLength(2560);
+  expect(commits.mock.calls.length).toBeLessThanOrEqual(11);
+});
+
+test("an idle worker writes nothing, reads little, and finds another process's message in 50 ms", async () => {
+  const path = newPath();
+  const transport = open(path);
+  vi.useFakeTimers();
+  const worker = await consume(transport);
+  const reads = vi.spyOn(Database.prototype, "rows");
+  const writes = vi.spyOn(Database.prototype, "run");
+  await vi.advanceTimersByTimeAsync(10_000);
+  expect(reads.mock.calls.length).toBeLessThan(300);
+  expect(writes).not.toHaveBeenCalled();
+
+  connect(path).exec(`
+    INSERT INTO messages (id, queue, due, body) VALUES (1, 'q', 0, 'from afar');
+    INSERT INTO ready VALUES ('q', 1)`);
+  await vi.advanceTimersByTimeAsync(50);
+  expect(worker.bodies()).toEqual(["from afar"]);
+});
