@@ -1,5 +1,5 @@
 import type { StandardSchemaV1 } from "@standard-schema/spec";
-import { define, type Definition } from "./definition.js";
+import { define, type Definition, isDefinition } from "./definition.js";
 
 // eslint-disable-next-line @typescript-eslint/no-unsafe-function-type
 type Atomic = string | number | bigint | boolean | symbol | Function | Date | RegExp | URL | Uint8Array;
@@ -110,7 +110,9 @@ export function isAnyMessage(type: MessageType): boolean {
 export function lineage(type: MessageType): MessageType[] {
   const found = new Set([type]);
   for (const each of found) {
-    for (const parent of each.options.extends ?? []) if (!isAnyMessage(parent)) found.add(parent);
+    // Start-up calls this on the way to reporting an `extends` that is no array of types.
+    for (const parent of [each.options.extends].flat())
+      if (isDefinition(parent) && !isAnyMessage(parent)) found.add(parent);
   }
   return [...found];
 }

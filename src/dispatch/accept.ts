@@ -32,8 +32,9 @@ function check(run: Run, { type, value, id }: Decoded): MaybeAsync<Route> {
 function follow(run: Run, route: Route, payload: unknown): MaybeAsync<Route> {
   run.route = route;
   run.payload = payload;
-  if (route.conversion) return convert(run, route, route.conversion);
-  return route.validators.length === 0 ? route : validate(run, route);
+  const valid = route.validators.length === 0 ? route : validate(run, route);
+  const { conversion } = route;
+  return conversion ? andThen(valid, () => convert(run, route, conversion)) : valid;
 }
 
 async function convert(run: Run, from: Route, { to, convert: fn }: ConversionDefinition): Promise<Route> {
@@ -52,6 +53,7 @@ async function convert(run: Run, from: Route, { to, convert: fn }: ConversionDef
     const message = `${conversion} threw: ${errorMessage(error)}`;
     throw new Refusal("invalid", message, { issues: [{ path: "", message }] });
   }
+  for (const token of run.values?.keys() ?? []) if (token.kind === "computed") run.values?.delete(token);
   return follow(run, run.registry.route(to), payload);
 }
 
@@ -79,5 +81,10 @@ function allEnded<T>(results: readonly MaybeAsync<T>[]): MaybeAsync<readonly T[]
   const ready = results.filter((result): result is T => !isThenable(result));
   if (ready.length === results.length) return ready;
   const promises = results.map((result) => Promise.resolve(result));
-  return Promise.allSettled(promises).then(() => Promise.all(promises));
+  return Promise.allSettled(promises)
+    .then(() => Promise.all(promises))
+    .catch((error: unknown) => {
+      // A Refusal from a spec is about some other payload, as one that it tried to send.
+      throw error instanceof Refusal ? new Error("A validator threw", { cause: error }) : error;
+    });
 }

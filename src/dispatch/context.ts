@@ -1,4 +1,5 @@
 import type { Logger } from "pino";
+import { ignore } from "../base/maybe-async.js";
 import type { Context } from "../define/context.js";
 import { isDefinition } from "../define/definition.js";
 import { isAnyMessage, lineage } from "../define/message.js";
@@ -117,6 +118,8 @@ export class StepContext implements Context {
       );
     }
     const value = token.compute(run.payload, this);
+    // A step may start it early and return before it is needed; whoever awaits it still gets the failure.
+    if (value instanceof Promise) value.catch(ignore);
     (run.values ??= new Map()).set(token, value);
     return value;
   }

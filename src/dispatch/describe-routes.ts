@@ -26,9 +26,7 @@ export interface RouteDescription {
 export function describeRoutes(registry: Registry): RouteDescription[] {
   return [...registry.routes.values()].map((route) => {
     // A converted message goes on as its new type, and meets only that type's steps.
-    const { validators, chain, beside } = route.conversion
-      ? { validators: [], chain: [], beside: [] }
-      : route;
+    const { chain, beside } = route.conversion ? { chain: [], beside: [] } : route;
     return {
       type: route.type.name,
       aliases: route.type.options.aliases ?? [],
@@ -36,7 +34,7 @@ export function describeRoutes(registry: Registry): RouteDescription[] {
         .slice(1)
         .map(({ name }) => name),
       convertsTo: route.conversion?.to.name ?? null,
-      validators: validators.map(({ description }) => description),
+      validators: route.validators.map(({ description }) => description),
       chain: chain.map(describeStep),
       listeners: beside.flatMap((entry) => (entry.kind === "rules" ? [] : describeStep(entry))),
       rules: beside.flatMap((entry) => {

@@ -1,5 +1,6 @@
 import { isThenable } from "../base/maybe-async.js";
 import { Refusal } from "../decode/refusal.js";
+import type { CompiledGroup } from "../rules/group.js";
 import { accept } from "./accept.js";
 import { conclude, type Outcome, refused } from "./outcome.js";
 import type { Route, RuleSteps, Step } from "./route.js";
@@ -42,10 +43,24 @@ export function handlersToAsk({ ledger }: Run, { chain }: Route): readonly Step[
   return owner ? [owner] : chain;
 }
 
-export function rulesToRun({ ledger, payload }: Run, { group, steps }: RuleSteps): Step[] {
+export function rulesToRun({ ledger, payload, route }: Run, { group, steps }: RuleSteps): Step[] {
   // Under "first" a message gets one rule, even if a reload has since put another before it.
   if (group.match === "first" && !ledger.fresh) {
-    if (ledger.completed.some((step) => step.startsWith(`${group.name}/`))) return [];
+    const finished = [...ledger.completed, ...ledger.givenUp().map(({ step }) => step ?? "")];
+    // By its name, since the rule may be gone by now; but another step's name may begin the same way.
+    const isOwn = (step: string): boolean =>
+      step.startsWith(`${group.name}/`) && !isElsewhere(step, group, route);
+    if (finished.some(isOwn)) return [];
   }
   return group.matching(payload).flatMap((rule) => steps.get(rule) ?? []);
+}
+
+function isElsewhere(step: string, group: CompiledGroup, route: Route | undefined): boolean {
+  return [...(route?.chain ?? []), ...(route?.beside ?? [])].some((entry) =>
+    entry.kind === "rules"
+      ? entry.group !== group &&
+        step.startsWith(`${entry.group.name}/`) &&
+        entry.group.rules.some((rule) => rule.step === step)
+      : entry.name === step,
+  );
 }

@@ -35,6 +35,7 @@ export interface RuleSteps {
 export interface Route {
   readonly type: MessageType;
   readonly conversion: ConversionDefinition | undefined;
+  /** For a type that is converted, only those that will not be asked of what it becomes. */
   readonly validators: readonly Spec<unknown>[];
   readonly chain: readonly Step[];
   /** Listeners and rule groups. */
@@ -69,6 +70,15 @@ export function resolveRoutes(
       ? [...lineage(type).flatMap((t) => t.options.redact ?? []), ...redactOf(conversionOf(type)?.to)]
       : [];
 
+  const validatorsOf = (type: MessageType): Spec<unknown>[] => {
+    const all = [...lineage(type), anyMessage];
+    return [...new Set(catalog.validator.filter((v) => meets(v.types, all)).flatMap((v) => v.specs))];
+  };
+  const validatorsAfter = (type: MessageType): Spec<unknown>[] => {
+    const to = conversionOf(type)?.to;
+    return to ? [...validatorsOf(to), ...validatorsAfter(to)] : [];
+  };
+
   return new Map(
     catalog.message.map((type): [MessageType, Route] => {
       const own = lineage(type);
@@ -76,9 +86,7 @@ export function resolveRoutes(
       const route = {
         type,
         conversion: conversionOf(type),
-        validators: [
-          ...new Set(catalog.validator.filter((v) => meets(v.types, all)).flatMap((v) => v.specs)),
-        ],
+        validators: validatorsOf(type).filter((spec) => !validatorsAfter(type).includes(spec)),
         chain: [...new Set(all.flatMap((t) => handlers.filter((step) => meets(step.definition.types, [t]))))],
         beside: beside.filter(({ types }) => meets(types, all)).map(({ entry }) => entry),
         hasOwnListeners: beside.some(({ types }) => meets(types, own)),
