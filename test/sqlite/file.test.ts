@@ -162,3 +162,14 @@ test("a full disk refuses a send, and only holds up a worker until there is room
   expect(await transport.letters("q").count()).toBe(1);
   expect(worker.troubles.at(-1)[1]).toBeUndefined();
 });
+
+test("a lock that a query meets is waited for like one that a write meets", async () => {
+  const path = newPath();
+  const db = new Database(path);
+  const tool = connect(path);
+  tool.exec("BEGIN IMMEDIATE");
+  setTimeout(() => tool.exec("COMMIT"), 50);
+  const rows = await db.read(() => db.rows("UPDATE file SET last_id = 7 RETURNING last_id"));
+  db.close();
+  expect(rows).toEqual([[7]]);
+});

@@ -9,12 +9,27 @@ const LOCKING_RACE = 15;
 const CONSTRAINT = 19;
 const NOT_A_DATABASE = 26;
 
-function fromSqlite(error: unknown): error is Error & { errcode: number } {
-  return error instanceof Error && "errcode" in error && typeof error.errcode === "number";
+/** The driver's `all` leaves the code off its errors, so there SQLite's fixed wording has to tell. */
+const CODE_OF_MESSAGE = new Map([
+  ["database is locked", BUSY],
+  ["attempt to write a readonly database", READ_ONLY],
+  ["disk I/O error", IO_ERROR],
+  ["database disk image is malformed", CORRUPT],
+  ["database or disk is full", FULL],
+  ["unable to open database file", CANNOT_OPEN],
+  ["locking protocol", LOCKING_RACE],
+  ["file is not a database", NOT_A_DATABASE],
+]);
+
+/** Undefined for an error that is not SQLite's. */
+function resultCode(error: unknown): number | undefined {
+  if (!(error instanceof Error)) return undefined;
+  if ("errcode" in error && typeof error.errcode === "number") return error.errcode & 0xff;
+  return CODE_OF_MESSAGE.get(error.message);
 }
 
 function among(...codes: number[]): (error: unknown) => boolean {
-  return (error) => fromSqlite(error) && codes.includes(error.errcode & 0xff);
+  return (error) => codes.some((code) => code === resultCode(error));
 }
 
 /** Another connection has the lock. */
@@ -31,7 +46,7 @@ const isDiskFault = among(IO_ERROR, FULL, CANNOT_OPEN, READ_ONLY);
 
 /** SQLite's own errors name neither the file nor a remedy. Any other error is returned as it is. */
 export function explained(path: string, error: unknown): unknown {
-  if (!fromSqlite(error)) return error;
+  if (!(error instanceof Error) || resultCode(error) === undefined) return error;
   let message = `${path}: ${error.message}`;
   if (isBusy(error)) {
     message = `${path} is locked by another connection. Look for a stopped process, or a tool that has a transaction open on it.`;
