@@ -65,6 +65,8 @@ export interface Letter extends RecordJson {
   readonly jobName?: string;
   /** Paths of the payload that are masked unless revealed. */
   readonly redact?: readonly string[];
+  /** Set on a view in which something was masked. Such a letter is never stored: `import` refuses it. */
+  readonly masked?: true;
   /** The body before the first edit, once an edited letter has failed again. */
   readonly originalBody?: string | null;
   /** The same, when those bytes are not UTF-8. */

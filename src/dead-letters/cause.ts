@@ -1,0 +1,53 @@
+// Causes are stored, and people put them in tickets and scripts. A change here or in error-pattern.ts
+// splits every open cause in two at the next deployment.
+import { createHash } from "node:crypto";
+import { isContainer } from "../decode/json.js";
+import type { Letter } from "../records/letter.js";
+import { errorPattern, pathPattern } from "./error-pattern.js";
+
+type Symptoms = Pick<Letter, "reason" | "step" | "type" | "error" | "issues">;
+
+/** Bounds the work on a huge payload, and ends it on a codec's cyclic one. */
+const MAX_NODES = 20_000;
+
+/**
+ * The fingerprint of a failure. `payload` and `identifiers` tell the error's wording from the data in it:
+ * what they hold differs from message to message, so it is left out.
+ */
+export function causeOf(symptoms: Symptoms, payload?: unknown, identifiers: readonly string[] = []): string {
+  const parts = [symptoms.reason, symptoms.step, ...distinguish(symptoms, payload, identifiers)];
+  return createHash("sha256").update(JSON.stringify(parts)).digest("hex").slice(0, 8);
+}
+
+function distinguish(symptoms: Symptoms, payload: unknown, identifiers: readonly string[]): string[] {
+  const { reason, type, error, issues } = symptoms;
+  if (reason === "unknown-type" || reason === "unhandled") return [(type ?? "").trim().toLowerCase()];
+  const [issue] = issues;
+  if (issue === undefined) {
+    return [error.name, errorPattern(error.message, textsIn([payload, identifiers], error.message))];
+  }
+  // Only the failing value: another field may well hold one of the choices that the schema lists.
+  const values = textsIn(valueAt(payload, issue.path), issue.message);
+  return [pathPattern(issue.path), errorPattern(issue.message, values)];
+}
+
+function valueAt(payload: unknown, path: string): unknown {
+  const keys = path === "" ? [] : path.split(".");
+  return keys.reduce((value, key) => (isContainer(value) ? value[key] : undefined), payload);
+}
+
+/** The strings under `root` that occur in `message`. */
+function textsIn(root: unknown, message: string): Set<string> {
+  const found = new Set<string>();
+  const pending = [root];
+  try {
+    for (const value of pending) {
+      if (typeof value === "string" && value !== "" && message.includes(value)) found.add(value);
+      if (!isContainer(value) || ArrayBuffer.isView(value) || pending.length >= MAX_NODES) continue;
+      pending.push(...Object.values(value).slice(0, MAX_NODES - pending.length));
+    }
+  } catch {
+    // A codec's value may have getters that throw. What was found so far will do.
+  }
+  return found;
+}

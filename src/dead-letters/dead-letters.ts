@@ -1,0 +1,97 @@
+import { ConfigError } from "../base/config-error.js";
+import type { Letter } from "../records/letter.js";
+import { discard } from "./discard.js";
+import { importLetters } from "./import.js";
+import { maskLetter } from "./mask-letter.js";
+import {
+  checkOptions,
+  type DiscardOptions,
+  type DryRunResult,
+  type ReplayOptions,
+  type ReplayResult,
+  type ViewOptions,
+} from "./options.js";
+import { replay } from "./replay.js";
+import { select } from "./select.js";
+import { deliberateSelector, type Selection, selectorOf } from "./selection.js";
+import type { LetterSource } from "./source.js";
+import { type CauseSummary, Tally } from "./summary.js";
+
+/** The dead letters of one queue. A field or an option that is not understood is an error, never ignored. */
+export interface DeadLetters {
+  /** The letters that match, oldest first. Default: all of them. */
+  list(selection?: Selection, options?: ViewOptions): AsyncIterable<Letter>;
+  /** Undefined if there is no such letter. */
+  get(id: string, options?: ViewOptions): Promise<Letter | undefined>;
+  /** The letters that match, by cause, largest first. Default: all of them. */
+  summary(selection?: Selection): Promise<CauseSummary[]>;
+  /** Says what today's definitions make of the letters, and changes nothing. */
+  replay(selection: Selection, options: ReplayOptions & { readonly dryRun: true }): Promise<DryRunResult>;
+  /** Puts the letters back on the queue, oldest first. The selection is fixed at the start. */
+  replay(
+    selection: Selection,
+    options?: ReplayOptions & { readonly dryRun?: false | undefined },
+  ): Promise<ReplayResult>;
+  replay(selection: Selection, options?: ReplayOptions): Promise<ReplayResult | DryRunResult>;
+  /** Deletes the letters for good. */
+  discard(selection: Selection, options?: DiscardOptions): Promise<{ readonly discarded: number }>;
+  /**
+   * Stores revealed letters, from any queue or transport, and counts those that were not there yet. It
+   * rejects at the first that is broken, masked or too new; calling it again is safe.
+   */
+  import(letters: Iterable<Letter> | AsyncIterable<Letter>): Promise<{ readonly imported: number }>;
+}
+
+const sources = new WeakMap<DeadLetters, LetterSource>();
+
+export function openDeadLetters(source: LetterSource): DeadLetters {
+  const dead: DeadLetters = {
+    async *list(selection = {}, options = {}) {
+      checkOptions("view", options);
+      const selector = selectorOf(selection);
+      for await (const batch of select(await source.store(), selector)) {
+        for (const letter of batch) yield options.reveal ? letter : maskLetter(letter);
+      }
+    },
+
+    async get(id: unknown, options = {}) {
+      checkOptions("view", options);
+      if (typeof id !== "string") throw new ConfigError("get takes the id of a letter, as text.");
+      const [letter] = await (await source.store()).get([id.trim()]);
+      return letter && !options.reveal ? maskLetter(letter) : letter;
+    },
+
+    async summary(selection = {}) {
+      const selector = selectorOf(selection);
+      const tally = new Tally();
+      for await (const batch of select(await source.store(), selector))
+        for (const letter of batch) tally.add(letter);
+      return tally.causes();
+    },
+
+    // The overloads only say which of the two results `dryRun` gives.
+    replay: (async (selection: Selection, options: ReplayOptions = {}) => {
+      checkOptions("replay", options);
+      return replay(source, deliberateSelector(selection, "replay"), options);
+    }) as DeadLetters["replay"],
+
+    async discard(selection, options = {}) {
+      checkOptions("discard", options);
+      const selector = deliberateSelector(selection, "discard");
+      return { discarded: await discard(await source.store(), selector, options) };
+    },
+
+    async import(letters) {
+      return { imported: await importLetters(await source.store(), source.queue, letters) };
+    },
+  };
+  sources.set(dead, source);
+  return dead;
+}
+
+/** For the operations that the console and the command line have and the public API has not. */
+export function sourceOf(dead: DeadLetters): LetterSource {
+  const source = sources.get(dead);
+  if (!source) throw new Error("These dead letters did not come from room.deadLetters().");
+  return source;
+}

@@ -1,0 +1,62 @@
+import type { Letter, Reason } from "../records/letter.js";
+import { maskLetter } from "./mask-letter.js";
+
+/** What today's definitions make of the selected letters of one cause. */
+export interface CauseForecast {
+  readonly cause: string;
+  readonly reason: Reason;
+  /** The error that made the first of them a letter, masked. */
+  readonly error: string;
+  readonly wouldPass: number;
+  readonly wouldFail: number;
+  /** How they would fail now, largest first. `id` is one such letter. */
+  readonly failures: readonly { reason: Reason; error: string; count: number; id: string }[];
+}
+
+interface Group {
+  readonly reason: Reason;
+  readonly error: string;
+  wouldPass: number;
+  readonly failures: Map<string, CauseForecast["failures"][number]>;
+}
+
+/** Counts verdicts by the letters' cause, and keeps none of the letters. */
+export class Forecast {
+  readonly #groups = new Map<string, Group>();
+
+  /** `failure` is the letter that it would become, or why it cannot be edited, or undefined if it passes. */
+  add(letter: Letter, failure: Letter | string | undefined): void {
+    let group = this.#groups.get(letter.cause);
+    if (group === undefined) {
+      group = {
+        reason: letter.reason,
+        error: maskLetter(letter).error.message,
+        wouldPass: 0,
+        failures: new Map(),
+      };
+      this.#groups.set(letter.cause, group);
+    }
+    if (failure === undefined) {
+      group.wouldPass++;
+      return;
+    }
+    const kind = typeof failure === "string" ? failure : failure.cause;
+    const known = group.failures.get(kind);
+    if (known) known.count++;
+    else if (typeof failure === "string") {
+      group.failures.set(kind, { reason: letter.reason, error: failure, count: 1, id: letter.id });
+    } else {
+      const error = maskLetter(failure).error.message;
+      group.failures.set(kind, { reason: failure.reason, error, count: 1, id: letter.id });
+    }
+  }
+
+  /** Largest first. */
+  causes(): CauseForecast[] {
+    return Array.from(this.#groups, ([cause, { reason, error, wouldPass, failures: kinds }]) => {
+      const failures = [...kinds.values()].sort((a, b) => b.count - a.count);
+      const wouldFail = failures.reduce((sum, { count }) => sum + count, 0);
+      return { cause, reason, error, wouldPass, wouldFail, failures };
+    }).sort((a, b) => b.wouldPass + b.wouldFail - a.wouldPass - a.wouldFail);
+  }
+}

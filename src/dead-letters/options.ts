@@ -1,0 +1,86 @@
+import { configFaults } from "../base/config-error.js";
+import { aFunction, anything, type Check, fields, optional } from "../base/option-checks.js";
+import type { CauseForecast } from "./forecast.js";
+import { aFlag } from "./selection.js";
+import type { CauseSummary } from "./summary.js";
+
+/** The options of `list` and `get`. */
+export interface ViewOptions {
+  /** Gives letters whole, as they are stored and as `import` takes them. Default: `redact` paths are masked. */
+  readonly reveal?: boolean | undefined;
+}
+
+/** What a long operation takes. */
+export interface BulkOptions {
+  /** Stops it after the batch in flight. It then resolves, with what it has done. Default: none. */
+  readonly signal?: AbortSignal | undefined;
+  /** Called once the selection is fixed, and after each batch. Default: none. */
+  readonly onProgress?: ((progress: { readonly done: number; readonly total: number }) => void) | undefined;
+}
+
+/** The options of `replay`. */
+export interface ReplayOptions extends BulkOptions {
+  /** Decodes, validates and routes the letters, but calls no `handle` and changes nothing. Default: false. */
+  readonly dryRun?: boolean | undefined;
+  /** Letters a second, at most. Default: as fast as the transport takes them. */
+  readonly rate?: number | undefined;
+  /** An RFC 7386 merge patch for each payload. As JSON text, its numbers stay as written. Default: none. */
+  readonly patch?: Readonly<Record<string, unknown>> | string | undefined;
+  /** A new payload for the one selected letter. Default: none. */
+  readonly body?: string | Uint8Array | undefined;
+  /** Forgets `completed`, so that every step runs again. Default: false. */
+  readonly restart?: boolean | undefined;
+  /** Called at the end of a dry run or an edit, with what passed and what did not, by cause. Default: none. */
+  readonly onForecast?: ((causes: readonly CauseForecast[]) => void) | undefined;
+}
+
+/** The options of `discard`. */
+export interface DiscardOptions extends BulkOptions {
+  /** Gets what is about to go. Unless it returns true nothing does, and never more than that. Default: yes. */
+  readonly confirm?: ((causes: readonly CauseSummary[]) => boolean | PromiseLike<boolean>) | undefined;
+}
+
+/** What a replay did. */
+export interface ReplayResult {
+  readonly replayed: number;
+  /** Letters that an edit would have left invalid, and those that someone else took meanwhile. */
+  readonly skipped: number;
+}
+
+/** What a dry run found. To pass is to reach a step; whether its `handle` succeeds cannot be known. */
+export interface DryRunResult {
+  readonly selected: number;
+  readonly wouldPass: number;
+  readonly wouldFail: number;
+}
+
+const BULK = {
+  signal: optional("an AbortSignal", (value) => value instanceof AbortSignal),
+  onProgress: aFunction,
+};
+
+const CHECKS = {
+  view: fields({ reveal: aFlag }),
+  discard: fields({ ...BULK, confirm: aFunction }),
+  replay: fields({
+    ...BULK,
+    dryRun: aFlag,
+    rate: optional(
+      "a number of letters a second, above 0",
+      (value) => typeof value === "number" && value > 0,
+    ),
+    patch: anything,
+    body: (value, path) =>
+      value === undefined || typeof value === "string" || value instanceof Uint8Array
+        ? []
+        : [`${path} must be text or bytes. For a value, pass JSON.stringify(value).`],
+    restart: aFlag,
+    onForecast: aFunction,
+  }),
+} satisfies Record<string, Check>;
+
+/** A misspelt `dryRun` must not become a real replay. */
+export function checkOptions(operation: keyof typeof CHECKS, options: unknown): void {
+  const faults = CHECKS[operation](options, "");
+  if (faults.length > 0) throw configFaults("the options", faults);
+}

@@ -1,0 +1,152 @@
+import { setImmediate as nextTurn } from "node:timers/promises";
+import { ConfigError } from "../base/config-error.js";
+import type { Letter } from "../records/letter.js";
+import type { QueueRecord } from "../records/record.js";
+import type { LetterStore } from "../transports/contract.js";
+import { applyEdit, type Edit, editOf, UnfitEdit } from "./edit.js";
+import { Forecast } from "./forecast.js";
+import type { DryRunResult, ReplayOptions, ReplayResult } from "./options.js";
+import { Pace } from "./pace.js";
+import { recordOf } from "./record-of.js";
+import { Roster, select } from "./select.js";
+import type { Selector } from "./selection.js";
+import type { LetterSource } from "./source.js";
+import { Trial } from "./trial.js";
+
+/** An edit that ends in one of these is not sent. An unhandled message is still a valid one. */
+const UNREADABLE = new Set(["malformed", "too-large", "unknown-type", "invalid"]);
+
+/** Letters tried at once: a validator may well ask a database. */
+const SIDE_BY_SIDE = 16;
+
+interface Verdict {
+  readonly letter: Letter;
+  readonly record: QueueRecord;
+  /** The letter that it would become, or why it cannot be edited. */
+  readonly failure?: Letter | string | undefined;
+}
+
+/** Puts the selection back on its queue, or with `dryRun` says what would come of that. */
+export async function replay(
+  source: LetterSource,
+  selector: Selector,
+  options: ReplayOptions,
+): Promise<ReplayResult | DryRunResult> {
+  const edit = editOf(options);
+  const trial =
+    edit || options.dryRun ? new Trial(await source.registry(), source.queue, source.log) : undefined;
+  try {
+    const store = await source.store();
+    // Fixed before the first write, so that a letter which fails again meanwhile is not replayed twice.
+    const roster = new Roster();
+    for await (const batch of select(store, selector, options.signal))
+      for (const letter of batch) roster.add(letter);
+    if (options.body !== undefined && roster.size > 1) {
+      throw new ConfigError(
+        `A body is for one letter, but ${roster.size} are selected. Select one by its id.`,
+      );
+    }
+    const job = new Replay(store, roster, options, trial, edit);
+    return await (options.dryRun ? job.rehearse() : job.perform());
+  } finally {
+    await trial?.close();
+  }
+}
+
+class Replay {
+  readonly #store: LetterStore;
+  readonly #roster: Roster;
+  readonly #options: ReplayOptions;
+  readonly #trial: Trial | undefined;
+  readonly #edit: Edit | undefined;
+  readonly #forecast = new Forecast();
+
+  constructor(store: LetterStore, roster: Roster, options: ReplayOptions, trial?: Trial, edit?: Edit) {
+    this.#store = store;
+    this.#roster = roster;
+    this.#options = options;
+    this.#trial = trial;
+    this.#edit = edit;
+  }
+
+  async rehearse(): Promise<DryRunResult> {
+    const result = { selected: this.#roster.size, wouldPass: 0, wouldFail: 0 };
+    await this.#inPortions(SIDE_BY_SIDE * 4, (verdicts) => {
+      for (const { letter, failure } of verdicts) {
+        this.#forecast.add(letter, failure);
+        result[failure === undefined ? "wouldPass" : "wouldFail"]++;
+      }
+      return Promise.resolve(true);
+    });
+    return result;
+  }
+
+  async perform(): Promise<ReplayResult> {
+    const { rate, signal } = this.#options;
+    const pace = new Pace(rate);
+    const result = { replayed: 0, skipped: 0 };
+    await this.#inPortions(Math.min(pace.portion, this.#trial ? 250 : Infinity), async (verdicts, gone) => {
+      const moves = verdicts.filter((verdict) => !isUnfit(verdict));
+      await pace.admit(moves.length, signal);
+      if (signal?.aborted) return false;
+      const records = moves.map(({ letter, record }) => ({ letterId: letter.id, record }));
+      const moved = records.length === 0 ? 0 : await this.#store.replay(records);
+      result.replayed += moved;
+      result.skipped += gone + verdicts.length - moved;
+      if (this.#trial)
+        for (const each of verdicts)
+          this.#forecast.add(each.letter, isUnfit(each) ? each.failure : undefined);
+      return true;
+    });
+    return result;
+  }
+
+  /** `gone` counts letters that someone else has taken since the start. `take` returns false to stop. */
+  async #inPortions(
+    size: number,
+    take: (verdicts: Verdict[], gone: number) => Promise<boolean>,
+  ): Promise<void> {
+    const { signal, onProgress, onForecast } = this.#options;
+    const total = this.#roster.size;
+    let done = 0;
+    if (!signal?.aborted) onProgress?.({ done, total });
+    portions: for (const batch of this.#roster.batches) {
+      for (let at = 0; at < batch.length; at += size) {
+        await nextTurn();
+        if (signal?.aborted) break portions;
+        const ids = batch.slice(at, at + size);
+        const verdicts = await this.#judge(await this.#store.get(ids));
+        if (!(await take(verdicts, ids.length - verdicts.length))) break portions;
+        onProgress?.({ done: (done += ids.length), total });
+      }
+    }
+    if (this.#trial) onForecast?.(this.#forecast.causes());
+  }
+
+  async #judge(letters: readonly Letter[]): Promise<Verdict[]> {
+    const trial = this.#trial;
+    const plain = letters.map((letter) => ({ letter, record: recordOf(letter, this.#options.restart) }));
+    if (trial === undefined) return plain;
+    const verdicts: Verdict[] = [];
+    for (let at = 0; at < plain.length && !this.#options.signal?.aborted; at += SIDE_BY_SIDE) {
+      verdicts.push(
+        ...(await Promise.all(plain.slice(at, at + SIDE_BY_SIDE).map((each) => this.#try(each, trial)))),
+      );
+    }
+    return verdicts;
+  }
+
+  async #try({ letter, record: stored }: Verdict, trial: Trial): Promise<Verdict> {
+    try {
+      const record = this.#edit ? applyEdit(letter, stored, this.#edit, trial.registry) : stored;
+      return { letter, record, failure: await trial.failureOf(record) };
+    } catch (error) {
+      if (error instanceof UnfitEdit) return { letter, record: stored, failure: error.message };
+      throw error;
+    }
+  }
+}
+
+function isUnfit({ failure }: Verdict): boolean {
+  return typeof failure === "string" || (failure !== undefined && UNREADABLE.has(failure.reason));
+}

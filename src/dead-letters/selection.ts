@@ -1,0 +1,164 @@
+import { ConfigError, configFaults } from "../base/config-error.js";
+import { didYouMean } from "../base/nearest.js";
+import { aName, anObject, type Check, fields, optional, wholeNumber } from "../base/option-checks.js";
+import { findPayloadSource } from "../decode/payload-source.js";
+import { type Letter, type Reason, REASONS } from "../records/letter.js";
+import { toText } from "../records/record.js";
+import { type Filter, tryFilter } from "../rules/filter.js";
+import { maskLetter } from "./mask-letter.js";
+import { MOMENTS, parseMoment } from "./moment.js";
+import { recordOf } from "./record-of.js";
+
+/** Which letters. Every field that is given must match; of an array, any one item. */
+export interface Selection {
+  readonly id?: string | readonly string[] | undefined;
+  /** The type's name, in any letter case. */
+  readonly type?: string | readonly string[] | undefined;
+  readonly reason?: Reason | readonly Reason[] | undefined;
+  readonly cause?: string | readonly string[] | undefined;
+  /** Any step that gave up, not only the first. */
+  readonly step?: string | readonly string[] | undefined;
+  /** Failed at or after: a Date, an ISO 8601 date or time (UTC unless it has an offset), or an age like "2h". */
+  readonly since?: Date | string | undefined;
+  /** Failed at or before. A date with no time means the start of that day. */
+  readonly until?: Date | string | undefined;
+  /** Text in the body, key, headers, message id or error, in any letter case. */
+  readonly grep?: string | undefined;
+  /** A filter on the payload as it was sent, before any `repair`. */
+  readonly where?: Filter | undefined;
+  /** Only the oldest so many of those that match. */
+  readonly limit?: number | undefined;
+  /** Lets `replay` and `discard` go ahead with no other field. Default: false. */
+  readonly all?: boolean | undefined;
+}
+
+/** A selection that has been checked, with ages fixed as times. */
+export interface Selector {
+  readonly ids: readonly string[] | undefined;
+  readonly limit: number;
+  /** Something was asked for: a field that can leave a letter out, or `all`. */
+  readonly isDeliberate: boolean;
+  matches(letter: Letter): boolean;
+}
+
+export const aFlag = optional("true or false", (value) => typeof value === "boolean");
+
+const oneOrMore =
+  (check: Check): Check =>
+  (value, path) =>
+    Array.isArray(value) ? value.flatMap((each: unknown) => check(each ?? null, path)) : check(value, path);
+
+const aReason: Check = (value, path) => {
+  const faults = optional(`one of ${REASONS.join(", ")}`, (v) => REASONS.some((r) => r === v))(value, path);
+  return faults.map((fault) => fault + (typeof value === "string" ? didYouMean(value, REASONS) : ""));
+};
+
+const aMoment = optional(MOMENTS, (value) => parseMoment(value, 0) !== undefined);
+
+const checkFields = fields({
+  id: oneOrMore(aName),
+  type: oneOrMore(aName),
+  reason: oneOrMore(aReason),
+  cause: oneOrMore(aName),
+  step: oneOrMore(aName),
+  since: aMoment,
+  until: aMoment,
+  grep: aName,
+  where: anObject,
+  limit: wholeNumber(1),
+  all: aFlag,
+});
+
+/**
+ * Throws a ConfigError for anything that it does not understand, since a field that was ignored would select
+ * more than was meant. With `blind`, `grep` and `where` see only what `maskLetter` leaves.
+ */
+export function selectorOf(selection: Selection, blind = false): Selector {
+  const given: unknown = selection;
+  if (typeof given !== "object" || given === null || Array.isArray(given)) {
+    throw new ConfigError('A selection must be an object, such as { reason: "invalid" } or { id }.');
+  }
+  const faults = checkFields(selection, "");
+  if (faults.length > 0) throw configFaults("the selection", faults);
+
+  const { id, type, reason, cause, step, grep, where, limit, all } = selection;
+  const now = Date.now();
+  const [since, until] = [parseMoment(selection.since, now), parseMoment(selection.until, now)];
+  if (since !== undefined && until !== undefined && since > until) {
+    const [from, to] = [new Date(since).toISOString(), new Date(until).toISOString()];
+    faults.push(`since (${from}) is later than until (${to}), so nothing can match. Swap them.`);
+  }
+  const filter = where && tryFilter(where, faults);
+  if (faults.length > 0) throw configFaults("the selection", faults);
+
+  const tests: ((letter: Letter) => boolean)[] = [];
+  if (type !== undefined) tests.push(among(type, fold, (letter) => [letter.type]));
+  if (reason !== undefined) tests.push(among(reason, fold, (letter) => [letter.reason]));
+  if (cause !== undefined) tests.push(among(cause, fold, (letter) => [letter.cause]));
+  if (step !== undefined) tests.push(among(step, String, (l) => [l.step, ...l.failures.map((f) => f.step)]));
+  if (since !== undefined) tests.push((letter) => Date.parse(letter.failedAt) >= since);
+  if (until !== undefined) tests.push((letter) => Date.parse(letter.failedAt) <= until);
+  const seen = blind ? maskLetter : (letter: Letter): Letter => letter;
+  if (grep !== undefined) tests.push(holding(grep, seen));
+  if (filter && Object.keys(where).length > 0) {
+    tests.push((letter) => {
+      const payload = findPayloadSource(recordOf(seen(letter)), letter.type);
+      return payload !== undefined && filter.test(payload.value);
+    });
+  }
+  return {
+    ids: id === undefined ? undefined : [id].flat().map((each) => each.trim()),
+    limit: limit ?? Infinity,
+    isDeliberate: all === true || tests.length > 0 || id !== undefined || limit !== undefined,
+    matches: (letter) => tests.every((test) => test(letter)),
+  };
+}
+
+/** The same for what changes letters, which never takes silence to mean all of them. */
+export function deliberateSelector(selection: Selection | undefined, verb: string): Selector {
+  const selector = selectorOf(selection === undefined ? {} : selection);
+  if (selector.isDeliberate) return selector;
+  throw new ConfigError(
+    `Say which letters to ${verb}: give a selection, such as { cause } or { id }, or { all: true }.`,
+  );
+}
+
+function fold(name: string): string {
+  return name.trim().toLowerCase();
+}
+
+function among(
+  wanted: string | readonly string[],
+  normal: (name: string) => string,
+  namesOf: (letter: Letter) => (string | null)[],
+): (letter: Letter) => boolean {
+  const names = new Set([wanted].flat().map((name) => normal(name)));
+  return (letter) => namesOf(letter).some((name) => name !== null && names.has(normal(name)));
+}
+
+function holding(text: string, seen: (letter: Letter) => Letter): (letter: Letter) => boolean {
+  const sought = text.toLowerCase();
+  const has = (field: string | null | undefined): boolean => field?.toLowerCase().includes(sought) === true;
+  const holds = (letter: Letter): boolean =>
+    has(letter.body) ||
+    has(letter.key) ||
+    has(letter.messageId) ||
+    has(`${letter.error.name}: ${letter.error.message}`) ||
+    letter.failures.some(({ error }) => has(error.message)) ||
+    letter.issues.some(({ path, message }) => has(`${path}: ${message}`)) ||
+    Object.values(letter.headers).some(has) ||
+    has(letter.originalBody) ||
+    unpacked(letter).some(has);
+  return (letter) => holds(seen(letter));
+}
+
+/** The text that a body holds in escapes, base64 or bytes that are not UTF-8. */
+function unpacked(letter: Letter): string[] {
+  if (typeof letter.body === "string" && !/\\|data_base64/.test(letter.body)) return [];
+  const record = recordOf(letter);
+  const text = findPayloadSource(record, letter.type)?.text ?? toText(record.body ?? "");
+  return [
+    text,
+    text.replace(/\\(?:u[\da-fA-F]{4}|["\\/bfnrt])/g, (escape) => JSON.parse(`"${escape}"`) as string),
+  ];
+}

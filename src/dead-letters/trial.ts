@@ -1,0 +1,52 @@
+import type { Logger } from "pino";
+import { describeError } from "../base/describe-error.js";
+import { dead, type Dead } from "../dispatch/outcome.js";
+import { preview } from "../dispatch/preview.js";
+import type { Registry } from "../dispatch/registry.js";
+import { Run, type Surroundings } from "../dispatch/run.js";
+import { Services } from "../dispatch/services.js";
+import { Watchdog } from "../dispatch/watchdog.js";
+import type { Letter } from "../records/letter.js";
+import type { QueueRecord } from "../records/record.js";
+import { letterOf } from "./letter-of.js";
+
+/** Tries records against today's definitions. It calls no `handle` and sends nothing. */
+export class Trial {
+  readonly registry: Registry;
+  readonly #queue: string;
+  readonly #surroundings: Surroundings;
+
+  constructor(registry: Registry, queue: string, log: Logger) {
+    this.registry = registry;
+    this.#queue = queue;
+    const publish = (): Promise<void> => Promise.reject(new Error("A dry run sends nothing."));
+    this.#surroundings = { log, services: new Services(), watchdog: new Watchdog(), publish };
+  }
+
+  /** The letter that the record would become before any `handle`, or undefined if it would get through. */
+  async failureOf(record: QueueRecord): Promise<Letter | undefined> {
+    const arrival = { record, nativeId: record.id ?? "", progress: undefined };
+    const run = new Run(this.registry, this.#surroundings, this.#queue, arrival);
+    const { outcome } = await preview(run);
+    if (outcome.kind === "done") return undefined;
+    return letterOf(run, outcome.kind === "dead" ? outcome : checkThatThrew(run), "");
+  }
+
+  /** Closes the services that validators and `canHandle` asked for. */
+  async close(): Promise<void> {
+    const { watchdog, services, log } = this.#surroundings;
+    watchdog.close();
+    await services.close((service, error) => {
+      log.warn({ service, error: describeError(error).message }, "A service failed to close.");
+    });
+  }
+}
+
+/** A worker would retry, and end with this letter if the check kept throwing. */
+function checkThatThrew(run: Run): Dead {
+  const [setback] = run.ledger.setbacks;
+  return {
+    ...dead(run, "failed", setback?.error ?? describeError("A check threw.")),
+    step: setback?.step ?? null,
+  };
+}
