@@ -2,6 +2,7 @@ import type { StandardSchemaV1 } from "@standard-schema/spec";
 import { clip } from "../base/describe-error.js";
 import type { MessageType } from "../define/message.js";
 import type { Issue } from "../records/letter.js";
+import { opensJson } from "./envelopes.js";
 import { isContainer, isObject } from "./json.js";
 import { foldName } from "./paths.js";
 import { listIssues, Refusal } from "./refusal.js";
@@ -61,6 +62,9 @@ function hint(text: string, value: unknown, misspelt: string | undefined): strin
   }
   if (typeof value === "number" && Number.isInteger(value) && /bigint/i.test(text)) {
     return " (an integer up to 2^53 arrives as a number: z.coerce.bigint() takes small and large alike)";
+  }
+  if (typeof value === "string" && opensJson(value) && /object|array/i.test(text)) {
+    return " (the string holds JSON, so the producer encoded it twice: repair can parse it)";
   }
   return "";
 }

@@ -7,6 +7,7 @@ export interface SyntaxFault {
   readonly problem: string;
 }
 
+const TRAILING_COMMA = "there is a trailing comma";
 const WORD = /-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?(?![\w.])|true|false|null/y;
 const ESCAPE = /\\(?:["\\/bfnrt]|u[\da-fA-F]{4})/y;
 
@@ -40,6 +41,8 @@ export function findSyntaxFault(text: string): SyntaxFault | undefined {
     if (typeof at === "number") at = nextEntry(text, at, closers);
     if (typeof at !== "number") return at;
   } while (closers.length > 0);
+  if (text[at] === "," && skipSpace(text, at + 1) === text.length)
+    return { offset: at, problem: TRAILING_COMMA };
   return at === text.length ? undefined : fault(text, at, "more text follows the value");
 }
 
@@ -54,7 +57,7 @@ function nextEntry(text: string, from: number, closers: string[]): number | Synt
   if (closer === undefined) return at;
   if (text[at] !== ",") return fault(text, at, `a comma or ${closer} is missing`);
   const next = skipSpace(text, at + 1);
-  return text[next] === closer ? { offset: at, problem: "there is a trailing comma" } : next;
+  return text[next] === closer ? { offset: at, problem: TRAILING_COMMA } : next;
 }
 
 function afterName(text: string, start: number): number | SyntaxFault {

@@ -1,0 +1,27 @@
+export const LF = 0x0a;
+export const CR = 0x0d;
+
+/** The bytes of one item, gathered across chunks. Past `limit` they are only counted. */
+export class Gatherer {
+  readonly #limit: number;
+  #parts: Buffer[] = [];
+  #size = 0;
+
+  constructor(limit: number) {
+    this.#limit = limit;
+  }
+
+  add(part: Buffer): void {
+    this.#size += part.length;
+    if (this.#size <= this.#limit) this.#parts.push(part);
+  }
+
+  /** Empties it. Undefined if the bytes were past the limit. */
+  take(): Buffer | undefined {
+    const [parts, size] = [this.#parts, this.#size];
+    this.#parts = [];
+    this.#size = 0;
+    if (size > this.#limit) return undefined;
+    return parts.length === 1 ? parts[0] : Buffer.concat(parts);
+  }
+}
