@@ -51,7 +51,10 @@ function runCodec(type: MessageType, codec: Codec, input: unknown): MaybeAsync<U
   const refuse = (thrown: unknown): MaybeAsync<never> => {
     if (isRetryLater(thrown)) throw thrown;
     const issue = { path: "", message: `The codec cannot write it: ${errorMessage(thrown)}` };
-    return refuseWithAll(type, [issue], () => checkPayload(type, input));
+    // The schema's issues say it better: they have paths, and a codec's error may quote the value.
+    return andThen(checkPayload(type, input), () => {
+      throw invalidPayload(type, [issue]);
+    });
   };
   // A copy, because an encoder may use its buffer again while this body waits for its batch.
   const copy = (bytes: unknown): MaybeAsync<Uint8Array> =>

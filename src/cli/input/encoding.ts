@@ -32,7 +32,7 @@ export function detectEncoding(head: Buffer, given: string | undefined): { name:
 /** A converter for one stream: give it each chunk in turn, and undefined at the end. */
 export function toUtf8(encoding: string): (chunk: Buffer | undefined) => Buffer {
   if (encoding === UTF8) return (chunk) => chunk ?? Buffer.alloc(0);
-  const decoder = iconv.getDecoder(encoding as iconv.Encoding);
+  const decoder = iconv.getDecoder(encoding);
   const unitBytes = encoding.startsWith("UTF-16") ? 2 : encoding.startsWith("UTF-32") ? 4 : 1;
   // iconv-lite never fails: it leaves half a UTF-16 character as it is, and makes anything else U+FFFD.
   const damage = unitBytes === 2 ? /\p{Surrogate}/u : /[\ufffd\p{Surrogate}]/u;
