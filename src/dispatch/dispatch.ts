@@ -24,7 +24,7 @@ export async function dispatch(run: Run): Promise<Outcome> {
     }
 
     for (const entry of route.beside) {
-      for (const step of entry.kind === "rules" ? rulesToRun(run, entry) : [entry]) {
+      for (const step of entry.kind === "rules" ? rulesOrNone(run, entry) : [entry]) {
         const answer = offer(run, step);
         if (typeof answer !== "boolean") await answer;
       }
@@ -53,6 +53,17 @@ export function rulesToRun({ ledger, payload, route }: Run, { group, steps }: Ru
     if (finished.some(isOwn)) return [];
   }
   return group.matching(payload).flatMap((rule) => steps.get(rule) ?? []);
+}
+
+/** A group that cannot be matched, as when a `$regex` runs out of time, must not stop the other steps. */
+function rulesOrNone(run: Run, rules: RuleSteps): Step[] {
+  try {
+    return rulesToRun(run, rules);
+  } catch (cause) {
+    const error = new Error(`The rule group "${rules.group.name}" could not be matched`, { cause });
+    run.ledger.fail(null, error, run.registry.settings.retry, false);
+    return [];
+  }
 }
 
 function isElsewhere(step: string, group: CompiledGroup, route: Route | undefined): boolean {

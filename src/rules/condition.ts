@@ -27,6 +27,12 @@ export type Check =
   /** `of` says whether `item` is about the fields of an item or about the item itself. */
   | { readonly kind: "item"; readonly of: "fields" | "value"; readonly item: Condition };
 
+export function hasRegex(condition: Condition): boolean {
+  if ("parts" in condition) return condition.parts.some(hasRegex);
+  if (condition.kind === "not") return hasRegex(condition.part);
+  return condition.kind === "item" ? hasRegex(condition.item) : condition.kind === "regex";
+}
+
 /** Closures, never generated code: nothing in a filter is run. */
 export function toTest(condition: Condition): Test {
   switch (condition.kind) {
@@ -84,13 +90,10 @@ const COMPARISONS: Record<Comparison, (bound: unknown) => Test> = {
 function isOneOf(operands: readonly unknown[]): Test {
   const [first] = operands;
   if (operands.length === 1) return (value) => equals(value, first);
-  const byKey = new Map<unknown, unknown[]>();
-  for (const operand of operands) {
-    for (const key of keysOf(operand)) {
-      const sharing = byKey.get(key);
-      if (sharing) sharing.push(operand);
-      else byKey.set(key, [operand]);
-    }
-  }
-  return (value) => byKey.get(keyOf(value))?.some((operand) => equals(value, operand)) ?? false;
+  const keys = new Set(operands.flatMap(keysOf));
+  const composites = operands.filter((operand) => keyOf(operand) === undefined);
+  return (value) => {
+    const key = keyOf(value);
+    return key === undefined ? composites.some((operand) => equals(value, operand)) : keys.has(key);
+  };
 }

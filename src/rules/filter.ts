@@ -1,8 +1,9 @@
 import { configFaults } from "../base/config-error.js";
 import { clip } from "../base/describe-error.js";
-import { type Condition, toTest } from "./condition.js";
+import { type Condition, hasRegex, toTest } from "./condition.js";
 import { parseFilter } from "./parse-filter.js";
 import { itemsAt, type Test } from "./path.js";
+import { timeLimited } from "./time-limit.js";
 import { frozenCopy, isDocument, isList, isTooDeep, kindOf, show } from "./values.js";
 
 /** A MongoDB query: dotted paths, each with a value or with operators such as `$gte` and `$in`. */
@@ -49,9 +50,9 @@ export function tryFilter(filter: unknown, faults: string[]): CompiledFilter | u
 
   // Split on first need: most filters are never asked to explain themselves.
   let clauses: readonly Clause[] | undefined;
-  const mismatch = (value: unknown): Mismatch | undefined =>
-    firstMismatch((clauses ??= clausesOf(source)), value);
-  return { condition, test: toTest(condition), mismatch, explain: (value) => mismatch(value)?.why };
+  const limited = hasRegex(condition) ? timeLimited : <T>(search: T): T => search;
+  const mismatch = limited((value: unknown) => firstMismatch((clauses ??= clausesOf(source)), value));
+  return { condition, test: limited(toTest(condition)), mismatch, explain: (value) => mismatch(value)?.why };
 }
 
 /** One of the things that a filter requires. */

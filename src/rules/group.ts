@@ -1,7 +1,9 @@
 import { didYouMean } from "../base/nearest.js";
+import { hasRegex } from "./condition.js";
 import { type CompiledFilter, type Filter, tryFilter } from "./filter.js";
 import { itemsAt, type Path } from "./path.js";
-import { indexFilters } from "./rule-index.js";
+import { indexRules } from "./rule-index.js";
+import { timeLimited } from "./time-limit.js";
 import { frozenCopy, isList, isNumeric, isPlainObject, isTooDeep, kindOf } from "./values.js";
 
 /** Rules as data: what a `*.rules.json` file holds. */
@@ -63,7 +65,6 @@ export const GROUP_FIELDS = ["$schema", "description", "group", "type", "match",
 export const RULE_FIELDS = ["description", "id", "when", "then", "with"];
 
 const NO_PARAMS = Object.freeze({});
-const NO_RULES: readonly Rule[] = Object.freeze([]);
 const UNUSABLE = tryFilter({ never: { $in: [] } }, []);
 
 /**
@@ -171,10 +172,8 @@ function matcher(
   match: "all" | "first",
   completedField: Path | undefined,
 ): Pick<CompiledGroup, "matching" | "explain"> {
-  const find = indexFilters(
-    rules.map((rule) => rule.filter),
-    match === "first",
-  );
+  const search = indexRules(rules, match);
+  const find = rules.some(({ filter }) => hasRegex(filter.condition)) ? timeLimited(search) : search;
   // As text, so that 7 and "7" are one id, as they are in the step's name.
   const completedIn = (payload: unknown): Set<string> => {
     const ids = completedField ? itemsAt(payload, completedField) : [];
@@ -182,12 +181,10 @@ function matcher(
   };
   return {
     matching(payload) {
-      const positions = find(payload);
-      if (positions.length === 0) return NO_RULES;
-      const found = positions.map((at) => rules[at] as Rule);
-      if (!completedField) return found;
+      const found = find(payload);
+      if (found.length === 0 || !completedField) return found;
       const completed = completedIn(payload);
-      return found.filter((rule) => !completed.has(rule.id));
+      return completed.size === 0 ? found : found.filter((rule) => !completed.has(rule.id));
     },
     explain(payload) {
       const completed = completedIn(payload);

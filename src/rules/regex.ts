@@ -2,12 +2,13 @@ import { createRequire } from "node:module";
 import type * as Re2 from "re2js";
 import { ConfigError } from "../base/config-error.js";
 import { errorMessage } from "../base/describe-error.js";
+import { spend } from "./time-limit.js";
 
 let engine: typeof Re2 | undefined;
 
 /**
- * A test that takes time in proportion to its text, whatever the pattern, so that no rule can hang a
- * worker. Throws a ConfigError for a pattern or an option that cannot be used.
+ * A test that takes time in proportion to its text and its pattern: it never backtracks. Throws a ConfigError
+ * for a pattern or an option that cannot be used.
  */
 export function compileRegex(pattern: string | RegExp, options: string): (text: string) => boolean {
   // Loaded on first use, and synchronously because `where` is.
@@ -26,8 +27,19 @@ export function compileRegex(pattern: string | RegExp, options: string): (text: 
   }
   try {
     const source = typeof pattern === "string" ? pattern : pattern.source;
-    const compiled = RE2JS.compile(RE2JS.translateRegExp(source), flags);
-    return (text) => compiled.test(text);
+    const compile = (): Re2.RE2JS => RE2JS.compile(RE2JS.translateRegExp(source), flags);
+    let compiled = compile();
+    let running = false;
+    const size = compiled.programSize();
+    return (text) => {
+      spend(text.length * size);
+      // A search that the time limit cut short may have left its cache half written.
+      if (running) compiled = compile();
+      running = true;
+      const found = compiled.test(text);
+      running = false;
+      return found;
+    };
   } catch (error) {
     throw new ConfigError(
       `$regex cannot be used (${errorMessage(error)}). Patterns have RE2's syntax, with no look-around and no back-references.`,

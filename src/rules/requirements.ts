@@ -2,79 +2,86 @@ import type { Condition, FieldCondition } from "./condition.js";
 import type { Path } from "./path.js";
 import { isNumeric, keyOf, keysOf } from "./values.js";
 
-/** Something that an index can look up, and that must be true of a payload for a filter to match. */
-export type Requirement = KeyRequirement | RangeRequirement;
+/** Something that the index can look up. */
+export type Requirement = KeyRequirement | BoundRequirement;
 
+/** A value at the path has one of these keys. */
 export interface KeyRequirement {
   readonly kind: "keys";
-  readonly path: string;
-  /** A value at the path has one of these keys. */
+  readonly path: Path;
   readonly keys: readonly unknown[];
 }
 
-/** A number at the path is at least `low`, and one, which in an array may be another, is at most `high`. */
-export interface RangeRequirement {
-  readonly kind: "range";
-  readonly path: string;
-  readonly low: number;
-  readonly high: number;
+/** A number at the path is above, or below, a bound. The two ends of a range are two of these. */
+export interface BoundRequirement {
+  readonly kind: "above" | "below";
+  readonly path: Path;
+  readonly bound: number | bigint;
+  readonly strict: boolean;
 }
+
+/** One way for a filter to match. */
+export interface Way {
+  readonly needs: readonly Requirement[];
+  /** Whether meeting `needs` is all there is to it. If not, the filter has the last word. */
+  readonly enough: boolean;
+}
+
+const ALWAYS: Way = { needs: [], enough: true };
+const PERHAPS: Way = { needs: [], enough: false };
 
 /** Bounds the product of several `$or`s in one filter. */
 const MAX_WAYS = 16;
 
-/**
- * The ways in which a condition can hold: a payload that matches meets every requirement of at least one.
- * The reverse is not promised, so what cannot be looked up is simply left out.
- */
-export function waysToMatch(condition: Condition, within: Path = []): Requirement[][] {
+/** A payload that matches `condition` meets all the needs of at least one of these. */
+export function waysToMatch(condition: Condition, within: Path = []): readonly Way[] {
   switch (condition.kind) {
     case "and":
-      return condition.parts
-        .map((part) => waysToMatch(part, within))
-        .reduce(combine, [[]])
-        .map(merge);
+      return condition.parts.map((part) => waysToMatch(part, within)).reduce(combine, [ALWAYS]);
     case "or": {
       const ways = condition.parts.flatMap((part) => waysToMatch(part, within));
-      return ways.some((way) => way.length === 0) ? [[]] : ways;
+      return ways.some((way) => way.needs.length === 0) ? [PERHAPS] : ways;
     }
     case "not":
-      return [[]];
+      return [PERHAPS];
     case "item":
       // An array directly inside an array has no path of its own.
-      return condition.path.length === 0 ? [[]] : waysToMatch(condition.item, [...within, ...condition.path]);
-    default:
-      return [requirementsOf(condition, within)];
+      if (condition.path.length === 0) return [PERHAPS];
+      return waysToMatch(condition.item, [...within, ...condition.path]).map(notEnough);
+    default: {
+      const need = requirementOf(condition, within);
+      return [need ? { needs: [need], enough: true } : PERHAPS];
+    }
   }
 }
 
-function requirementsOf(condition: FieldCondition, within: Path): Requirement[] {
-  const path = [...within, ...condition.path].join(".");
+function requirementOf(condition: FieldCondition, within: Path): Requirement | undefined {
+  const path = [...within, ...condition.path];
   if (condition.kind === "in") {
     const keys = [...new Set(condition.values.flatMap(keysOf))];
     // What is missing from one item of an array is not always missing along the longer path.
     const usable = !keys.includes(undefined) && (within.length === 0 || !keys.includes(keyOf(null)));
-    return usable ? [{ kind: "keys", path, keys }] : [];
+    return usable ? { kind: "keys", path, keys } : undefined;
   }
-  if (condition.kind !== "compare" || !isNumeric(condition.bound)) return [];
-  const bound = Number(condition.bound);
-  return condition.operator.startsWith("$g")
-    ? [{ kind: "range", path, low: bound, high: Infinity }]
-    : [{ kind: "range", path, low: -Infinity, high: bound }];
+  if (condition.kind !== "compare" || !isNumeric(condition.bound)) return undefined;
+  const { operator, bound } = condition;
+  return {
+    kind: operator.startsWith("$g") ? "above" : "below",
+    path,
+    bound,
+    strict: !operator.endsWith("e"),
+  };
 }
 
-function combine(left: Requirement[][], right: Requirement[][]): Requirement[][] {
-  if (left.length * right.length > Math.max(MAX_WAYS, left.length, right.length)) return left;
-  return left.flatMap((one) => right.map((other) => [...one, ...other]));
+function combine(left: readonly Way[], right: readonly Way[]): readonly Way[] {
+  if (left.length * right.length > Math.max(MAX_WAYS, left.length, right.length)) {
+    return left.map(notEnough);
+  }
+  return left.flatMap((one) =>
+    right.map((other) => ({ needs: [...one.needs, ...other.needs], enough: one.enough && other.enough })),
+  );
 }
 
-/** Joins the two ends of each range. */
-function merge(way: readonly Requirement[]): Requirement[] {
-  const ranges = new Map<string, RangeRequirement>();
-  for (const each of way) {
-    if (each.kind !== "range") continue;
-    const { low, high } = ranges.get(each.path) ?? each;
-    ranges.set(each.path, { ...each, low: Math.max(low, each.low), high: Math.min(high, each.high) });
-  }
-  return [...way.filter((each) => each.kind === "keys"), ...ranges.values()];
+function notEnough({ needs }: Way): Way {
+  return { needs, enough: false };
 }

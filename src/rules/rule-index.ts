@@ -1,9 +1,115 @@
 import type { CompiledFilter } from "./filter.js";
+import type { Path } from "./path.js";
+import {
+  type BoundRequirement,
+  type KeyRequirement,
+  type Requirement,
+  type Way,
+  waysToMatch,
+} from "./requirements.js";
+import { type Asked, boundSieve, keySieve, presenceSieve, type Sieve } from "./sieves.js";
+import { allSlots, hasSlot, removeSlot, type Slots, Survivors } from "./slots.js";
+import { keyOf } from "./values.js";
 
-export function indexFilters(
-  filters: readonly CompiledFilter[],
-  firstOnly: boolean,
-): (payload: unknown) => number[] {
-  return (payload) =>
-    filters.flatMap((filter, at) => (filter.test(payload) ? [at] : [])).slice(0, firstOnly ? 1 : undefined);
+// Each way for a rule to match has a slot, in file order. Each question that many slots ask, such as "what
+// is at `status`?", has a sieve, which answers it for all of them with one look-up. The slots that pass every
+// sieve are the rules that can match, whichever of their conditions is the selective one.
+//
+// Bit sets, not a tree: a tree over 10,000 rules is too scattered for the processor's cache, and is ten
+// to a hundred times slower on ranges and lists.
+
+/** With fewer slots than this behind a question, testing them is quicker than a sieve. */
+const MIN_SLOTS = 8;
+/** A question needs this share of the slots too, which bounds the number of sieves. */
+const MIN_SHARE = 1 / 256;
+
+/** Returns a function that gives the rules that match a payload, in order, or only the first of them. */
+export function indexRules<Rule extends { readonly filter: CompiledFilter }>(
+  rules: readonly Rule[],
+  match: "all" | "first",
+): (payload: unknown) => readonly Rule[] {
+  const waysOfRules = rules.map((rule) => waysToMatch(rule.filter.condition));
+  const ruleIn = rules.flatMap((rule, at) => waysOfRules[at]?.map(() => rule) ?? []);
+  const { sieves, proven } = plan(waysOfRules.flat());
+  const [finest, ...others] = sieves.sort((a, b) => a.passes - b.passes);
+
+  // Shared by every payload, which is safe because a search is synchronous.
+  const survivors = new Survivors(ruleIn.length);
+  const scratch = allSlots(ruleIn.length);
+
+  return (payload) => {
+    survivors.startWith(finest?.sift(payload, scratch));
+    for (const sieve of others) {
+      if (survivors.isEmpty) break;
+      survivors.keepOnly(sieve.sift(payload, scratch));
+    }
+    const found: Rule[] = [];
+    let previous: Rule | undefined;
+    survivors.some((slot) => {
+      const rule = ruleIn[slot];
+      if (rule === undefined || rule === previous) return false;
+      previous = rule;
+      if (hasSlot(proven, slot) || rule.filter.test(payload)) found.push(rule);
+      return match === "first" && found.length > 0;
+    });
+    return found;
+  };
+}
+
+/** The sieves, and the slots that are known to match once they have passed them all. */
+function plan(ways: readonly Way[]): { sieves: Sieve[]; proven: Slots } {
+  const size = ways.length;
+  const proven = allSlots(size);
+  ways.forEach((way, slot) => {
+    if (!way.enough) removeSlot(proven, slot);
+  });
+
+  const sieves: Sieve[] = [];
+  const rarePaths = new Map<number, Path>();
+  for (const asked of questions(ways)) {
+    if (asked.length >= Math.max(MIN_SLOTS, size * MIN_SHARE)) {
+      sieves.push(sieveFor(asked, size));
+      continue;
+    }
+    for (const { slot, need } of asked) {
+      removeSlot(proven, slot);
+      if (need.kind !== "keys" || !need.keys.includes(keyOf(null))) rarePaths.set(slot, need.path);
+    }
+  }
+  if (rarePaths.size >= MIN_SLOTS) {
+    sieves.push(
+      presenceSieve(
+        Array.from(rarePaths, ([slot, need]) => ({ slot, need })),
+        size,
+      ),
+    );
+  }
+  return { sieves, proven };
+}
+
+type Question = [Asked<Requirement>, ...Asked<Requirement>[]];
+
+/** The needs by kind and path. A slot is in each at most once, so `$all` makes a second and a third. */
+function questions(ways: readonly Way[]): Iterable<Question> {
+  const byName = new Map<string, Question>();
+  ways.forEach(({ needs }, slot) => {
+    const times = new Map<string, number>();
+    for (const need of needs) {
+      const topic = `${need.kind} ${need.path.join(".")}`;
+      const time = (times.get(topic) ?? 0) + 1;
+      times.set(topic, time);
+      const question = byName.get(`${time} ${topic}`);
+      if (question) question.push({ slot, need });
+      else byName.set(`${time} ${topic}`, [{ slot, need }]);
+    }
+  });
+  return byName.values();
+}
+
+function sieveFor(asked: Question, size: number): Sieve {
+  // All the needs of a question have the first one's kind and path.
+  const { kind, path } = asked[0].need;
+  return kind === "keys"
+    ? keySieve(path, asked as Asked<KeyRequirement>[], size)
+    : boundSieve(path, asked as Asked<BoundRequirement>[], size);
 }

@@ -59,13 +59,13 @@ export function equals(value: unknown, operand: unknown): boolean {
   );
 }
 
-/** A Map key that equal scalars share; undefined for arrays and objects. Unequal ones may share it too. */
+/** A Map key that two scalars share only if they are equal; undefined for arrays and objects. */
 export function keyOf(value: unknown): unknown {
   if (value === null || value === undefined) return null;
-  if (typeof value === "bigint")
-    return order<number | bigint>(value, Number(value)) === 0 ? Number(value) : value;
-  if (value instanceof Date) return `\0${value.getTime()}`;
-  return typeof value === "object" ? undefined : value;
+  if (typeof value === "bigint") return compare(value, Number(value)) === 0 ? Number(value) : value;
+  if (typeof value !== "object") return value;
+  // A bigint so small is no other value's key: by the line above, those become numbers.
+  return value instanceof Date && !Number.isNaN(value.getTime()) ? BigInt(value.getTime()) : undefined;
 }
 
 /** The keys of every value that equals a scalar `operand`. */

@@ -1,0 +1,153 @@
+import { itemsAt, type Path } from "./path.js";
+import type { BoundRequirement, KeyRequirement } from "./requirements.js";
+import { addSlot, addSlots, allSlots, removeSlot, type Slots } from "./slots.js";
+import { compare, isDocument, isList, isNumeric, keyOf } from "./values.js";
+
+/** Asks one question of a payload for many rules at once. */
+export interface Sieve {
+  /** About how many slots get through, to put the finest sieve first. */
+  readonly passes: number;
+  /** The slots whose need is met, and those that have none here. It may fill and return `scratch`. */
+  sift(payload: unknown, scratch: Slots): Slots;
+}
+
+export interface Asked<Need> {
+  readonly slot: number;
+  readonly need: Need;
+}
+
+/** Equality and `$in` at one path. */
+export function keySieve(path: Path, asked: readonly Asked<KeyRequirement>[], size: number): Sieve {
+  return lookUp(asked, size, (payload) => {
+    const items = itemsAt(payload, path);
+    return items.length === 1 ? [keyOf(items[0])] : new Set(items.map(keyOf));
+  });
+}
+
+/** How many sets a bound sieve keeps ready. Between two of them, slots are added one by one. */
+const CHECKPOINTS = 128;
+
+/** Lower bounds at one path, or upper bounds, which are the same with every sign turned. */
+export function boundSieve(path: Path, asked: readonly Asked<BoundRequirement>[], size: number): Sieve {
+  const signed = (value: number | bigint): number | bigint =>
+    asked[0]?.need.kind === "below" ? -value : value;
+  // Easiest first, so that the bounds that a number meets are always the first so many.
+  const sorted = asked
+    .map(({ slot, need }) => ({ slot, bound: signed(need.bound), strict: Number(need.strict) }))
+    .sort((a, b) => compare(a.bound, b.bound) || a.strict - b.strict);
+  const slots = Int32Array.from(sorted, (each) => each.slot);
+  const bounds = sorted.map((each) => each.bound);
+  const strict = Uint8Array.from(sorted, (each) => each.strict);
+
+  const stride = Math.max(Math.ceil(slots.length / CHECKPOINTS), 16);
+  const growing = unasked(asked, size);
+  const checkpoints = [growing.slice()];
+  slots.forEach((slot, at) => {
+    addSlot(growing, slot);
+    if ((at + 1) % stride === 0) checkpoints.push(growing.slice());
+  });
+
+  const countMet = (value: number | bigint): number => {
+    let met = 0;
+    for (let end = bounds.length; met < end;) {
+      const middle = (met + end) >> 1;
+      const bound = bounds[middle] ?? NaN;
+      if (value > bound || (value >= bound && strict[middle] === 0)) met = middle + 1;
+      else end = middle;
+    }
+    return met;
+  };
+  return {
+    passes: size - asked.length / 2,
+    sift(payload, scratch) {
+      let met = 0;
+      for (const item of itemsAt(payload, path)) {
+        if (isNumeric(item)) met = Math.max(met, countMet(signed(item)));
+      }
+      scratch.set(checkpoints[Math.floor(met / stride)] ?? growing);
+      for (let at = met - (met % stride); at < met; at++) addSlot(scratch, slots[at] ?? 0);
+      return scratch;
+    },
+  };
+}
+
+type FieldTree = Map<string, FieldTree>;
+
+/**
+ * Whether the payload has a path at all, for rules that each name a field of their own. It walks the
+ * payload's fields, so it does not matter how many the rules name.
+ */
+export function presenceSieve(asked: readonly Asked<Path>[], size: number): Sieve {
+  const root: FieldTree = new Map();
+  const plant = (tree: FieldTree, name: string): FieldTree => {
+    const inner = tree.get(name) ?? new Map<string, FieldTree>();
+    tree.set(name, inner);
+    return inner;
+  };
+  const keyed = asked.map(({ slot, need }) => ({ slot, need: { keys: [need.reduce(plant, root)] } }));
+  return lookUp(keyed, size, (payload) => present(payload, root, new Set()));
+}
+
+function present(value: unknown, tree: FieldTree, found: Set<FieldTree>): Set<FieldTree> {
+  if (tree.size === 0 || typeof value !== "object" || value === null) return found;
+  for (const name of Object.getOwnPropertyNames(value)) {
+    const inner = tree.get(name);
+    if (inner) present(Reflect.get(value, name), inner, found.add(inner));
+  }
+  if (isList(value)) for (const item of value) if (isDocument(item)) present(item, tree, found);
+  return found;
+}
+
+function lookUp(
+  asked: readonly Asked<{ readonly keys: readonly unknown[] }>[],
+  size: number,
+  keysIn: (payload: unknown) => Iterable<unknown>,
+): Sieve {
+  const lists = new Map<unknown, number[]>();
+  for (const { slot, need } of asked) {
+    for (const key of need.keys) {
+      const list = lists.get(key);
+      if (list) list.push(slot);
+      else lists.set(key, [slot]);
+    }
+  }
+
+  // A key that many rules name gets a whole set; for the others that would take too much memory.
+  const others = unasked(asked, size);
+  const byKey = new Map<unknown, Slots | readonly number[]>(lists);
+  let [total, squares] = [0, 0];
+  for (const [key, list] of lists) {
+    [total, squares] = [total + list.length, squares + list.length ** 2];
+    if (list.length < Math.max(others.length / 4, 16)) continue;
+    const slots = others.slice();
+    for (const slot of list) addSlot(slots, slot);
+    byKey.set(key, slots);
+  }
+  lists.clear();
+
+  return {
+    passes: size - asked.length + squares / total,
+    sift(payload, scratch) {
+      let passed = others;
+      for (const key of keysIn(payload)) {
+        const found = byKey.get(key);
+        if (found === undefined) continue;
+        if (found instanceof Int32Array && passed === others) {
+          passed = found;
+          continue;
+        }
+        if (passed !== scratch) scratch.set(passed);
+        passed = scratch;
+        if (found instanceof Int32Array) addSlots(scratch, found);
+        else for (const slot of found) addSlot(scratch, slot);
+      }
+      return passed;
+    },
+  };
+}
+
+function unasked(asked: readonly Asked<unknown>[], size: number): Slots {
+  const slots = allSlots(size);
+  for (const { slot } of asked) removeSlot(slots, slot);
+  return slots;
+}
