@@ -30,10 +30,15 @@ export function validator<const Types extends OneOrMoreTypes>(
  * Turns an old version or a foreign shape into `to`. The result is checked by that type's schema and goes
  * on as that type, through its own conversion if it has one. A throw makes the message invalid.
  */
-export function convert<const From extends OneOrMoreTypes, To extends MessageType>(
+export function convert<
+  const From extends OneOrMoreTypes,
+  To extends MessageType,
+  // Without this, a literal in the result is widened, and no enum or union would accept it.
+  const Result extends Sendable<To>,
+>(
   from: From,
   to: To,
-  fn: (payload: Payload<From>, ctx: Context) => MaybeAsync<Sendable<To>>,
+  fn: (payload: Payload<From>, ctx: Context) => MaybeAsync<Result>,
 ): Definition<"conversion"> {
   return define("conversion", { types: typeList(from), to, convert: fn });
 }

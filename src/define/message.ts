@@ -77,6 +77,9 @@ type Output<Schema extends StandardSchemaV1> = Immutable<StandardSchemaV1.InferO
 
 /** The options of `message`. */
 export interface MessageOptions<P, I, Parents extends readonly MessageType[]> extends WireOptions<P, I> {
+  /** The ordering key that `send` puts on the record. Default: none, and so no order. */
+  // Declared again as a property, because a method would let an annotation claim more than the schema gives.
+  readonly key?: (payload: P) => string | number | bigint | null | undefined;
   /** Types whose steps and validators apply to this one too. Default: only `anyMessage`. */
   readonly extends?: Parents & ParentsThatFit<P, Parents>;
 }
