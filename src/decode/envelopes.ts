@@ -16,8 +16,6 @@ export interface Envelope {
   readonly id: string | undefined;
 }
 
-const TYPE_FIELDS = ["messagetype", "type", "eventtype"];
-const PAYLOAD_FIELDS = ["payload", "data"];
 const URN = "urn:message:";
 
 /** The built-in envelope that a parsed body has, if any. */
@@ -37,41 +35,60 @@ function cloudEvent(body: Container): Envelope | undefined {
 }
 
 function massTransit(body: Container, fields: Fields): Envelope | undefined {
-  const urns = valueOf(body, fields, "messagetype");
-  const field = fields.get("message");
+  const urns = valueOf(body, fields.messagetype);
+  const field = fields.message;
   if (!Array.isArray(urns) || field === undefined) return undefined;
   const names = urns
     .filter(isName)
     .flatMap((urn) => (urn.startsWith(URN) ? [urn.slice(URN.length).replace(":", "."), urn] : [urn]));
   if (names.length === 0) return undefined;
-  return { names, payload: "field", field, id: idOf(valueOf(body, fields, "messageid")) };
+  return { names, payload: "field", field, id: idOf(valueOf(body, fields.messageid)) };
 }
 
 function typeAndPayload(body: Container, fields: Fields): Envelope | undefined {
-  const names = TYPE_FIELDS.map((name) => valueOf(body, fields, name)).filter(isName);
+  const names: string[] = [];
+  for (const key of [fields.messagetype, fields.type, fields.eventtype]) {
+    const name = valueOf(body, key);
+    if (isName(name)) names.push(name);
+  }
   if (names.length === 0) return undefined;
-  const field = fields.get("payload") ?? fields.get("data");
+  const field = fields.payload ?? fields.data;
   return { names, payload: field === undefined ? "flat" : "field", field: field ?? "", id: undefined };
 }
 
-/** Folded names, each with the first field that is spelt so. */
-type Fields = ReadonlyMap<string, string>;
+const ROLES = ["messagetype", "type", "eventtype", "payload", "data", "message", "messageid"] as const;
+type Role = (typeof ROLES)[number];
 
-const KNOWN_FIELDS = new Set([...TYPE_FIELDS, ...PAYLOAD_FIELDS, "message", "messageid"]);
+/** Folded names, each with the first field that is spelt so. */
+type Fields = Partial<Record<Role, string>>;
 
 function knownFields(body: Container): Fields {
-  const fields = new Map<string, string>();
+  const fields: Fields = {};
   for (const key of Object.keys(body)) {
-    // `_type` and `__type` are other systems' markers, not snake case.
-    if (!/^[mtepd]/i.test(key)) continue;
-    const name = foldName(key);
-    if (KNOWN_FIELDS.has(name) && !fields.has(name)) fields.set(name, key);
+    const role = roleOf(key);
+    if (role !== null) fields[role] ??= key;
   }
   return fields;
 }
 
-function valueOf(body: Container, fields: Fields, name: string): unknown {
-  const key = fields.get(name);
+/** Folding every name of every message would cost more than parsing it. Bounded, since names are input. */
+const roles = new Map<string, Role | null>();
+const MAX_REMEMBERED = 1000;
+const MAX_FIELD_LENGTH = 32;
+
+function roleOf(key: string): Role | null {
+  if (key.length > MAX_FIELD_LENGTH) return null;
+  let role = roles.get(key);
+  if (role !== undefined) return role;
+  // `_type` and `__type` are other systems' markers, not snake case.
+  const name = /^[a-z]/i.test(key) ? foldName(key) : "";
+  role = ROLES.find((each) => each === name) ?? null;
+  if (roles.size === MAX_REMEMBERED) roles.clear();
+  roles.set(key, role);
+  return role;
+}
+
+function valueOf(body: Container, key: string | undefined): unknown {
   return key === undefined ? undefined : body[key];
 }
 

@@ -10,24 +10,28 @@ export interface Parsed {
 
 /** Puts source text in place of the numbers at `paths` of `payload`, which is `parsed.value` or part of it. */
 export function keepExact(payload: unknown, paths: readonly string[], parsed: Parsed): void {
-  const places = numbersAt(payload, splitPaths(paths));
+  let split = splitCache.get(paths);
+  if (split === undefined) splitCache.set(paths, (split = splitPaths(paths)));
+  const places = numbersAt(payload, split);
   if (places.length === 0) return;
-  const twins = new Map<Container, Container | undefined>(places.map(([holder]) => [holder, undefined]));
-  pairWithSources({ value: parsed.value }, parsed.text, (container, sources) => {
-    if (twins.has(container)) twins.set(container, sources);
-  });
-  let spellings: Map<number, string | undefined> | undefined;
+  // A number that the text spells in only one way needs no second parse to be told from the others.
+  const spellings = soleSpellings(parsed.text);
+  const twins = new Map<Container, Container | undefined>();
+  for (const [holder, key] of places) if (!spellings.get(Number(holder[key]))) twins.set(holder, undefined);
+  if (twins.size > 0) {
+    pairWithSources({ value: parsed.value }, parsed.text, (container, sources) => {
+      if (twins.has(container)) twins.set(container, sources);
+    });
+  }
   for (const [holder, key] of places) {
     const number = Number(holder[key]);
-    const own = twins.get(holder)?.[key];
-    // The `envelope` option may have moved the number into an object of its own.
-    const source =
-      typeof own === "string" && Number(own) === number
-        ? own
-        : (spellings ??= soleSpellings(parsed.text)).get(number);
-    if (source !== undefined) holder[key] = source;
+    const source = spellings.get(number) ?? twins.get(holder)?.[key];
+    // The `envelope` option may have put a number of its own there.
+    if (typeof source === "string" && Number(source) === number) holder[key] = source;
   }
 }
+
+const splitCache = new WeakMap<readonly string[], Paths>();
 
 function numbersAt(payload: unknown, paths: Paths): [Container, string | number][] {
   const places: [Container, string | number][] = [];

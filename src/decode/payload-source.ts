@@ -30,7 +30,7 @@ export function findPayloadSource(record: SourceRecord, typeName?: string | null
   const body = readJson(record.body);
   if (body === undefined) return undefined;
   const envelope = envelopeOf(record, body, typeName);
-  const payload = envelope === undefined ? body : open(envelope, body);
+  const payload = envelope === undefined ? body : openEnvelope(envelope, body);
   return payload && { ...payload, bodyText: body.text, envelope };
 }
 
@@ -57,7 +57,8 @@ export function envelopeOf(
   return jobIsType || envelope?.field === "" ? undefined : envelope;
 }
 
-function open({ payload, field }: Envelope, body: Parsed): Parsed | undefined {
+/** The payload in a body, or undefined if it is not JSON. */
+export function openEnvelope({ payload, field }: Envelope, body: Parsed): Parsed | undefined {
   if (payload === "flat") return body;
   if (payload === "absent") return { text: "null", value: null };
   const value = (body.value as Container)[field];

@@ -2,16 +2,21 @@ import { type HeaderList, headerValue } from "../records/record.js";
 
 /** The type names in a record's headers, best first; empty if there are none. */
 export function namesInHeaders(headers: HeaderList): string[] {
-  if (headers.length === 0) return [];
-  const own = headerValue(headers, "postroom-type");
-  if (own?.trim()) return [own];
-  const names = [
-    headerValue(headers, "ce_type"),
-    // Spring's header mapper writes a header that it passes on as a JSON string.
-    headerValue(headers, "__TypeId__")?.replace(/^"(.*)"$/, "$1"),
-    ...(headerValue(headers, "NServiceBus.EnclosedMessageTypes")?.split(";").map(withoutAssembly) ?? []),
-  ];
-  return names.filter((name): name is string => name !== undefined && name.trim() !== "");
+  const names: string[] = [];
+  if (headers.length === 0) return names;
+  add(names, headerValue(headers, "postroom-type"));
+  if (names.length > 0) return names;
+  add(names, headerValue(headers, "ce_type"));
+  const spring = headerValue(headers, "__TypeId__");
+  // Spring's header mapper writes a header that it passes on as a JSON string.
+  add(names, spring?.startsWith('"') && spring.endsWith('"') ? spring.slice(1, -1) : spring);
+  const enclosed = headerValue(headers, "NServiceBus.EnclosedMessageTypes");
+  if (enclosed !== undefined) for (const name of enclosed.split(";")) add(names, withoutAssembly(name));
+  return names;
+}
+
+function add(names: string[], name: string | undefined): void {
+  if (name !== undefined && name.trim() !== "") names.push(name);
 }
 
 export function idInHeaders(headers: HeaderList): string | undefined {

@@ -55,8 +55,11 @@ export function byteLength(bytes: Bytes | null): number {
 
 /** The last value of a header, as text. */
 export function headerValue(headers: HeaderList, name: string): string | undefined {
-  const value = headers.findLast((header) => header[0] === name)?.[1];
-  return value === undefined || value === null ? undefined : toText(value);
+  for (let at = headers.length - 1; at >= 0; at--) {
+    const header = headers[at];
+    if (header?.[0] === name) return header[1] === null ? undefined : toText(header[1]);
+  }
+  return undefined;
 }
 
 /** Each header's last value as text, with null as "". `__proto__` is a name like any other. */

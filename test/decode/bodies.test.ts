@@ -87,6 +87,12 @@ describe("numbers", () => {
     expect(payload).toEqual({ lines, tax: { a: "-0.0" }, price: 1.1 });
   });
 
+  test("keep their own spelling among others of the same value", async () => {
+    const type = message("t", z.unknown(), { exact: ["*"] });
+    const spellings = ["1.0", "1.00", "0", "-0", "9007199254740992", "9007199254740993", "7.50"];
+    expect((await readAs(type, `[${spellings.join()}]`)).payload).toEqual(spellings);
+  });
+
   test("get a reason when the schema wants no bigint", async () => {
     const { issues } = await readAs(UiUpdate, '{"TransactionId":"t-1","StatusValue":9007199254740993}');
     expect(issues).toEqual([{ path: "StatusValue", message: expect.stringContaining("beyond 2^53") }]);
