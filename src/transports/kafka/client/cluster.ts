@@ -1,0 +1,164 @@
+import { setMaxListeners } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
+import type { KafkaSettings } from "../settings.js";
+import type { Address } from "../url.js";
+import { errorFromCode, explainDenial, isFinal, UnavailableError } from "./errors.js";
+import { Link } from "./link.js";
+import { type Metadata, metadataOf } from "./metadata.js";
+
+/** A broker answers a connection's requests in order, so those that it holds get their own. */
+type Channel = "main" | "fetch" | "poll" | "group" | "join";
+
+export interface TopicPartition {
+  readonly topic: string;
+  readonly index: number;
+}
+
+const METADATA_AGE = 30_000;
+
+/** Finds the broker for a request. Nothing here retries but `persist`. */
+export class Cluster {
+  readonly #seeds: readonly Address[];
+  readonly #settings: KafkaSettings;
+  readonly #links = new Map<string, Link>();
+  readonly #topics = new Map<string, { readonly at: number; readonly metadata: Metadata }>();
+  readonly #coordinators = new Map<string, Address>();
+  readonly #closing = new AbortController();
+  /** Whom to ask about the cluster: first the one that answered last. */
+  #known: readonly Address[];
+
+  constructor(seeds: readonly Address[], settings: KafkaSettings) {
+    this.#seeds = this.#known = seeds;
+    this.#settings = settings;
+    setMaxListeners(0, this.closed);
+  }
+
+  get closed(): AbortSignal {
+    return this.#closing.signal;
+  }
+
+  link(address: Address, channel: Channel = "main"): Link {
+    this.closed.throwIfAborted();
+    const name = `${channel} ${nameOf(address)}`;
+    let link = this.#links.get(name);
+    if (!link || link.broken) this.#links.set(name, (link = new Link(address, this.#settings)));
+    return link;
+  }
+
+  /** Asks the brokers in turn until one answers. */
+  async any<T>(request: (link: Link) => Promise<T>): Promise<T> {
+    const start = performance.now();
+    let fault: unknown;
+    for (const address of this.#known) {
+      try {
+        return await request(this.link(address));
+      } catch (error) {
+        if (!(error instanceof UnavailableError)) throw error;
+        fault = error;
+        this.#known = [...this.#known.filter((other) => other !== address), address];
+        if (performance.now() - start > 6000) break;
+      }
+    }
+    throw fault;
+  }
+
+  async metadata(topic: string, maxAge = METADATA_AGE): Promise<Metadata> {
+    const cached = this.#topics.get(topic);
+    if (cached?.metadata.leaders && performance.now() - cached.at < maxAge) return cached.metadata;
+    const metadata = await this.any((link) => link.exchange(metadataOf(topic)));
+    this.#topics.set(topic, { at: performance.now(), metadata });
+    const current = new Map([...this.#seeds, ...metadata.brokers].map((one) => [nameOf(one), one]));
+    const kept = this.#known.filter((address) => current.delete(nameOf(address)));
+    this.#known = [...kept, ...current.values()];
+    return metadata;
+  }
+
+  /** None if there is no such topic. */
+  async partitions(topic: string, maxAge?: number): Promise<TopicPartition[]> {
+    const { leaders = [] } = await this.metadata(topic, maxAge);
+    return Array.from(leaders, (_, index) => ({ topic, index }));
+  }
+
+  async leader({ topic, index }: TopicPartition): Promise<Address> {
+    const { leaders } = await this.metadata(topic);
+    if (!leaders) throw Object.assign(errorFromCode(3), { message: `The topic "${topic}" does not exist.` });
+    const leader = leaders[index];
+    if (!leader) throw new UnavailableError(`Partition ${index} of the topic "${topic}" has no leader.`);
+    return leader;
+  }
+
+  async atCoordinator<T>(
+    groupId: string,
+    request: (link: Link) => Promise<T>,
+    channel: Channel = "group",
+  ): Promise<T> {
+    try {
+      let address = this.#coordinators.get(groupId);
+      if (!address) {
+        const found = await this.any((link) =>
+          link.call((broker) => broker.findGroupCoordinator({ groupId, coordinatorType: 0 })),
+        );
+        this.#coordinators.set(groupId, (address = found.coordinator));
+      }
+      return await request(this.link(address, channel));
+    } catch (error) {
+      this.#coordinators.delete(groupId);
+      throw explainDenial(error, "Read", `the group "${groupId}" or its topics`);
+    }
+  }
+
+  /** After a failed request: leaders may have moved. */
+  forgetLeaders(): void {
+    this.#topics.clear();
+  }
+
+  /** Repeats `work` for a few seconds while it fails in a way that may pass. */
+  async persist<T>(work: () => Promise<T>): Promise<T> {
+    const start = performance.now();
+    for (let delay = 25; ; delay = Math.min(delay * 2, 400)) {
+      try {
+        return await work();
+      } catch (error) {
+        this.forgetLeaders();
+        // A broker that answers is electing or loading, which ends; one that is away may stay away.
+        const patience = error instanceof UnavailableError ? 3000 : 8000;
+        if (isFinal(error) || this.closed.aborted || performance.now() - start > patience) throw error;
+        await sleep(delay);
+      }
+    }
+  }
+
+  close(): void {
+    this.#closing.abort(new Error("The connection to Kafka has been closed."));
+    for (const link of this.#links.values()) link.close();
+    this.#links.clear();
+  }
+}
+
+export function nameOf({ host, port }: Address): string {
+  return `${host}:${port}`;
+}
+
+export function partitionId({ topic, index }: TopicPartition): string {
+  return `${topic}/${index}`;
+}
+
+export function groupBy<T, K>(items: Iterable<T>, keyOf: (item: T) => K): Map<K, T[]> {
+  const groups = new Map<K, T[]>();
+  for (const item of items) {
+    const key = keyOf(item);
+    const group = groups.get(key);
+    if (group) group.push(item);
+    else groups.set(key, [item]);
+  }
+  return groups;
+}
+
+/** The shape in which requests name partitions. */
+export function byTopic<T extends TopicPartition, U>(
+  partitions: Iterable<T>,
+  describe: (partition: T) => U,
+): { topic: string; partitions: U[] }[] {
+  const groups = groupBy(partitions, ({ topic }) => topic);
+  return Array.from(groups, ([topic, group]) => ({ topic, partitions: group.map(describe) }));
+}

@@ -1,0 +1,270 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { withDeadline } from "../../../base/deadline.js";
+import { ignore } from "../../../base/maybe-async.js";
+import type { Consumer, Receiver, TransportOptions } from "../../contract.js";
+import { keepTrying } from "../../keep-trying.js";
+import type { Cluster, TopicPartition } from "../client/cluster.js";
+import { errorFromCode, isFinal } from "../client/errors.js";
+import { logOffset } from "../client/fetch.js";
+import type { Assignment } from "../group/assignor.js";
+import { type Bookmark, bookmarkAt } from "../group/bookmark.js";
+import { lagOf, readBookmarks } from "../group/group.js";
+import { Membership } from "../group/membership.js";
+import type { GroupTopics } from "../group-topics.js";
+import { checkWritable } from "../letters/take-turn.js";
+import { Committer } from "./committer.js";
+import { Deliveries } from "./deliveries.js";
+import { Fetcher } from "./fetcher.js";
+import { Partition } from "./partition.js";
+
+/** How long running messages get to finish before their partition goes to another worker. */
+const HAND_OVER = 5000;
+const SURVEY_EVERY = 10_000;
+const REBALANCE_IN_PROGRESS = 27;
+
+/** Reads one queue as one member of its group: which partitions it has, from start to close. */
+export class KafkaConsumer implements Consumer {
+  readonly #cluster: Cluster;
+  readonly #topics: GroupTopics;
+  readonly #receiver: Receiver;
+  readonly #options: TransportOptions;
+  readonly #membership: Membership;
+  readonly #committer: Committer;
+  readonly #deliveries: Deliveries;
+  readonly #fetcher: Fetcher;
+  /** How many partitions each topic has. */
+  readonly #counts = new Map<string, number>();
+  #partitions: readonly Partition[] = [];
+  #evictions = 0;
+  #started = false;
+  #surveying = false;
+
+  /** `cluster` is this consumer's alone: the broker holds its joins and polls, and all behind them. */
+  constructor(cluster: Cluster, topics: GroupTopics, receiver: Receiver, options: TransportOptions) {
+    this.#cluster = cluster;
+    this.#topics = topics;
+    this.#receiver = receiver;
+    this.#options = options;
+    const shared = {
+      receiver,
+      cluster,
+      log: options.log,
+      closed: cluster.closed,
+      partitions: () => this.#partitions,
+      trouble: (activity: string, error?: unknown) => receiver.trouble(activity, error),
+      fail: this.#fail,
+    };
+    const membership = (this.#membership = new Membership(cluster, topics.group.id, options.lease, {
+      ...shared,
+      subscriptions: () =>
+        Array.from(this.#counts, ([topic, count]) => ({
+          topic,
+          count,
+          owned: this.#of(topic).map(({ index }) => index),
+        })),
+      assigned: (assignment) => this.#assigned(assignment),
+      evicted: () => this.#evicted(),
+    }));
+    const committer = (this.#committer = new Committer({
+      ...shared,
+      membership,
+      afterCommit: () => this.#wake(),
+    }));
+    this.#deliveries = new Deliveries({
+      ...shared,
+      membership,
+      committer,
+      dead: topics.dead,
+      afterSlice: () => this.#fetcher.wake(),
+    });
+    this.#fetcher = new Fetcher({
+      ...shared,
+      stopping: receiver.stopping,
+      replays: topics.replays,
+      advanced: (partition) => {
+        committer.changed(partition);
+        this.#deliveries.wake();
+      },
+      replaced: (partition) => this.#replaced(partition),
+      doubt: () => this.#surveySoon(),
+    });
+    cluster.closed.addEventListener("abort", () => this.#partitions.forEach((one) => this.#drop(one)));
+  }
+
+  async start(): Promise<void> {
+    const { stopping } = this.#receiver;
+    const giveUp = (): void => void this.close(1000);
+    stopping.addEventListener("abort", giveUp);
+    try {
+      stopping.throwIfAborted();
+      const prepare = async (): Promise<void> => {
+        await this.#cluster.any((link) => link.call(() => Promise.resolve()));
+        await this.#survey();
+        await checkWritable(this.#topics.dead);
+      };
+      await keepTrying(this.#receiver, "connection", this.#cluster.closed, prepare, isFinal);
+      await this.#membership.start();
+      stopping.throwIfAborted();
+    } catch (error) {
+      await this.close(1000);
+      throw error;
+    } finally {
+      stopping.removeEventListener("abort", giveUp);
+    }
+    this.#started = true;
+    const timer = setInterval(() => this.#surveySoon(), SURVEY_EVERY);
+    this.#cluster.closed.addEventListener("abort", () => clearInterval(timer));
+    this.#wake();
+  }
+
+  /** Goes by what is committed, which covers the partitions of other workers too. */
+  async drained(): Promise<boolean> {
+    this.#committer.hurry();
+    if (this.#partitions.some(({ held }) => held > 0)) return false;
+    return (await this.#cluster.persist(() => lagOf(this.#cluster, this.#topics.group))) === 0;
+  }
+
+  async close(ms: number): Promise<void> {
+    if (this.#cluster.closed.aborted) return;
+    const leave = async (): Promise<void> => {
+      await this.#handOver(this.#partitions, ms / 2);
+      await this.#membership.leave();
+    };
+    await withDeadline(leave(), ms, "Kafka did not answer in time.").catch(ignore);
+    this.#cluster.close();
+  }
+
+  readonly #fail = (error: unknown): void => {
+    if (!this.#cluster.closed.aborted) this.#receiver.fail(error);
+  };
+
+  #wake(): void {
+    if (!this.#started) return;
+    this.#deliveries.wake();
+    this.#fetcher.wake();
+  }
+
+  #of(topic: string): Partition[] {
+    return this.#partitions.filter((partition) => partition.topic === topic);
+  }
+
+  async #assigned(assignment: Assignment): Promise<void> {
+    const evictions = this.#evictions;
+    const revoked = this.#partitions.filter(
+      ({ topic, index, state }) => state === "owned" && !assignment.get(topic)?.includes(index),
+    );
+    if (revoked.length > 0) {
+      this.#handOver(revoked, Math.min(HAND_OVER, this.#options.lease / 2))
+        .then(() => this.#membership.rejoin())
+        .catch(this.#fail);
+    }
+    for (const [topic, indexes] of assignment) {
+      const owned = new Set(this.#of(topic).map(({ index }) => index));
+      const gained = indexes.filter((index) => !owned.has(index));
+      if (gained.length === 0) continue;
+      const bookmarks = await this.#bookmarks(topic);
+      if (evictions !== this.#evictions || this.#cluster.closed.aborted) return;
+      for (const index of gained) this.#own({ topic, index }, bookmarks.get(index) ?? bookmarkAt(0));
+    }
+    this.#wake();
+  }
+
+  /** `from=latest` holds once for the whole topic, so a partition that is added later is read in full. */
+  async #bookmarks(topic: string): Promise<Map<number, Bookmark>> {
+    const { group } = this.#topics;
+    const partitions = await this.#cluster.partitions(topic, 0);
+    const bookmarks = await readBookmarks(this.#cluster, group.id, partitions);
+    if (bookmarks.size > 0 || topic !== group.source || group.from !== "latest" || this.#started)
+      return bookmarks;
+    const ends = await Promise.all(
+      partitions.map(async (one) => ({
+        ...one,
+        offset: await logOffset(this.#cluster, one, "end"),
+        metadata: "",
+      })),
+    );
+    if (!(await this.#membership.commit(ends))) throw errorFromCode(REBALANCE_IN_PROGRESS);
+    return new Map(ends.map(({ index, offset }) => [index, bookmarkAt(offset)]));
+  }
+
+  #own(which: TopicPartition, bookmark: Bookmark): void {
+    const partition = new Partition(which, bookmark, this.#receiver.concurrency, {
+      runnable: () => this.#deliveries.wake(),
+      needsCommit: () => {
+        this.#committer.changed(partition);
+        this.#committer.hurry();
+      },
+    });
+    this.#partitions = [...this.#partitions, partition];
+  }
+
+  /** Lets what is running finish for up to `ms`, commits, and only then lets go. */
+  async #handOver(partitions: readonly Partition[], ms: number): Promise<void> {
+    for (const partition of partitions) if (partition.state === "owned") partition.state = "leaving";
+    const end = performance.now() + ms;
+    while (performance.now() < end && partitions.some((one) => this.#deliveries.isBusy(one))) await sleep(10);
+    for (const partition of partitions.filter(({ state }) => state !== "gone")) {
+      partition.state = "closing";
+      this.#deliveries.revoke(partition, true);
+      this.#committer.changed(partition);
+    }
+    await this.#committer.flush();
+    for (const partition of partitions) this.#drop(partition);
+  }
+
+  #drop(partition: Partition): void {
+    this.#partitions = this.#partitions.filter((other) => other !== partition);
+    partition.drop();
+    this.#deliveries.revoke(partition, false);
+  }
+
+  #evicted(): void {
+    this.#evictions++;
+    if (this.#partitions.length === 0) return;
+    this.#options.log.warn(
+      { topic: this.#topics.group.source },
+      "This worker has lost its partitions: Kafka was out of reach, or the event loop was blocked, for " +
+        "longer than the session lasts. It joins again, and what was not committed will run again.",
+    );
+    for (const partition of this.#partitions) this.#drop(partition);
+  }
+
+  #replaced(partition: Partition): void {
+    if (partition.state !== "owned") return;
+    this.#options.log.warn(
+      { topic: partition.topic, partition: partition.index, offset: partition.position },
+      "The partition ends before this group's offset, so it was cut or made again. Reading it from its start.",
+    );
+    this.#drop(partition);
+    this.#own(partition, bookmarkAt(0));
+  }
+
+  #surveySoon(): void {
+    if (this.#surveying) return;
+    this.#surveying = true;
+    this.#survey()
+      .then((changed) => changed && this.#membership.rejoin())
+      // Fetching reports a broker that is away.
+      .catch((error: unknown) => isFinal(error) && this.#fail(error))
+      .finally(() => (this.#surveying = false));
+  }
+
+  /** Makes the topics that are missing and counts their partitions. True if there is news. */
+  async #survey(): Promise<boolean> {
+    let changed = false;
+    for (const topic of [this.#topics.source, this.#topics.replays.topic]) {
+      let { length } = await this.#cluster.partitions(topic.name, 0);
+      if (length === 0 || !this.#counts.get(topic.name)) {
+        // The group's offsets go with a deleted topic, and none of the old ones may be committed again.
+        for (const partition of this.#of(topic.name)) this.#drop(partition);
+        this.#counts.set(topic.name, 0);
+        topic.forget();
+        await topic.prepare();
+        ({ length } = await this.#cluster.partitions(topic.name));
+      }
+      changed ||= length !== this.#counts.get(topic.name);
+      this.#counts.set(topic.name, length);
+    }
+    return changed;
+  }
+}

@@ -1,0 +1,187 @@
+import type { Progress } from "../../../records/progress.js";
+import type { Receiver, Settlement } from "../../contract.js";
+import { keepTrying } from "../../keep-trying.js";
+import type { Membership } from "../group/membership.js";
+import type { Documents } from "../letters/documents.js";
+import { letterDocument } from "../letters/letter-store.js";
+import { COMMIT_DELAY, type Committer } from "./committer.js";
+import { KafkaDelivery, type Settler } from "./delivery.js";
+import type { Partition } from "./partition.js";
+
+/** Handlers that never wait would keep heartbeats and commits from running, so delivery takes breaks. */
+const SLICE = 10;
+const LOST = "The partition of this message has gone to another worker.";
+
+interface DeliveriesParts {
+  readonly receiver: Receiver;
+  readonly membership: Membership;
+  readonly committer: Committer;
+  readonly dead: Documents;
+  readonly closed: AbortSignal;
+  readonly partitions: () => readonly Partition[];
+  /** Records were taken up, so there may be room to fetch more. */
+  readonly afterSlice: () => void;
+  readonly fail: (error: unknown) => void;
+}
+
+/**
+ * Hands records to the worker and applies its settlements. A record that is done frees its key and its
+ * slot at once, and counts as settled when the next commit has it.
+ */
+export class Deliveries implements Settler {
+  readonly #parts: DeliveriesParts;
+  readonly #live = new Set<KafkaDelivery>();
+  /** Those at the stage "writing", in order. */
+  readonly #letters = new Set<KafkaDelivery>();
+  /**
+   * Suspects whose settlement is not yet committed. Nothing else starts meanwhile: if it killed the
+   * process, the suspect would get the blame.
+   */
+  readonly #acquitted = new Set<KafkaDelivery>();
+  #running = 0;
+  #turn = 0;
+  #scheduled = false;
+  #sliceEnd: number | undefined;
+  #writing = false;
+
+  constructor(parts: DeliveriesParts) {
+    this.#parts = parts;
+  }
+
+  /** Delivers what it can, soon. */
+  wake(): void {
+    if (this.#scheduled) return;
+    this.#scheduled = true;
+    void Promise.resolve().then(this.#deliver);
+  }
+
+  /** True while a record of the partition runs or waits for its letter. */
+  isBusy(partition: Partition): boolean {
+    return [...this.#live].some((one) => one.partition === partition && one.stage !== "committing");
+  }
+
+  /** Takes the partition's deliveries from the worker. Those that only await a commit may be spared. */
+  revoke(partition: Partition, spareCommitting: boolean): void {
+    for (const delivery of this.#live) {
+      if (delivery.partition !== partition || (spareCommitting && delivery.stage === "committing")) continue;
+      if (delivery.stage === "running") this.#running--;
+      this.#letters.delete(delivery);
+      this.#end(delivery);
+      this.#parts.receiver.lost(delivery);
+      delivery.failCheckpoint?.(new Error(LOST));
+    }
+    this.wake();
+  }
+
+  checkpoint(delivery: KafkaDelivery, progress: Progress): Promise<void> {
+    if (delivery.stage === "over") return Promise.reject(new Error(LOST));
+    return new Promise((committed, reject) => {
+      delivery.failCheckpoint = reject;
+      delivery.entry.progress = progress;
+      this.#parts.committer.changed(delivery.partition, { committed });
+      this.#parts.committer.hurry();
+    });
+  }
+
+  settle(delivery: KafkaDelivery, settlement: Settlement): void {
+    if (delivery.stage !== "running") return;
+    delivery.settlement = settlement;
+    this.#running--;
+    if (delivery.failCheckpoint) this.#acquitted.add(delivery);
+    if (settlement.kind === "dead") {
+      delivery.stage = "writing";
+      this.#letters.add(delivery);
+      if (!this.#writing) this.#writeLetters().catch(this.#parts.fail);
+    } else {
+      this.#apply(delivery, settlement);
+    }
+    this.wake();
+  }
+
+  committed(delivery: KafkaDelivery): void {
+    const { partition, entry, settlement } = delivery;
+    if (delivery.stage !== "committing" || !settlement) return;
+    this.#end(delivery);
+    if (settlement.kind === "retry") partition.schedule(entry);
+    else partition.held -= entry.size;
+    this.#parts.receiver.settled(delivery, settlement);
+  }
+
+  readonly #deliver = (): void => {
+    this.#scheduled = false;
+    const { receiver, membership } = this.#parts;
+    const partitions = this.#parts.partitions();
+    for (let empty = 0; empty < partitions.length && this.#hasRoom();) {
+      const now = performance.now();
+      // After a freeze, this may run before the timer that says so.
+      if (now >= membership.validUntil || now > (this.#sliceEnd ??= this.#startSlice(now))) return;
+      const partition = partitions[(this.#turn = (this.#turn + 1) % partitions.length)];
+      const entry = partition?.next();
+      empty = entry ? 0 : empty + 1;
+      if (!partition || !entry) continue;
+      const delivery = new KafkaDelivery(partition, entry, this);
+      this.#running++;
+      this.#live.add(delivery);
+      receiver.deliver(delivery);
+    }
+  };
+
+  #hasRoom(): boolean {
+    const { concurrency, stopping } = this.#parts.receiver;
+    if (this.#running >= concurrency || this.#letters.size >= concurrency) return false;
+    return this.#acquitted.size === 0 && !stopping.aborted;
+  }
+
+  #startSlice(now: number): number {
+    setImmediate(() => {
+      this.#sliceEnd = undefined;
+      if (performance.now() > now + SLICE) this.wake();
+      this.#parts.afterSlice();
+    });
+    return now + SLICE;
+  }
+
+  #apply(delivery: KafkaDelivery, settlement: Settlement): void {
+    const { partition, entry } = delivery;
+    delivery.stage = "committing";
+    entry.interrupted = false;
+    if (settlement.kind === "retry") {
+      entry.progress = settlement.progress;
+      entry.due = settlement.delay > 0 ? Math.ceil(Date.now() + settlement.delay) : 0;
+    } else {
+      partition.finish(entry);
+    }
+    this.#parts.committer.changed(partition, delivery);
+    const soon = settlement.kind === "retry" && settlement.delay < COMMIT_DELAY;
+    if (soon || delivery.failCheckpoint) this.#parts.committer.hurry();
+  }
+
+  #end(delivery: KafkaDelivery): void {
+    delivery.stage = "over";
+    this.#live.delete(delivery);
+    if (delivery.failCheckpoint) this.#acquitted.delete(delivery);
+  }
+
+  async #writeLetters(): Promise<void> {
+    const { receiver, closed, dead } = this.#parts;
+    this.#writing = true;
+    // So that the letters of this turn share a write.
+    await Promise.resolve();
+    while (this.#letters.size > 0) {
+      const written = await keepTrying(receiver, "dead-letter write", closed, async () => {
+        const batch = [...this.#letters];
+        await dead.write(
+          batch.flatMap(({ settlement }) =>
+            settlement?.kind === "dead" ? letterDocument(settlement.letter) : [],
+          ),
+        );
+        return batch;
+      });
+      for (const delivery of written) {
+        if (this.#letters.delete(delivery) && delivery.settlement) this.#apply(delivery, delivery.settlement);
+      }
+      this.wake();
+    }
+    this.#writing = false;
+  }
+}

@@ -1,0 +1,64 @@
+import { createHash } from "node:crypto";
+import type { Progress } from "../../../records/progress.js";
+import type { QueueRecord } from "../../../records/record.js";
+import type { Delivery, Settlement } from "../../contract.js";
+import type { Waiter } from "./committer.js";
+import type { Entry, Partition } from "./partition.js";
+
+/** Who acts on what the worker says of a delivery. */
+export interface Settler {
+  checkpoint(delivery: KafkaDelivery, progress: Progress): Promise<void>;
+  settle(delivery: KafkaDelivery, settlement: Settlement): void;
+  committed(delivery: KafkaDelivery): void;
+}
+
+export class KafkaDelivery implements Delivery, Waiter {
+  readonly record: QueueRecord;
+  readonly progress: Progress | undefined;
+  readonly interrupted: boolean;
+  readonly partition: Partition;
+  readonly entry: Entry;
+  settlement: Settlement | undefined;
+  /** "writing" is the wait for its letter, and "over" is settled or lost. */
+  stage: "running" | "writing" | "committing" | "over" = "running";
+  /** Set by a checkpoint: rejects it, if it is still under way. */
+  failCheckpoint: ((error: Error) => void) | undefined;
+  readonly #settler: Settler;
+
+  constructor(partition: Partition, entry: Entry, settler: Settler) {
+    this.record = entry.record;
+    this.progress = entry.progress;
+    this.interrupted = entry.interrupted;
+    this.partition = partition;
+    this.entry = entry;
+    this.#settler = settler;
+  }
+
+  /** A topic that is made again counts from 0, so the time is part of the name. */
+  get nativeId(): string {
+    return `${this.partition.topic}:${this.partition.index}:${this.entry.offset}:${this.entry.timestamp}`;
+  }
+
+  /** A producer may choose the time, so the bytes are part of this name too. */
+  get source(): string {
+    const { partition, entry, record } = this;
+    const hash = createHash("sha256")
+      .update(`${entry.timestamp}:`)
+      .update(record.key ?? "")
+      .update(":")
+      .update(record.body ?? "");
+    return `${partition.topic} partition ${partition.index} offset ${entry.offset} (${hash.digest("hex").slice(0, 12)})`;
+  }
+
+  checkpoint(progress: Progress): Promise<void> {
+    return this.#settler.checkpoint(this, progress);
+  }
+
+  settle(settlement: Settlement): void {
+    this.#settler.settle(this, settlement);
+  }
+
+  committed(): void {
+    this.#settler.committed(this);
+  }
+}

@@ -1,0 +1,67 @@
+import { type Bookmark, type Note, offsetOf } from "../group/bookmark.js";
+
+/** At least this many records of a partition are taken for interrupted after a first crash. */
+const MIN_SUSPECTS = 100;
+
+/**
+ * What the last owner of a partition left.
+ *
+ * If it died, any unfinished record within its reach may have been running. A fast worker reaches over
+ * thousands, which would take long to run alone. So only the oldest are suspects, and the rest run with
+ * a short reach: if the killer is among those, the next owner suspects everything within it.
+ */
+export class Inheritance {
+  readonly seen: number;
+  readonly #unfinished: ReadonlySet<number>;
+  readonly #notes: ReadonlyMap<number, Note>;
+  #reach: number;
+  #careful: number;
+  #suspects: number;
+
+  constructor(bookmark: Bookmark, concurrency: number) {
+    this.seen = bookmark.seen;
+    this.#unfinished = new Set(bookmark.unfinished);
+    this.#notes = new Map(bookmark.notes.map((note) => [note.offset, note]));
+    this.#reach = bookmark.reach ?? 0;
+    this.#careful = Math.max(bookmark.careful ?? 0, this.#reach);
+    const wasCareful = (bookmark.careful ?? 0) > offsetOf(bookmark);
+    this.#suspects = wasCareful ? Infinity : Math.max(MIN_SUSPECTS, concurrency);
+  }
+
+  /** The last owner cannot have run a record past the end of the log. */
+  endsAt(end: number): void {
+    this.#reach = Math.min(this.#reach, end);
+    this.#careful = Math.min(this.#careful, end);
+  }
+
+  isFinished(offset: number): boolean {
+    return offset < this.seen && !this.#unfinished.has(offset);
+  }
+
+  noteOf(offset: number): Note | undefined {
+    return this.#notes.size > 0 ? this.#notes.get(offset) : undefined;
+  }
+
+  /** Ask once for each record, in order. */
+  wasInterrupted(offset: number): boolean {
+    if (offset >= this.#reach) return false;
+    return this.#suspects-- > 0 || this.noteOf(offset)?.progress?.suspect !== undefined;
+  }
+
+  /** The last owner's reach, if it ends past `offset`. */
+  reachPast(offset: number): number | undefined {
+    return this.#reach > offset ? this.#reach : undefined;
+  }
+
+  carefulPast(offset: number): number | undefined {
+    return this.#careful > offset ? this.#careful : undefined;
+  }
+
+  /** What must stay in the bookmark because it has not been taken up yet. */
+  from(cursor: number): Pick<Bookmark, "unfinished" | "notes"> {
+    return {
+      unfinished: cursor < this.seen ? [...this.#unfinished].filter((offset) => offset >= cursor) : [],
+      notes: [...this.#notes.values()].filter((note) => note.offset >= cursor),
+    };
+  }
+}

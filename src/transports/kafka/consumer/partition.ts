@@ -1,0 +1,227 @@
+import type { Progress } from "../../../records/progress.js";
+import { type Bytes, type QueueRecord, toBuffer } from "../../../records/record.js";
+import type { TopicPartition } from "../client/cluster.js";
+import type { StoredRecord } from "../client/read-batches.js";
+import { type Bookmark, type Note, offsetOf } from "../group/bookmark.js";
+import { gapCost } from "../group/offset-list.js";
+import { Fifo } from "./fifo.js";
+import { Inheritance } from "./inheritance.js";
+
+/** About what a record takes in memory beyond its bytes. */
+const OVERHEAD = 400;
+const MIN_STRIDE = 8;
+const CAREFUL_STRIDE = 64;
+const MAX_STRIDE = 8192;
+/** The longest that a timer can wait. */
+const MAX_WAIT = 2 ** 31 - 1;
+
+/** A record from when it is fetched until it is finished. */
+export interface Entry {
+  readonly offset: number;
+  readonly timestamp: number;
+  readonly size: number;
+  readonly record: QueueRecord;
+  readonly lane: string | null;
+  /** The next record with its key. */
+  follower: Entry | undefined;
+  progress: Progress | undefined;
+  due: number;
+  interrupted: boolean;
+}
+
+export interface PartitionEvents {
+  /** `next` may have something new. */
+  runnable(): void;
+  /** It has come near its reach, which only a commit extends. */
+  needsCommit(partition: Partition): void;
+}
+
+/**
+ * The records of one partition that this worker holds, and the order in which they may run.
+ *
+ * No record is taken up beyond the reach that was last committed. That tells the next owner what may
+ * have been running, and keeps the list of unfinished records short enough for a commit to hold it.
+ */
+export class Partition implements TopicPartition {
+  readonly topic: string;
+  readonly index: number;
+  /** Where to fetch next. */
+  position: number;
+  /** The end of the log when it was last fetched. */
+  end = Infinity;
+  /** Bytes in memory, and those among them that are not yet taken up. */
+  held = 0;
+  ahead = 0;
+  /** While "leaving" it starts nothing new; once "closing" it has nothing running either. */
+  state: "owned" | "leaving" | "closing" | "gone" = "owned";
+  readonly #events: PartitionEvents;
+  readonly #inherited: Inheritance;
+  readonly #fetched = new Fifo<Entry>();
+  /** Taken up and not finished, in the order of their offsets. */
+  readonly #open = new Set<Entry>();
+  /** The last open record of each key. */
+  readonly #lanes = new Map<string, Entry>();
+  readonly #ready = new Fifo<Entry>();
+  readonly #timers = new Set<NodeJS.Timeout>();
+  #reach = 0;
+  /** How many records a commit reaches ahead. It follows how many were taken up since the last one. */
+  #stride = MIN_STRIDE;
+  #taken = 0;
+  #asked = false;
+
+  constructor(
+    { topic, index }: TopicPartition,
+    bookmark: Bookmark,
+    concurrency: number,
+    events: PartitionEvents,
+  ) {
+    this.topic = topic;
+    this.index = index;
+    this.position = offsetOf(bookmark);
+    this.#inherited = new Inheritance(bookmark, concurrency);
+    this.#events = events;
+  }
+
+  endsAt(end: number): void {
+    this.end = end;
+    this.#inherited.endsAt(end);
+  }
+
+  isFinished(offset: number): boolean {
+    return this.#inherited.isFinished(offset);
+  }
+
+  /** Records come in the order of their offsets. */
+  add({ offset, timestamp }: StoredRecord, record: QueueRecord, bytes: number): void {
+    const note = this.#inherited.noteOf(offset);
+    const size = bytes + OVERHEAD;
+    this.#fetched.push({
+      offset,
+      timestamp,
+      size,
+      record,
+      lane: laneOf(record.key),
+      follower: undefined,
+      progress: note?.progress,
+      due: note?.due ?? 0,
+      interrupted: this.#inherited.wasInterrupted(offset),
+    });
+    this.position = offset + 1;
+    this.held += size;
+    this.ahead += size;
+  }
+
+  /** A record that may run now. */
+  next(): Entry | undefined {
+    while (this.state === "owned") {
+      const ready = this.#ready.shift();
+      if (ready) return ready;
+      const entry = this.#fetched.at(0);
+      if (!entry) break;
+      const blocked = entry.offset >= this.#reach;
+      if (!this.#asked && (blocked || this.#taken * 2 >= this.#stride)) {
+        this.#asked = true;
+        this.#events.needsCommit(this);
+      }
+      if (blocked) break;
+      this.#takeUp(entry);
+    }
+    return undefined;
+  }
+
+  /** Frees the record's key. Its bytes count as held until the caller takes them off. */
+  finish(entry: Entry): void {
+    this.#open.delete(entry);
+    if (entry.follower) this.schedule(entry.follower);
+    else if (entry.lane !== null) this.#lanes.delete(entry.lane);
+  }
+
+  /** Lets a record that is first for its key run once it is due. */
+  schedule(entry: Entry): void {
+    const wait = entry.due && entry.due - Date.now();
+    if (wait <= 0) return this.#ready.push(entry);
+    const wake = (): void => {
+      this.#timers.delete(timer);
+      this.schedule(entry);
+      this.#events.runnable();
+    };
+    const timer = setTimeout(wake, Math.min(wait, MAX_WAIT));
+    this.#timers.add(timer);
+  }
+
+  /** What to commit, with `room` bits for the unfinished. Call `confirm` once the broker has it. */
+  snapshot(room: number): { bookmark: Bookmark; confirm: () => void } {
+    const cursor = this.#fetched.at(0)?.offset ?? this.position;
+    const inherited = this.#inherited.from(cursor);
+    const open = [...this.#open];
+    const unfinished = [...open.map(({ offset }) => offset), ...inherited.unfinished];
+    const now = Date.now();
+    const notes = open
+      .filter(({ progress, due }) => progress ?? due > now)
+      .map(({ offset, progress, due }): Note => ({ offset, progress, due: due > now ? due : 0 }));
+    const careful = this.#inherited.carefulPast(unfinished[0] ?? cursor);
+    const stride = Math.max(MIN_STRIDE, 3 * this.#taken, this.#stride >> 1);
+    this.#stride = Math.min(stride, careful === undefined ? MAX_STRIDE : CAREFUL_STRIDE);
+    this.#taken = 0;
+    this.#asked = true;
+    const reach = this.#reachFrom(cursor, unfinished, room);
+    // The broker may hold either commit until it has answered.
+    this.#reach = Math.min(this.#reach, reach);
+    // Suspects that have not had their turn stay suspects for the next owner.
+    const untried = open.find((entry) => entry.interrupted)?.offset ?? cursor;
+    return {
+      bookmark: {
+        seen: Math.max(cursor, this.#inherited.seen),
+        unfinished,
+        reach: this.state === "closing" ? this.#inherited.reachPast(untried) : reach,
+        careful,
+        notes: [...notes, ...inherited.notes],
+      },
+      confirm: () => {
+        this.#reach = reach;
+        // With no room, asking again is of no use before a record has finished, which commits anyway.
+        this.#asked = reach === cursor;
+      },
+    };
+  }
+
+  drop(): void {
+    this.state = "gone";
+    for (const timer of this.#timers) clearTimeout(timer);
+  }
+
+  #takeUp(entry: Entry): void {
+    this.#fetched.shift();
+    this.#open.add(entry);
+    this.#taken++;
+    this.ahead -= entry.size;
+    const before = entry.lane === null ? undefined : this.#lanes.get(entry.lane);
+    if (entry.lane !== null) this.#lanes.set(entry.lane, entry);
+    if (before) before.follower = entry;
+    else this.schedule(entry);
+  }
+
+  /** A stride past the cursor, or as far as the list would fit if none of those records finished. */
+  #reachFrom(cursor: number, unfinished: readonly number[], room: number): number {
+    let left = room;
+    let last: number | undefined;
+    const list = (offset: number): void => {
+      left -= gapCost(offset - (last ?? offset - 1));
+      last = offset;
+    };
+    unfinished.forEach(list);
+    let reach = cursor;
+    for (let count = 0; count < this.#stride; count++) {
+      const offset = this.#fetched.at(count)?.offset ?? Math.max(reach, this.position);
+      if (offset >= this.#inherited.seen) list(offset);
+      if (left < 0 && offset >= this.#inherited.seen) break;
+      reach = offset + 1;
+    }
+    return reach;
+  }
+}
+
+/** No decoded text holds a lone surrogate, so a key that is not text cannot equal one that is. */
+function laneOf(key: Bytes | null): string | null {
+  return key === null || typeof key === "string" ? key : `\uD800${toBuffer(key).toString("latin1")}`;
+}

@@ -1,0 +1,33 @@
+import { ConfigError } from "../../base/config-error.js";
+import type { Cluster } from "./client/cluster.js";
+import { Producer } from "./client/producer.js";
+import type { Group } from "./group/group.js";
+import { Documents } from "./letters/documents.js";
+import { Topic } from "./topics.js";
+import type { KafkaUrl } from "./url.js";
+
+/** The three topics through which one group reads one queue. */
+export interface GroupTopics {
+  readonly group: Group;
+  readonly source: Topic;
+  readonly dead: Documents;
+  readonly replays: Documents;
+}
+
+export function groupTopics(
+  cluster: Cluster,
+  { group: id, from, create }: KafkaUrl,
+  queue: string,
+): GroupTopics {
+  if (id === undefined) {
+    throw new ConfigError(
+      "On Kafka, all but sending needs a consumer group. Add one to the URL, as in kafka://host:9092?group=billing.",
+    );
+  }
+  const source = new Topic(cluster, queue, "source", create);
+  const producer = new Producer(cluster);
+  const documents = (role: "dead" | "replay"): Documents =>
+    new Documents(cluster, producer, new Topic(cluster, `${queue}.${id}.${role}`, role, create));
+  const [dead, replays] = [documents("dead"), documents("replay")];
+  return { group: { id, from, source: queue, replay: replays.topic.name }, source, dead, replays };
+}

@@ -1,0 +1,213 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { ConfigError } from "../../../base/config-error.js";
+import { ignore } from "../../../base/maybe-async.js";
+import type { Receiver } from "../../contract.js";
+import { keepTrying } from "../../keep-trying.js";
+import { byTopic, type Cluster, type TopicPartition } from "../client/cluster.js";
+import { errorType, isFinal } from "../client/errors.js";
+import { assign, type Assignment, type Subscription } from "./assignor.js";
+import { decodeAssignment, encodeAssignment, joinGroup } from "./protocol.js";
+
+/** Whoever works on the member's partitions. */
+export interface Owner extends Pick<Receiver, "trouble" | "fail"> {
+  subscriptions(): readonly Subscription[];
+  /** What is owned and not assigned must be handed over, and `rejoin` called. */
+  assigned(assignment: Assignment): Promise<void>;
+  /** Others may have every partition by now. */
+  evicted(): void;
+}
+
+export interface Commit extends TopicPartition {
+  readonly offset: number;
+  readonly metadata: string;
+}
+
+/**
+ * One member of a consumer group. Work goes on during a rebalance, which is safe because a member is
+ * in every generation for as long as the broker knows its id, and no leader gives away what it owns.
+ */
+export class Membership {
+  /** On the clock of `performance.now()`: until then the broker cannot have given up on this member. */
+  validUntil = 0;
+  readonly #cluster: Cluster;
+  readonly #groupId: string;
+  readonly #lease: number;
+  readonly #owner: Owner;
+  #memberId = "";
+  #generation: number | undefined;
+  #joining = false;
+  #mustJoin = false;
+  #left = false;
+  #expiry: NodeJS.Timeout | undefined;
+
+  constructor(cluster: Cluster, groupId: string, lease: number, owner: Owner) {
+    this.#cluster = cluster;
+    this.#groupId = groupId;
+    this.#lease = Math.ceil(lease);
+    this.#owner = owner;
+    cluster.closed.addEventListener("abort", () => clearTimeout(this.#expiry));
+  }
+
+  /** Resolves once the owner has taken its first assignment. It stays until the cluster is closed. */
+  start(): Promise<void> {
+    this.#beat().catch(this.#owner.fail);
+    return this.#join();
+  }
+
+  rejoin(): void {
+    this.#mustJoin = true;
+    if (!this.#joining) this.#join().catch(this.#owner.fail);
+  }
+
+  /** False if a rebalance was in the way. The caller must own the partitions at the time of the call. */
+  async commit(commits: readonly Commit[]): Promise<boolean> {
+    const topics = byTopic(commits, ({ index, offset, metadata }) => ({
+      partition: index,
+      offset,
+      metadata,
+    }));
+    const member = this.#identity();
+    // Without a generation, the broker would take the commit for an administrator's.
+    if (this.#generation === undefined) return false;
+    try {
+      await this.#cluster.atCoordinator(this.#groupId, (link) =>
+        link.call((broker) => broker.offsetCommit({ ...member, topics })),
+      );
+      return true;
+    } catch (error) {
+      if (this.#noticeRebalance(error, member)) return false;
+      throw error;
+    }
+  }
+
+  /** Spares the others the wait for the session to run out. */
+  async leave(): Promise<void> {
+    this.#left = true;
+    const member = this.#identity();
+    if (member.memberId === "") return;
+    await this.#cluster
+      .atCoordinator(this.#groupId, (link) => link.call((broker) => broker.leaveGroup(member)))
+      .catch(ignore);
+  }
+
+  async #join(): Promise<void> {
+    const attempt = (): Promise<void> => this.#cluster.persist(() => this.#joinOnce());
+    this.#joining = true;
+    try {
+      do await keepTrying(this.#owner, "joining the group", this.#cluster.closed, attempt, isFinal);
+      while (this.#mustJoin && !this.#left);
+    } finally {
+      this.#joining = false;
+    }
+  }
+
+  async #joinOnce(): Promise<void> {
+    if (this.#left) return;
+    this.#mustJoin = false;
+    try {
+      const assignment = await this.#negotiate();
+      if (assignment) await this.#owner.assigned(assignment);
+      else this.#mustJoin = true;
+    } catch (error) {
+      if (errorType(error) === "INVALID_SESSION_TIMEOUT") {
+        throw new ConfigError(
+          `Kafka refuses a session time-out of ${this.#lease} ms. It must lie between the broker's ` +
+            "group.min.session.timeout.ms and group.max.session.timeout.ms.",
+        );
+      }
+      if (!this.#noticeRebalance(error, this.#identity())) throw error;
+      this.#mustJoin = true;
+    }
+  }
+
+  async #negotiate(): Promise<Assignment | undefined> {
+    const groupId = this.#groupId;
+    const rebalanceTimeout = 2 * this.#lease;
+    const request = joinGroup({
+      ...this.#identity(),
+      sessionTimeout: this.#lease,
+      rebalanceTimeout,
+      subscriptions: this.#owner.subscriptions(),
+    });
+    const joined = await this.#cluster.atCoordinator(
+      groupId,
+      (link) => link.exchange(request, rebalanceTimeout),
+      "join",
+    );
+    const { memberId, generation: generationId } = joined;
+    this.#memberId = memberId;
+    this.#generation = generationId;
+    if (generationId === undefined) return undefined;
+    const groupAssignment = Array.from(assign(joined.members), ([id, assignment]) => ({
+      memberId: id,
+      memberAssignment: encodeAssignment(assignment),
+    }));
+    const sync = { groupId, memberId, generationId, groupAssignment };
+    const asked = performance.now();
+    const synced = await this.#cluster.atCoordinator(
+      groupId,
+      (link) => link.call((broker) => broker.syncGroup(sync), rebalanceTimeout),
+      "join",
+    );
+    if (this.#memberId !== memberId) return undefined;
+    this.#renew(asked);
+    return decodeAssignment(synced.memberAssignment);
+  }
+
+  async #beat(): Promise<void> {
+    const signal = this.#cluster.closed;
+    while (!this.#left) {
+      await keepTrying(this.#owner, "connection", signal, () => this.#beatOnce(), isFinal);
+      await sleep(Math.min(this.#lease / 6, 1000), undefined, { signal });
+    }
+  }
+
+  async #beatOnce(): Promise<void> {
+    if (this.#generation === undefined || this.#left) return;
+    const member = this.#identity();
+    const asked = performance.now();
+    try {
+      await this.#cluster.atCoordinator(this.#groupId, (link) =>
+        link.call((broker) => broker.heartbeat(member)),
+      );
+    } catch (error) {
+      if (!this.#noticeRebalance(error, member)) throw error;
+      if (errorType(error) !== "REBALANCE_IN_PROGRESS") return;
+    }
+    if (member.memberId === this.#memberId) this.#renew(asked);
+  }
+
+  /** Acts on an error that is about the membership, unless that is old news. False for any other. */
+  #noticeRebalance(error: unknown, asked: { memberId: string; groupGenerationId: number }): boolean {
+    const type = errorType(error);
+    if (type === "UNKNOWN_MEMBER_ID") {
+      if (asked.memberId !== this.#memberId) return true;
+      this.#memberId = "";
+      this.#generation = undefined;
+      this.#evict();
+      return true;
+    }
+    if (type !== "REBALANCE_IN_PROGRESS" && type !== "ILLEGAL_GENERATION") return false;
+    if (!this.#joining && asked.groupGenerationId === this.#generation) this.rejoin();
+    return true;
+  }
+
+  #renew(asked: number): void {
+    if (this.#cluster.closed.aborted) return;
+    this.validUntil = Math.max(this.validUntil, asked + this.#lease);
+    clearTimeout(this.#expiry);
+    this.#expiry = setTimeout(() => this.#evict(), Math.max(1, this.validUntil - performance.now()));
+  }
+
+  #evict(): void {
+    clearTimeout(this.#expiry);
+    this.validUntil = 0;
+    if (this.#left) return;
+    this.#owner.evicted();
+    this.rejoin();
+  }
+
+  #identity(): { groupId: string; memberId: string; groupGenerationId: number } {
+    return { groupId: this.#groupId, memberId: this.#memberId, groupGenerationId: this.#generation ?? -1 };
+  }
+}

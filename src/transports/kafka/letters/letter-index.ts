@@ -1,0 +1,88 @@
+import { ignore } from "../../../base/maybe-async.js";
+import { toText } from "../../../records/record.js";
+import type { Cluster } from "../client/cluster.js";
+import { fetchOnce, logOffset } from "../client/fetch.js";
+import { readBatches, type StoredRecord } from "../client/read-batches.js";
+import { type Documents, ownerOfPart } from "./documents.js";
+
+export const LETTER_KEY = "letter:";
+export const TICKET_KEY = "ticket:";
+
+/** Compaction drops tombstones in time, so an index that was not kept up may have missed some. */
+const MAX_IDLE = 10 * 60_000;
+
+/** What the dead-letter topic holds, without the bodies. Each `catchUp` reads only what is new. */
+export class LetterIndex {
+  /** The offset of each letter by its key, in the order stored. */
+  readonly letters = new Map<string, number>();
+  /** The keys of the parts of each letter that has any. */
+  readonly parts = new Map<string, Set<string>>();
+  /** The keys of those who wait to change letters, in order. */
+  readonly tickets = new Set<string>();
+  readonly #cluster: Cluster;
+  readonly #documents: Documents;
+  #position: number | undefined;
+  #readAt = 0;
+  #turn: Promise<unknown> = Promise.resolve();
+
+  constructor(cluster: Cluster, documents: Documents) {
+    this.#cluster = cluster;
+    this.#documents = documents;
+  }
+
+  /** Takes in all that was stored before the call. A topic that does not exist is empty. */
+  catchUp(): Promise<void> {
+    const caughtUp = this.#turn.then(() => this.#readToEnd());
+    this.#turn = caughtUp.catch(ignore);
+    return caughtUp;
+  }
+
+  async #readToEnd(): Promise<void> {
+    const [cluster, { partition }] = [this.#cluster, this.#documents];
+    const { leaders } = await cluster.persist(() => cluster.metadata(partition.topic, 0));
+    if (!leaders || Date.now() - this.#readAt > MAX_IDLE) this.#clear();
+    if (!leaders) return;
+    for (let end: number | undefined; ;) {
+      const offset = (this.#position ??= await cluster.persist(() => logOffset(cluster, partition, "start")));
+      this.#readAt = Date.now();
+      if (end !== undefined && offset >= end) return;
+      const fetched = await fetchOnce(cluster, { ...partition, offset }, 4 * 2 ** 20);
+      end = fetched && (end ?? fetched.end);
+      // The topic was cut, or deleted and made again.
+      if (!fetched) this.#clear();
+      else if (fetched.bytes.length === 0) return;
+      for await (const batch of fetched ? readBatches(fetched, () => false) : []) {
+        for (const record of batch.records) this.#apply(record);
+        this.#position = batch.next;
+      }
+    }
+  }
+
+  #apply(record: StoredRecord): void {
+    const removed = record.body === null;
+    // A tombstone counts whoever wrote it, since compaction will act on it.
+    if (!this.#documents.isOurs(record) && !removed) return;
+    const key = toText(record.key ?? "");
+    if (key.startsWith(LETTER_KEY)) {
+      this.letters.delete(key);
+      if (!removed) this.letters.set(key, record.offset);
+    } else if (key.startsWith(TICKET_KEY)) {
+      if (removed) this.tickets.delete(key);
+      else this.tickets.add(key);
+    } else {
+      const owner = ownerOfPart(key);
+      const parts = this.parts.get(owner) ?? new Set();
+      if (removed) parts.delete(key);
+      else parts.add(key);
+      if (parts.size > 0) this.parts.set(owner, parts);
+      else this.parts.delete(owner);
+    }
+  }
+
+  #clear(): void {
+    this.letters.clear();
+    this.parts.clear();
+    this.tickets.clear();
+    this.#position = undefined;
+  }
+}

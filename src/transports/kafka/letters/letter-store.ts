@@ -1,0 +1,130 @@
+import { type Letter, parseLetter } from "../../../records/letter.js";
+import type { QueueRecord } from "../../../records/record.js";
+import type { LetterStore } from "../../contract.js";
+import type { Cluster } from "../client/cluster.js";
+import type { Document, Documents } from "./documents.js";
+import { LETTER_KEY, LetterIndex } from "./letter-index.js";
+import { replayToText } from "./replay-record.js";
+import { takeTurn } from "./take-turn.js";
+
+/** What one turn may write, so that it ends long before others take its holder for dead. */
+const TURN_TEXT = 4 * 2 ** 20;
+const TURN_LETTERS = 10_000;
+const SCAN_TEXT = 2 ** 20;
+
+interface Keyed extends Document {
+  readonly key: string;
+}
+
+export function letterDocument(letter: Letter): Keyed {
+  return { key: LETTER_KEY + letter.id, text: JSON.stringify(letter) };
+}
+
+/** Letters as the records of a compacted topic, keyed by id. A tombstone removes one. */
+export class KafkaLetters implements LetterStore {
+  readonly #dead: Documents;
+  readonly #replays: Documents;
+  readonly #index: LetterIndex;
+
+  constructor(cluster: Cluster, dead: Documents, replays: Documents) {
+    this.#dead = dead;
+    this.#replays = replays;
+    this.#index = new LetterIndex(cluster, dead);
+  }
+
+  async count(): Promise<number> {
+    await this.#index.catchUp();
+    return this.#index.letters.size;
+  }
+
+  async *scan(): AsyncGenerator<Letter[]> {
+    await this.#index.catchUp();
+    yield* this.#read([...this.#index.letters.values()]);
+  }
+
+  async get(ids: readonly string[]): Promise<Letter[]> {
+    await this.#index.catchUp();
+    const offsets = [...new Set(ids)].flatMap((id) => this.#index.letters.get(LETTER_KEY + id) ?? []);
+    const letters: Letter[][] = [];
+    for await (const batch of this.#read(offsets.sort((a, b) => a - b))) letters.push(batch);
+    return letters.flat();
+  }
+
+  add(letters: readonly Letter[]): Promise<number> {
+    return this.#change(letters.map(letterDocument), false, (absent) => absent);
+  }
+
+  remove(ids: readonly string[]): Promise<number> {
+    const keys = ids.map((id) => ({ key: LETTER_KEY + id, text: null }));
+    return this.#change(keys, true, (present) => this.#tombstones(present));
+  }
+
+  replay(moves: readonly { readonly letterId: string; readonly record: QueueRecord }[]): Promise<number> {
+    const records = moves.map((move) => ({
+      key: LETTER_KEY + move.letterId,
+      text: replayToText(move.record),
+    }));
+    return this.#change(records, true, async (present) => {
+      await this.#replays.write(present);
+      return this.#tombstones(present);
+    });
+  }
+
+  /** Applies `change` to those documents whose letter is stored, or is not, and counts them. */
+  async #change(
+    documents: readonly Keyed[],
+    stored: boolean,
+    change: (chosen: readonly Keyed[]) => Promise<readonly Document[]> | readonly Document[],
+  ): Promise<number> {
+    const applies = ({ key }: Keyed): boolean => this.#index.letters.has(key) === stored;
+    // The long first read happens outside any turn, and a change of nothing creates no topic.
+    await this.#index.catchUp();
+    const seen = new Set<string>();
+    const candidates = documents.filter((one) => applies(one) && !seen.has(one.key) && seen.add(one.key));
+    let count = 0;
+    for (const share of inTurns(candidates)) {
+      await takeTurn(this.#dead, this.#index, () => {
+        const chosen = share.filter(applies);
+        count += chosen.length;
+        return change(chosen);
+      });
+    }
+    return count;
+  }
+
+  /** A letter goes before its parts, so that none is ever seen with a part missing. */
+  #tombstones(letters: readonly Keyed[]): Document[] {
+    const keys = letters.flatMap(({ key }) => [key, ...(this.#index.parts.get(key) ?? [])]);
+    return keys.map((key) => ({ key, text: null }));
+  }
+
+  async *#read(offsets: readonly number[]): AsyncGenerator<Letter[]> {
+    let letters: Letter[] = [];
+    let size = 0;
+    for await (const records of this.#dead.read(offsets)) {
+      for (const record of records) {
+        const text = await this.#dead.text(record);
+        if (text === undefined) continue;
+        letters.push(parseLetter(text));
+        size += text.length;
+        if (size < SCAN_TEXT && letters.length < 500) continue;
+        yield letters;
+        [letters, size] = [[], 0];
+      }
+    }
+    if (letters.length > 0) yield letters;
+  }
+}
+
+function* inTurns(documents: readonly Keyed[]): Generator<Keyed[]> {
+  let share: Keyed[] = [];
+  let size = 0;
+  for (const document of documents) {
+    share.push(document);
+    size += document.text?.length ?? 0;
+    if (size < TURN_TEXT && share.length < TURN_LETTERS) continue;
+    yield share;
+    [share, size] = [[], 0];
+  }
+  if (share.length > 0) yield share;
+}

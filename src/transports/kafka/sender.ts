@@ -1,0 +1,64 @@
+import { randomInt } from "node:crypto";
+import type { OutgoingRecord } from "../../records/record.js";
+import { type Cluster, groupBy } from "./client/cluster.js";
+import { partitionOf } from "./client/partitioner.js";
+import type { Producer } from "./client/producer.js";
+import { sizeAlone } from "./client/write-batch.js";
+import type { Topic } from "./topics.js";
+import { toWire } from "./wire-record.js";
+
+/** Writes records to the topic of a queue. */
+export class Sender {
+  readonly topic: Topic;
+  readonly #cluster: Cluster;
+  readonly #producer: Producer;
+  /** Records with no key go to each partition in turn. */
+  #turn = randomInt(2 ** 16);
+  #limit = 0;
+
+  constructor(cluster: Cluster, producer: Producer, topic: Topic) {
+    this.#cluster = cluster;
+    this.#producer = producer;
+    this.topic = topic;
+  }
+
+  async admission(): Promise<(record: OutgoingRecord) => string | undefined> {
+    this.#limit = await this.topic.prepare();
+    return (record) => {
+      if (record.delay) {
+        return "Kafka has no delayed delivery, so a message with a delay is refused. Send it when it is due.";
+      }
+      const size = sizeAlone(toWire(record));
+      if (size <= this.#limit) return undefined;
+      return (
+        `The record is too large: it takes ${size} bytes, and the topic "${this.topic.name}" allows ` +
+        `${this.#limit}. Raise its max.message.bytes, or send a reference to the data.`
+      );
+    };
+  }
+
+  send(records: readonly OutgoingRecord[]): Promise<void> {
+    const topic = this.topic.name;
+    return this.topic.writing(async (limit) => {
+      this.#limit = limit;
+      const count = await this.#cluster.persist(() => this.#partitionCount());
+      const shares = groupBy(records.map(toWire), ({ key }) =>
+        key === null ? this.#turn++ % count : partitionOf(key, count),
+      );
+      // All of them, even after a failure: nothing may still be on its way when the next send starts.
+      const results = await Promise.allSettled(
+        Array.from(shares, ([index, share]) => this.#producer.append({ topic, index }, share, limit)),
+      );
+      for (const result of results) if (result.status === "rejected") throw result.reason;
+    });
+  }
+
+  async #partitionCount(): Promise<number> {
+    const { leaders } = await this.#cluster.metadata(this.topic.name);
+    if (leaders) return leaders.length;
+    // The topic was deleted. Once it is made again, there is a count.
+    this.topic.forget();
+    await this.topic.prepare();
+    return this.#partitionCount();
+  }
+}

@@ -1,0 +1,33 @@
+import { isUtf8 } from "node:buffer";
+import { type Bytes, NO_HEADERS, type QueueRecord, toText } from "../../records/record.js";
+import type { WireRecord } from "./client/write-batch.js";
+
+const TYPE = "postroom-type";
+const ID = "postroom-id";
+
+/** A record as it stands in the queue's topic: the bare body, with the type and the id as headers. */
+export function toWire(record: QueueRecord): WireRecord {
+  const headers = [...record.headers];
+  if (record.type !== undefined) headers.push([TYPE, record.type]);
+  if (record.id !== undefined) headers.push([ID, record.id]);
+  return { key: record.key, body: record.body, headers };
+}
+
+/** The last type and id count. One that is null or not text stays a header, so that no byte is lost. */
+export function fromWire({ key, body, headers }: WireRecord): QueueRecord {
+  let type: string | undefined;
+  let id: string | undefined;
+  let others: (readonly [string, Bytes | null])[] | undefined;
+  for (const header of headers) {
+    const name = header[0];
+    const value = header[1];
+    if (name === TYPE && isText(value)) type = toText(value);
+    else if (name === ID && isText(value)) id = toText(value);
+    else (others ??= []).push(header);
+  }
+  return { body, key, headers: others ?? NO_HEADERS, id, type };
+}
+
+function isText(value: Bytes | null): value is Bytes {
+  return typeof value === "string" || (value !== null && isUtf8(value));
+}
