@@ -30,7 +30,7 @@ export function ensureRedisInstalled() {
   }
   if (installed()) return;
   throw new Error(
-    "These tests need redis-server 6.2 or later on the PATH. Install it with " +
+    "These tests need redis-server 7.0 or later on the PATH. Install it with " +
       "`sudo apt-get install redis-server` (Debian, Ubuntu) or `brew install redis` (macOS).",
   );
 }

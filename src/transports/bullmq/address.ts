@@ -71,6 +71,9 @@ function checkSettings(settings: RedisSettings): void {
   if ("keyPrefix" in settings && settings.keyPrefix) {
     throw new ConfigError("BullMQ cannot work with redis.keyPrefix. Use redis.prefix.");
   }
+  if (settings.sentinels?.length === 0) {
+    throw new ConfigError("redis.sentinels is empty. Name at least one Sentinel, or leave it out.");
+  }
   if (settings.sentinels && !settings.name) {
     throw new ConfigError("redis.sentinels needs redis.name, the name of the master that they watch.");
   }

@@ -13,6 +13,7 @@ const REMEDIES: readonly (readonly [RegExp, string])[] = [
   [/wrong version number|packet length too long/, "The server does not speak TLS: use redis://."],
   [/cluster support disabled/, "It is not a Cluster: remove the cluster setting."],
   [/^CROSSSLOT|SELECT is not allowed in cluster/, "It is a Cluster: add ?cluster=true to the URL."],
+  [/Unknown Redis command called from/, "postroom needs Redis 6.2 or later, with no data command disabled."],
   [/WRONGTYPE/, "Another program uses a key of this queue. Choose another queue name or ?prefix=."],
 ];
 
@@ -26,12 +27,20 @@ export function explainError(thrown: unknown, address: Address): Error {
   if (format) checkFormat(`The queue ${format[2] ?? ""}`, Number(format[1]), QUEUE_FORMAT);
   const message = `Redis at ${address.label}: ${text}`;
   const remedy = remedyFor(thrown) ?? clusterRemedy(text, address);
-  return remedy ? new ConfigError(`${message} ${remedy}`) : new Error(message);
+  return remedy ? new ConfigError(`${message} ${remedy}`) : new Error(message + hint(text, address));
 }
 
 export function remedyFor(thrown: unknown): string | undefined {
   const text = errorMessage(thrown);
   return REMEDIES.find(([pattern]) => pattern.test(text))?.[1];
+}
+
+/** For trouble that may pass by itself, but often does not. */
+function hint(text: string, { options }: Address): string {
+  if (text.includes("OOM command")) return " Redis is full: raise maxmemory, or let workers empty the queue.";
+  if (text.includes("READONLY")) return " Unless a failover is under way, the URL names a replica.";
+  const hungUp = /ECONNRESET|EPIPE/.test(text);
+  return hungUp && !options.tls ? " If the server expects TLS, use rediss://." : "";
 }
 
 function clusterRemedy(text: string, address: Address): string | undefined {

@@ -23,8 +23,9 @@ markFormat()
 `,
 );
 
-/** Fails on a key that holds something else, or that the user may not touch. */
+/** Fails on a key that holds something else or that the user may not touch, and on a Redis that is too old. */
 export const CHECK_KEYS = script(`
+call("LPOS", queue .. "active", "")
 for _, base in ipairs({queue, dead}) do
   call("LLEN", base .. "wait")
   call("HLEN", base .. "meta")
