@@ -9,3 +9,8 @@ export { action, handler, listener, middleware } from "./define/steps.js";
 export { computed, service, type Token, token } from "./define/tokens.js";
 export type { Letter } from "./records/letter.js";
 export { loadHandlers } from "./room/load-handlers.js";
+export type { PostroomOptions } from "./room/options.js";
+export { createPostroom, type Postroom } from "./room/postroom.js";
+export type { Worker } from "./worker/worker.js";
+export type { DeadLetters } from "./dead-letters/dead-letters.js";
+export type { Selection } from "./dead-letters/selection.js";

@@ -10,3 +10,8 @@ export async function withDeadline<T>(work: PromiseLike<T>, ms: number, message:
     clearTimeout(timer);
   }
 }
+
+/** Waits for `work`, but no longer than `ms`. How it ends is not told. */
+export async function atMost(ms: number, work: PromiseLike<unknown>): Promise<void> {
+  await withDeadline(work, ms, "").catch(() => undefined);
+}

@@ -51,8 +51,11 @@ export class StepContext implements Context {
   }
 
   get log(): Logger {
+    if (this.#log) return this.#log;
     const { id: messageId, type, step, attempt, queue } = this;
-    return (this.#log ??= this.#run.surroundings.log.child({ queue, messageId, type, step, attempt }));
+    const { log, guardLog } = this.#run.surroundings;
+    const child = log.child({ queue, messageId, type, step, attempt });
+    return (this.#log = guardLog?.(child, this.#run) ?? child);
   }
 
   get signal(): AbortSignal {

@@ -18,6 +18,8 @@ export interface Surroundings {
   readonly watchdog: Watchdog;
   /** Resolves once the messages are stored. */
   publish(messages: readonly Addressed[]): Promise<void>;
+  /** Has the last word on each step's `ctx.log`. */
+  readonly guardLog?: (log: Logger, run: Run) => Logger;
   readonly breaker?: StepGate | undefined;
   /** Wraps each step that runs, with its time-out and its sends. It must pass a rejection on. */
   readonly observeStep?:

@@ -1,0 +1,70 @@
+import type { Command } from "commander";
+import { printable } from "../../base/printable.js";
+import {
+  describeRoutes,
+  type RouteDescription,
+  type StepDescription,
+} from "../../dispatch/describe-routes.js";
+import { type CommonFlags, withExamples } from "../flags.js";
+import { withRoom } from "../open-room.js";
+import { note, paint, print, printJson } from "../output/print.js";
+import { count } from "../output/words.js";
+
+const RULES_SHOWN = 10;
+
+export function addRoutesCommand(program: Command): void {
+  const command = program
+    .command("routes")
+    .description("show each type with its chain in order, its listeners and its rules")
+    .action(async () => {
+      const registry = await withRoom(command, (room) => room.registry("inspect"));
+      for (const warning of registry.warnings) note(`warning: ${warning}`, "yellow");
+      const routes = describeRoutes(registry);
+      if (routes.length === 0)
+        note("No message type is defined. Export one from a file in the handlers folder.");
+      if (command.optsWithGlobals<CommonFlags>().json) for (const route of routes) await printJson(route);
+      else await print(alike(routes).map(describe).join("\n\n"));
+    });
+  withExamples(command, "routes --handlers src/handlers");
+}
+
+/** Types that have the very same route are shown together. */
+function alike(routes: readonly RouteDescription[]): RouteDescription[] {
+  const groups = new Map<string, RouteDescription>();
+  for (const route of routes) {
+    const shape = JSON.stringify({ ...route, type: undefined });
+    const before = groups.get(shape);
+    groups.set(shape, before ? { ...route, type: `${before.type}, ${route.type}` } : route);
+  }
+  return [...groups.values()];
+}
+
+function describe(route: RouteDescription): string {
+  const width = Math.max(0, ...[...route.chain, ...route.listeners].map(({ name }) => name.length));
+  const step = ({ name, when, site }: StepDescription, always: string): string =>
+    `${name.padEnd(width)}  ${when === null ? always : when === "canHandle" ? "if its canHandle says so" : `if ${when}`}  (${site})`;
+  const rules = route.rules.slice(0, RULES_SHOWN).map(({ name, action }) => `${name} → ${action}`);
+  const hidden = route.rules.length - rules.length;
+  const sections: [string, readonly string[]][] = [
+    ["aliases", route.aliases],
+    ["extends", route.extends],
+    ["becomes", route.convertsTo === null ? [] : [route.convertsTo]],
+    ["checks", route.validators],
+    [
+      "chain",
+      route.chain.map((handler, at) => `${at + 1}. ${step(handler, at === 0 ? "always" : "otherwise")}`),
+    ],
+    ["listeners", route.listeners.map((listener) => `   ${step(listener, "always")}`)],
+    ["rules", hidden > 0 ? [...rules, `and ${count(hidden, "more rule")}; --json lists all`] : rules],
+  ];
+  const lines = sections.flatMap(([title, entries]) =>
+    entries.map((entry, at) => `  ${paint("dim", (at === 0 ? title : "").padEnd(10))}${printable(entry)}`),
+  );
+  const hasSteps =
+    route.convertsTo !== null || route.chain.length + route.listeners.length + rules.length > 0;
+  return [
+    paint("bold", printable(route.type)),
+    ...lines,
+    ...(hasSteps ? [] : [paint("yellow", "  no steps")]),
+  ].join("\n");
+}

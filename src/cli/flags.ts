@@ -1,0 +1,48 @@
+import { type Command, InvalidArgumentError } from "commander";
+import { parseDuration } from "../base/duration.js";
+
+/** The flags that every command takes. */
+export interface CommonFlags {
+  readonly url?: string;
+  readonly queue?: readonly string[];
+  readonly handlers?: string;
+  readonly json?: boolean;
+}
+
+export function addCommonFlags(program: Command): void {
+  program
+    .option(
+      "--url <url>",
+      "sqlite:PATH, redis://… or kafka://… (default: $POSTROOM_URL, else a file in .postroom)",
+    )
+    .option("--queue <name>", 'the queue (default: "default")', repeated)
+    .option("--handlers <dir>", 'the handlers folder (default: "handlers")')
+    .option("--json", "print the result as JSON");
+}
+
+/** Adds examples, each without the leading `postroom`, to the end of a command's help. */
+export function withExamples(command: Command, ...examples: string[]): Command {
+  const lines = examples.map((example) => `  postroom ${example}`);
+  return command.addHelpText("after", `\nExample${lines.length > 1 ? "s" : ""}:\n${lines.join("\n")}`);
+}
+
+export function repeated(value: string, before: readonly string[] = []): string[] {
+  return [...before, value];
+}
+
+export function wholeNumberFlag(min: number, max = Number.MAX_SAFE_INTEGER): (text: string) => number {
+  return (text) => {
+    if (/^\d+$/.test(text) && Number(text) >= min && Number(text) <= max) return Number(text);
+    const range = max === Number.MAX_SAFE_INTEGER ? `of ${min} or more` : `from ${min} to ${max}`;
+    throw new InvalidArgumentError(`It must be a whole number ${range}.`);
+  };
+}
+
+export const portFlag = wholeNumberFlag(0, 65535);
+
+/** In milliseconds. A bare number is milliseconds too, as everywhere in the library. */
+export function durationFlag(text: string): number {
+  const ms = /^\d+$/.test(text) ? Number(text) : parseDuration(text);
+  if (ms === undefined) throw new InvalidArgumentError("It must be a duration such as 500ms, 30s, 5m or 2h.");
+  return Math.round(ms);
+}

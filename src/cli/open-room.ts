@@ -1,0 +1,70 @@
+import { existsSync } from "node:fs";
+import { resolve } from "node:path";
+import type { Command } from "commander";
+import { ConfigError } from "../base/config-error.js";
+import { withDefaults } from "../base/option-checks.js";
+import type { Definitions } from "../dispatch/settings.js";
+import { defaultLogger } from "../room/default-logger.js";
+import { importSource } from "../room/import-source.js";
+import { loadHandlers } from "../room/load-handlers.js";
+import { assertOptions, type PostroomOptions, urlFromEnvironment } from "../room/options.js";
+import { Room } from "../room/room.js";
+import type { CommonFlags } from "./flags.js";
+import { readableLog } from "./output/readable-log.js";
+
+const CONFIG_FILES = ["ts", "mts", "js", "mjs"].map((ending) => `postroom.config.${ending}`);
+
+interface Needs {
+  /** The command reads `--queue` itself, and may get several. */
+  readonly manyQueues?: boolean;
+  /** Options that the command's own flags set. */
+  readonly options?: PostroomOptions;
+}
+
+/**
+ * Runs a command with the room that its flags describe, and closes that. A flag beats the environment, which
+ * beats the configuration file. The handlers are loaded, and the broker reached, only if the command asks.
+ */
+export async function withRoom<T>(
+  command: Command,
+  use: (room: Room) => Promise<T>,
+  needs: Needs = {},
+): Promise<T> {
+  const flags = command.optsWithGlobals<CommonFlags>();
+  if (!needs.manyQueues && new Set(flags.queue).size > 1) {
+    throw new ConfigError(`\`${command.name()}\` works on one queue. Give --queue once.`);
+  }
+  const config = await readConfig();
+  const options = withDefaults(config, {
+    ...needs.options,
+    url: flags.url ?? urlFromEnvironment(),
+    queue: flags.queue?.[0],
+    logger: config.logger ?? (process.stderr.isTTY ? defaultLogger(readableLog) : undefined),
+  });
+  let definitions: Promise<Definitions> | undefined;
+  const room = new Room(options, () => {
+    if (flags.handlers === undefined && config.handlers) return Promise.resolve(config.handlers);
+    return (definitions ??= loadHandlers(flags.handlers ?? "handlers"));
+  });
+  try {
+    return await use(room);
+  } finally {
+    await room.close();
+  }
+}
+
+async function readConfig(): Promise<PostroomOptions> {
+  const file = CONFIG_FILES.find((name) => existsSync(name));
+  if (file === undefined) return {};
+  const exported = await importSource(resolve(file));
+  if (!Object.hasOwn(exported, "default")) {
+    throw new ConfigError(`${file} has no default export. Write \`export default { … }\` with the options.`);
+  }
+  const config: unknown = await exported.default;
+  try {
+    assertOptions(config);
+  } catch (error) {
+    throw error instanceof ConfigError ? new ConfigError(`${file}: ${error.message}`) : error;
+  }
+  return { ...config };
+}

@@ -1,0 +1,74 @@
+import stringWidth from "string-width";
+import { printable } from "../../base/printable.js";
+import { paint, type Style } from "./print.js";
+
+export interface Column {
+  readonly title: string;
+  readonly alignRight?: boolean;
+  /** May be cut short to fit a terminal. An id must never be. */
+  readonly shrinks?: boolean;
+  readonly style?: Style;
+}
+
+const GAP = "  ";
+const NARROWEST = 12;
+
+/** A heading and one line for each row. Cells are made printable here. */
+export function table(columns: readonly Column[], rows: readonly (readonly string[])[]): string[] {
+  const line = rowFormat(columns, rows);
+  return [line.heading, ...rows.map(line.format)];
+}
+
+/** Sizes the columns by `sample`, for rows that are printed as they come. */
+export function rowFormat(
+  columns: readonly Column[],
+  sample: readonly (readonly string[])[],
+): { heading: string; format: (row: readonly string[]) => string } {
+  const widths = columns.map(({ title }, at) =>
+    sample.reduce((widest, row) => Math.max(widest, stringWidth(cellText(row[at]))), title.length),
+  );
+  const room = process.stdout.isTTY ? process.stdout.columns - GAP.length * (columns.length - 1) : Infinity;
+  for (let excess = widths.reduce((sum, width) => sum + width, 0) - room; excess > 0; excess--) {
+    const candidates = widths.map((width, at) => (columns[at]?.shrinks && width > NARROWEST ? width : 0));
+    const widest = Math.max(...candidates);
+    if (widest === 0) break;
+    widths[candidates.indexOf(widest)] = widest - 1;
+  }
+  const line = (row: readonly string[], style?: Style): string =>
+    columns
+      .map((column, at) => {
+        const width = widths[at] ?? 0;
+        const whole = cellText(row[at]);
+        const text = column.shrinks && room < Infinity ? cut(whole, width) : whole;
+        const padding = " ".repeat(Math.max(width - stringWidth(text), 0));
+        const ink = style ?? column.style;
+        const painted = ink ? paint(ink, text) : text;
+        return column.alignRight ? padding + painted : painted + padding;
+      })
+      .join(GAP)
+      .trimEnd();
+  return {
+    heading: line(
+      columns.map(({ title }) => title.toUpperCase()),
+      "dim",
+    ),
+    format: (row) => line(row),
+  };
+}
+
+function cellText(cell = ""): string {
+  return printable(cell.slice(0, 1000).replace(/\s*\n\s*/g, " "));
+}
+
+/** At most `width` columns of a terminal. */
+export function cut(text: string, width: number): string {
+  if (stringWidth(text) <= width) return text;
+  let kept = "";
+  let used = 1;
+  for (const char of text) {
+    used += stringWidth(char);
+    if (used > width) break;
+    kept += char;
+  }
+  return `${kept}…`;
+}

@@ -1,0 +1,24 @@
+import { readFileSync } from "node:fs";
+import { Command } from "commander";
+import { printableLines } from "../base/printable.js";
+import { hidePasswords } from "../base/secrets.js";
+import { addRoutesCommand } from "./commands/routes.js";
+import { addStatusCommand } from "./commands/status.js";
+import { addWorkerCommand } from "./commands/worker.js";
+import { addCommonFlags, withExamples } from "./flags.js";
+
+export function createProgram(): Command {
+  const manifest = readFileSync(new URL("../../package.json", import.meta.url), "utf8");
+  const program = new Command("postroom")
+    .description("Typed message dispatch on SQLite, BullMQ and Kafka, with dead letters you can replay.")
+    .version((JSON.parse(manifest) as { version: string }).version)
+    .configureHelp({ showGlobalOptions: true })
+    .configureOutput({ outputError: (text, write) => write(printableLines(hidePasswords(text))) })
+    .showHelpAfterError("Add --help to see the flags and an example.")
+    .exitOverride();
+  addCommonFlags(program);
+  addWorkerCommand(program);
+  addStatusCommand(program);
+  addRoutesCommand(program);
+  return withExamples(program, "send --file messages.jsonl", "worker --drain", "dlq summary");
+}

@@ -1,0 +1,30 @@
+import { ConfigError } from "../base/config-error.js";
+import { hidePasswords } from "../base/secrets.js";
+import type { Transport, TransportOptions } from "../transports/contract.js";
+import type { PostroomOptions } from "./options.js";
+
+type Opener = (
+  url: string,
+  options: TransportOptions & Pick<PostroomOptions, "redis" | "kafka">,
+) => Transport | Promise<Transport>;
+
+const sqlite = async (): Promise<Opener> => (await import("../transports/sqlite/transport.js")).openSqlite;
+const bullmq = async (): Promise<Opener> => (await import("../transports/bullmq/transport.js")).openBullmq;
+
+const LOADERS = new Map([
+  ["sqlite:", sqlite],
+  ["redis://", bullmq],
+  ["rediss://", bullmq],
+]);
+
+/** Refuses an unknown scheme at once, and loads the client library only when the result is called. */
+export function transportFor(url: string): (options: Parameters<Opener>[1]) => Promise<Transport> {
+  for (const [scheme, load] of LOADERS) {
+    if (url.startsWith(scheme)) return async (options) => (await load())(url, options);
+  }
+  // With no scheme there is no telling which part is a password.
+  const shown = hidePasswords(url).replace(/^(?!\w+:\/\/).*@/s, "***@");
+  throw new ConfigError(
+    `The URL "${shown}" names no transport. Begin it with ${[...LOADERS.keys()].join(", ")}.`,
+  );
+}

@@ -1,0 +1,81 @@
+import type { Logger } from "pino";
+import { configFaults, ConfigError } from "../base/config-error.js";
+import {
+  aFunction,
+  aName,
+  anObject,
+  fields,
+  milliseconds,
+  optional,
+  required,
+  wholeNumber,
+} from "../base/option-checks.js";
+import { DISPATCH_CHECKS, type DispatchOptions } from "../dispatch/settings.js";
+import type { Letter } from "../records/letter.js";
+import type { RedisSettings } from "../transports/bullmq/settings.js";
+import type { KafkaSettings } from "../transports/kafka/settings.js";
+import type { BreakerOptions } from "../worker/breaker.js";
+
+/** The options of `createPostroom`, which `postroom.config.ts` may default-export too. */
+export interface PostroomOptions extends DispatchOptions {
+  /**
+   * `sqlite:PATH`, `redis://…` or `kafka://…`. Default: `POSTROOM_URL`, else `sqlite:.postroom/queue.db`.
+   * Under `NODE_ENV=production` there is no such file, so that nothing is sent to a disposable one.
+   */
+  readonly url?: string | undefined;
+  /** Default: "default". */
+  readonly queue?: string | undefined;
+  /** How many messages one worker runs at once. Default: 32. */
+  readonly concurrency?: number | undefined;
+  /**
+   * Milliseconds of silence after which a worker counts as dead and its messages are taken over. Code that
+   * blocks the event loop for longer has its messages run twice. Default: 20,000.
+   */
+  readonly lease?: number | undefined;
+  /** Holds messages back from a step that keeps failing, at no cost in attempts. Default: off. */
+  readonly breaker?: BreakerOptions | undefined;
+  /** Called once a letter is stored, with redacted values masked. A throw is only logged. Default: none. */
+  readonly onDead?: ((letter: Letter) => unknown) | undefined;
+  /** Default: pino JSON on standard error, at the level in `POSTROOM_LOG_LEVEL` or "info". */
+  readonly logger?: Logger | undefined;
+  /** Passed to ioredis. Default: what the URL says. */
+  readonly redis?: RedisSettings | undefined;
+  /** Passed to kafkajs. Default: what the URL says. */
+  readonly kafka?: KafkaSettings | undefined;
+}
+
+const checkOptions = fields({
+  url: aName,
+  queue: aName,
+  concurrency: wholeNumber(1, 100_000),
+  lease: milliseconds(500, 3_600_000),
+  breaker: fields({ failures: required(wholeNumber(1)), pause: required(milliseconds(1)) }),
+  onDead: aFunction,
+  logger: optional(
+    "a pino logger",
+    (value) => typeof (value as Partial<Logger> | null)?.child === "function",
+  ),
+  redis: anObject,
+  kafka: anObject,
+  ...DISPATCH_CHECKS,
+});
+
+export function assertOptions(options: unknown, subject = "the options"): asserts options is PostroomOptions {
+  const faults = checkOptions(options, "");
+  if (faults.length > 0) throw configFaults(subject, faults);
+}
+
+/** An empty variable, as a template leaves it, counts as unset. */
+export function urlFromEnvironment(): string | undefined {
+  return process.env.POSTROOM_URL?.trim() || undefined;
+}
+
+export function resolveUrl(given: string | undefined): string {
+  const url = given ?? urlFromEnvironment();
+  if (url !== undefined) return url;
+  if (process.env.NODE_ENV !== "production") return "sqlite:.postroom/queue.db";
+  throw new ConfigError(
+    "No queue URL is set, and under NODE_ENV=production there is no default. Set POSTROOM_URL, --url or the " +
+      "url option, for example to sqlite:/var/lib/postroom/queue.db or redis://host:6379.",
+  );
+}

@@ -1,0 +1,215 @@
+import type { Logger } from "pino";
+import { configFaults } from "../base/config-error.js";
+import { andThen, ignore, type MaybeAsync } from "../base/maybe-async.js";
+import { aName, type Check, fields } from "../base/option-checks.js";
+import { type DeadLetters, openDeadLetters } from "../dead-letters/dead-letters.js";
+import type { SendOptions } from "../define/context.js";
+import { PermanentError } from "../define/errors.js";
+import type { MessageType } from "../define/message.js";
+import type { Addressed } from "../dispatch/outbox.js";
+import { destination, outgoingRecord } from "../dispatch/outgoing.js";
+import { Registry } from "../dispatch/registry.js";
+import { type Definitions, type DispatchSettings, dispatchSettings } from "../dispatch/settings.js";
+import type { OutgoingRecord } from "../records/record.js";
+import { isTracing, traceSend } from "../telemetry/tracing.js";
+import type { Transport } from "../transports/contract.js";
+import type { Totals } from "../worker/job.js";
+import { checkWorkOptions, type WorkOptions } from "../worker/settings.js";
+import { RunningWorker } from "../worker/worker.js";
+import { defaultLogger } from "./default-logger.js";
+import { transportFor } from "./open-transport.js";
+import { assertOptions, type PostroomOptions, resolveUrl } from "./options.js";
+import type { Postroom, QueueOption, Status } from "./postroom.js";
+import { type RawMessage, rawRecord } from "./raw-record.js";
+import { type Items, sendStream } from "./send-stream.js";
+import { Sender } from "./sender.js";
+
+const checkQueueOption = fields({ queue: aName });
+
+/** `Postroom`, and what the command line and the console need beyond it. */
+export class Room implements Postroom {
+  readonly url: string;
+  readonly queue: string;
+  readonly log: Logger;
+  readonly settings: DispatchSettings;
+  readonly #options: PostroomOptions;
+  readonly #definitions: () => Promise<Definitions>;
+  readonly #connect: ReturnType<typeof transportFor>;
+  readonly #lease: number;
+  readonly #senders = new Map<string, Sender>();
+  readonly #workers = new Set<RunningWorker>();
+  #transport: Promise<Transport> | undefined;
+  #closing: Promise<void> | undefined;
+  #isClosed = false;
+
+  /** `definitions` stands in for `options.handlers`, and is called only by what needs them. */
+  constructor(options: PostroomOptions, definitions?: () => Promise<Definitions>) {
+    assertOptions(options);
+    this.#options = options;
+    this.#definitions = definitions ?? (() => Promise.resolve(options.handlers ?? []));
+    this.url = resolveUrl(options.url);
+    this.#connect = transportFor(this.url);
+    this.queue = options.queue ?? "default";
+    this.#lease = options.lease ?? 20_000;
+    this.log = options.logger ?? defaultLogger();
+    this.settings = dispatchSettings(options);
+  }
+
+  async send(type: MessageType, input: unknown, options?: SendOptions): Promise<string> {
+    const sender = this.sender(destination(type, options, this.queue));
+    const record = outgoingRecord(type, input, options, this.settings.limits);
+    await write(
+      sender,
+      andThen(record, (made) => [made]),
+    );
+    return (await record).id;
+  }
+
+  async sendMany(
+    type: MessageType,
+    inputs: Items<unknown>,
+    options?: Omit<SendOptions, "id">,
+  ): Promise<{ sent: number }> {
+    const sender = this.sender(destination(type, options, this.queue));
+    const toRecord = (input: unknown): MaybeAsync<OutgoingRecord> =>
+      outgoingRecord(type, input, options, this.settings.limits);
+    return sendStream(inputs, { sender, toRecord, write: (records) => write(sender, records) });
+  }
+
+  async sendRaw(messages: Items<RawMessage>, options?: QueueOption): Promise<{ sent: number }> {
+    return sendStream(messages, { sender: this.sender(this.#queueIn(options)), toRecord: rawRecord });
+  }
+
+  async work(options: WorkOptions = {}): Promise<RunningWorker> {
+    const worker = await this.newWorker(options);
+    await worker.start();
+    return worker;
+  }
+
+  async drain(options?: WorkOptions): Promise<Totals> {
+    const worker = await this.work(options);
+    worker.stopWhenDrained();
+    return worker.done;
+  }
+
+  deadLetters(options?: QueueOption): DeadLetters {
+    const queue = this.#queueIn(options);
+    const store = async (): Promise<ReturnType<Transport["letters"]>> => (await this.#open()).letters(queue);
+    return openDeadLetters({ queue, store, registry: () => this.registry("work"), log: this.log });
+  }
+
+  async status(options?: QueueOption): Promise<Status> {
+    const queue = this.#queueIn(options);
+    const transport = await this.#open();
+    const [{ waiting, ...rest }, dead] = await Promise.all([
+      transport.depth(queue),
+      transport.letters(queue).count(),
+    ]);
+    return { queue, waiting, dead, ...rest };
+  }
+
+  close(): Promise<void> {
+    return (this.#closing ??= this.#close());
+  }
+
+  /** Built afresh, with the rules as they are now. */
+  async registry(purpose: Parameters<typeof Registry.build>[2]): Promise<Registry> {
+    return Registry.build(await this.#definitions(), this.settings, purpose);
+  }
+
+  sender(queue: string): Sender {
+    const sender = this.#senders.get(queue) ?? new Sender(queue, () => this.#open());
+    this.#senders.set(queue, sender);
+    return sender;
+  }
+
+  /** A worker that has not started, for a caller that must be able to stop it while it starts. */
+  async newWorker(options: WorkOptions): Promise<RunningWorker> {
+    check(checkWorkOptions, options);
+    const registry = await this.registry("work");
+    const transport = await this.#open();
+    if (this.#closing) throw closed();
+    const { concurrency = 32, breaker, onDead } = this.#options;
+    const worker = new RunningWorker(
+      {
+        ...options,
+        queues: [...new Set(options.queues ?? [this.queue])],
+        grace: options.grace ?? 30_000,
+        concurrency,
+        lease: this.#lease,
+        breaker,
+        onDead,
+        log: this.log,
+        transport,
+        loadRegistry: () => this.registry("work"),
+        publish: (messages) => this.#publish(messages),
+      },
+      registry,
+    );
+    this.#workers.add(worker);
+    void worker.ended.then(() => this.#workers.delete(worker));
+    return worker;
+  }
+
+  /** All of a step's messages are checked before any is written, and a refusal is not worth a retry. */
+  async #publish(messages: readonly Addressed[]): Promise<void> {
+    const batches = new Map<Sender, OutgoingRecord[]>();
+    for (const { queue, record } of messages) {
+      const sender = this.sender(queue);
+      const refusal = (await sender.admission())(record);
+      if (refusal !== undefined) throw new PermanentError(`ctx.send was refused: ${refusal}`);
+      if (!batches.get(sender)?.push(record)) batches.set(sender, [record]);
+    }
+    await Promise.all(Array.from(batches, ([sender, records]) => write(sender, records)));
+  }
+
+  #queueIn(options: QueueOption | undefined): string {
+    check(checkQueueOption, options);
+    return options?.queue ?? this.queue;
+  }
+
+  #open(): Promise<Transport> {
+    if (this.#isClosed) return Promise.reject(closed());
+    const { redis, kafka } = this.#options;
+    return (this.#transport ??= this.#connect({ log: this.log, lease: this.#lease, redis, kafka }).catch(
+      (error: unknown) => {
+        this.#transport = undefined;
+        throw error;
+      },
+    ));
+  }
+
+  async #close(): Promise<void> {
+    await Promise.all(Array.from(this.#workers, (worker) => worker.stop()));
+    await Promise.all(Array.from(this.#senders.values(), (sender) => sender.idle()));
+    this.#isClosed = true;
+    await this.#transport?.then((transport) => transport.close(), ignore);
+  }
+}
+
+/** Sends with a span for each record, if anything is tracing. */
+async function write(sender: Sender, records: MaybeAsync<readonly OutgoingRecord[]>): Promise<void> {
+  if (!isTracing()) return sender.send(records);
+  let end: ReturnType<typeof traceSend>["end"] = ignore;
+  const traced = andThen(records, (made) => {
+    const trace = traceSend(sender.queue, made);
+    end = trace.end;
+    return trace.records;
+  });
+  try {
+    await sender.send(traced);
+  } catch (error) {
+    end({ error });
+    throw error;
+  }
+  end();
+}
+
+function check(test: Check, options: unknown): void {
+  const faults = test(options, "");
+  if (faults.length > 0) throw configFaults("the options", faults);
+}
+
+function closed(): Error {
+  return new Error("This postroom has been closed. Make another with createPostroom.");
+}

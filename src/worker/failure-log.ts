@@ -1,0 +1,87 @@
+import type { Logger } from "pino";
+import type { ErrorInfo } from "../base/describe-error.js";
+import { hidePasswords } from "../base/secrets.js";
+import { causeOf } from "../dead-letters/cause.js";
+import { maskSecrets, maskWordsOf, secretsIn, type TextMask } from "../dead-letters/mask-text.js";
+import { findPayloadSource } from "../decode/payload-source.js";
+import type { Setback } from "../dispatch/ledger.js";
+import type { Run } from "../dispatch/run.js";
+import type { Letter } from "../records/letter.js";
+import { FloodGate } from "./flood-gate.js";
+import { redactionOf } from "./redacted-log.js";
+
+/** A shorter value is too likely to be an ordinary word or number of the error's own. */
+const TELLING = 4;
+
+/** What a worker logs about single messages: a few lines of each kind, and none of the payload. */
+export class FailureLog {
+  readonly #log: Logger;
+  readonly #gate: FloodGate;
+
+  constructor(log: Logger) {
+    this.#log = log;
+    this.#gate = new FloodGate((kind, count) =>
+      log.warn({ kind, count }, "More lines of this kind were left out"),
+    );
+  }
+
+  /** `delay` is undefined if the step will not be tried again. */
+  stepFailed(run: Run, { step, error }: Setback, delay: number | undefined): void {
+    if (!this.#log.isLevelEnabled("warn")) return;
+    const cause = causeOf({ reason: "failed", step, type: null, error, issues: [] }, run.wireValue, [run.id]);
+    if (!this.#gate.admits(`failure ${cause}`)) return;
+    const fields = { ...about(run), step, cause, error: withoutPayload(error, run), retryInMs: delay };
+    this.#log.warn(
+      fields,
+      delay === undefined ? "A step failed for good" : "A step failed and will be tried again",
+    );
+  }
+
+  dead(run: Run, letter: Letter): void {
+    const { id: letterId, type, reason, cause, step } = letter;
+    if (!this.#log.isLevelEnabled("error") || !this.#gate.admits(`dead letter ${cause}`)) return;
+    // With no JSON to compare with, words that the body shares with postroom's own would be masked.
+    const isOwn =
+      step === null && !run.wireRoute && !/^The (?:codec|envelope option)/.test(letter.error.message);
+    const error = isOwn
+      ? { name: letter.error.name, message: letter.error.message }
+      : withoutPayload(letter.error, run);
+    this.#log.error(
+      { ...about(run), type, step, reason, cause, letterId, error },
+      "A message became a dead letter",
+    );
+  }
+
+  lost(run: Run): void {
+    if (!this.#gate.admits("lost")) return;
+    this.#log.warn(about(run), "Another worker took a running message over, so it may run twice");
+  }
+
+  hookFailed(run: Run, error: ErrorInfo): void {
+    if (this.#gate.admits("onDead"))
+      this.#log.error({ ...about(run), error: withoutPayload(error, run) }, "onDead threw");
+  }
+
+  flush(): void {
+    this.#gate.flush();
+  }
+}
+
+function about(run: Run): object {
+  const messageId = redactionOf(run)?.(run.id) ?? run.id;
+  return { queue: run.queue, messageId, type: run.wireRoute?.type.name, attempt: run.attempt };
+}
+
+/** An error often quotes the payload. The dead letter has the whole text. */
+function withoutPayload({ name, message, stack }: ErrorInfo, run: Run): Partial<ErrorInfo> {
+  const masked = payloadMask(run)(redactionOf(run)?.(message) ?? message);
+  const frames = stack.split("\n").filter((line) => /^\s+at .*(?::\d+:\d+\)?|\(<anonymous>\))$/.test(line));
+  return { name, message: hidePasswords(masked), ...(frames.length > 0 && { stack: frames.join("\n") }) };
+}
+
+function payloadMask({ record, wireRoute }: Run): TextMask {
+  const type = wireRoute?.type.name;
+  const text = findPayloadSource(record, type)?.text;
+  if (text === undefined) return maskWordsOf(record.body ?? "", (message) => message);
+  return maskSecrets(secretsIn(text).filter((value) => value.length >= TELLING && value !== type));
+}

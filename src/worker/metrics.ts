@@ -1,0 +1,135 @@
+import { collectDefaultMetrics, Counter, Gauge, Histogram, Registry } from "prom-client";
+import { withDeadline } from "../base/deadline.js";
+import type { Depth } from "../transports/contract.js";
+import { type Job, tally } from "./job.js";
+
+/** What the gauges read at each scrape. */
+export interface Readings {
+  readonly queues: readonly string[];
+  running(queue: string): number;
+  isReady(): boolean;
+  /** Each step that a breaker watches, and whether that is open. */
+  breakers(): Map<string, boolean>;
+  depth(queue: string): Promise<Depth & { readonly dead: number }>;
+}
+
+/** Only registered names become labels, so no producer can add a series. */
+const UNREGISTERED = "(unknown)";
+
+const SECONDS = [0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60];
+
+/** A scrape must answer while the broker is away, which is when it matters most. */
+const BROKER_DEADLINE = 3000;
+
+/** One worker's metrics. Their names and labels are public. */
+export class Metrics {
+  readonly #registry = new Registry();
+  readonly #readings: Readings;
+  readonly #asking = new Map<string, ReturnType<Readings["depth"]>>();
+
+  readonly #messages = this.#counter(
+    "messages_total",
+    "Messages settled for good.",
+    "queue",
+    "type",
+    "outcome",
+    "reason",
+  );
+  readonly #retries = this.#counter(
+    "retries_total",
+    "Failed attempts that will be tried again.",
+    "queue",
+    "type",
+  );
+  readonly #steps = new Histogram({
+    name: "postroom_step_duration_seconds",
+    help: "How long each run of a step took. Rules go by their group.",
+    labelNames: ["step", "result"],
+    buckets: SECONDS,
+    registers: [this.#registry],
+  });
+  readonly #inFlight = this.#gauge("in_flight", "Messages that this worker is running.", "queue");
+  readonly #depth = this.#gauge("queue_depth", "Messages not yet settled, by any worker.", "queue");
+  readonly #age = this.#gauge("queue_oldest_age_seconds", "Age of the oldest waiting message.", "queue");
+  readonly #letters = this.#gauge("dead_letters", "Dead letters in store.", "queue");
+  readonly #breakers = this.#gauge("breaker_open", "1 while a step's breaker holds messages back.", "step");
+  readonly #ready = this.#gauge("ready", "1 while /readyz answers 200.");
+
+  constructor(readings: Readings) {
+    this.#readings = readings;
+    collectDefaultMetrics({ register: this.#registry });
+  }
+
+  get contentType(): string {
+    return this.#registry.contentType;
+  }
+
+  /** A series that first appears with the value 1 shows no increase, so an alert would miss it. */
+  declare(types: readonly string[]): void {
+    for (const queue of this.#readings.queues) {
+      for (const type of types) {
+        this.#messages.inc({ queue, type, outcome: "handled", reason: "" }, 0);
+        this.#retries.inc({ queue, type }, 0);
+      }
+    }
+  }
+
+  settled(job: Job): void {
+    const { queue, run, outcome } = job;
+    const counted = tally(job);
+    if (!counted || !run || !outcome) return;
+    const name = outcome.kind === "dead" && !run.wireRoute ? outcome.type : null;
+    const type =
+      (run.wireRoute?.type ?? (name === null ? undefined : run.registry.decoder.find(name)))?.name ??
+      UNREGISTERED;
+    if (outcome.kind === "retry") return this.#retries.inc({ queue, type });
+    const reason = (outcome.kind === "dead" ? outcome.reason : outcome.ignored) ?? "";
+    this.#messages.inc({ queue, type, outcome: counted, reason });
+  }
+
+  async timeStep(step: string, perform: () => Promise<void>): Promise<void> {
+    const start = performance.now();
+    let result = "failed";
+    try {
+      await perform();
+      result = "succeeded";
+    } finally {
+      this.#steps.observe({ step, result }, (performance.now() - start) / 1000);
+    }
+  }
+
+  async scrape(): Promise<string> {
+    const readings = this.#readings;
+    await Promise.all(readings.queues.map((queue) => this.#readQueue(queue)));
+    for (const queue of readings.queues) this.#inFlight.set({ queue }, readings.running(queue));
+    this.#breakers.reset();
+    for (const [step, isOpen] of readings.breakers()) this.#breakers.set({ step }, Number(isOpen));
+    this.#ready.set(Number(readings.isReady()));
+    return this.#registry.metrics();
+  }
+
+  /** A figure that cannot be had is left out: a stale one would look like good news. */
+  async #readQueue(queue: string): Promise<void> {
+    const asking =
+      this.#asking.get(queue) ?? this.#readings.depth(queue).finally(() => this.#asking.delete(queue));
+    this.#asking.set(queue, asking);
+    const depth = await withDeadline(asking, BROKER_DEADLINE, "No answer.").catch(() => undefined);
+    const age = depth?.oldestAgeMs === undefined ? undefined : depth.oldestAgeMs / 1000;
+    for (const [gauge, value] of [
+      [this.#depth, depth?.waiting],
+      [this.#letters, depth?.dead],
+      [this.#age, age],
+    ] as const) {
+      if (value === undefined) gauge.remove({ queue });
+      else gauge.set({ queue }, value);
+    }
+  }
+
+  #counter(name: string, help: string, ...labelNames: string[]): Counter {
+    return new Counter({ name: `postroom_${name}`, help, labelNames, registers: [this.#registry] });
+  }
+
+  #gauge(name: string, help: string, ...labelNames: string[]): Gauge {
+    return new Gauge({ name: `postroom_${name}`, help, labelNames, registers: [this.#registry] });
+  }
+}

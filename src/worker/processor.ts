@@ -1,0 +1,192 @@
+import { ignore } from "../base/maybe-async.js";
+import { letterOf } from "../dead-letters/letter-of.js";
+import { dispatch } from "../dispatch/dispatch.js";
+import { identify } from "../dispatch/identify.js";
+import { dead, type Outcome } from "../dispatch/outcome.js";
+import type { Registry } from "../dispatch/registry.js";
+import { Run, type Surroundings } from "../dispatch/run.js";
+import type { Progress } from "../records/progress.js";
+import { isTracing, traceMessage } from "../telemetry/tracing.js";
+import type { Delivery, Receiver, Settlement } from "../transports/contract.js";
+import type { Job } from "./job.js";
+import { CRASHED, isKiller, stillSuspect, suspicion } from "./quarantine.js";
+import { Scheduler } from "./scheduler.js";
+
+/** Hears what becomes of jobs. None of these may throw. */
+export interface JobObserver {
+  /** Dispatch has ended, and the settlement is not yet stored. */
+  ran(job: Job): void;
+  settled(job: Job, settlement: Settlement): void;
+  lost(job: Job): void;
+  /** A fault in postroom itself. */
+  broke(error: unknown): void;
+}
+
+const DONE: Settlement = { kind: "done" };
+
+/** Takes each delivery through the scheduler and dispatch, and settles it. */
+export class Processor {
+  /** Replaced by a reload. A running message keeps the one that it started with. */
+  registry: Registry;
+  /** Settlements that the transport has not confirmed. */
+  settling = 0;
+  readonly #surroundings: Surroundings;
+  readonly #observer: JobObserver;
+  readonly #scheduler: Scheduler<Job>;
+  readonly #jobs = new Map<Delivery, Job>();
+  #isStopping = false;
+  #onQuiet: (() => void) | undefined;
+  #dispatching = 0;
+
+  constructor(registry: Registry, surroundings: Surroundings, concurrency: number, observer: JobObserver) {
+    this.registry = registry;
+    this.#surroundings = surroundings;
+    this.#observer = observer;
+    this.#scheduler = new Scheduler(concurrency, (job) => this.#start(job));
+  }
+
+  get running(): number {
+    return this.#dispatching;
+  }
+
+  runningIn(queue: string): number {
+    return [...this.#jobs.values()].filter((job) => job.queue === queue && job.state === "running").length;
+  }
+
+  get isIdle(): boolean {
+    return this.#jobs.size === 0 && this.#dispatching === 0;
+  }
+
+  /** The part of a queue's receiver that is about single messages. */
+  intake(queue: string): Pick<Receiver, "deliver" | "settled" | "lost"> {
+    const line = this.#scheduler.openLine();
+    return {
+      deliver: (delivery) => {
+        const suspect = suspicion(delivery);
+        const job: Job = {
+          delivery,
+          queue,
+          line,
+          suspect,
+          state: "waiting",
+          hasSlot: false,
+          run: undefined,
+          outcome: undefined,
+        };
+        this.#jobs.set(delivery, job);
+        if (this.#isStopping) this.#handBack(job);
+        else this.#scheduler.add(line, job, suspect !== undefined);
+      },
+      settled: (delivery, settlement) => {
+        const job = this.#forget(delivery);
+        if (job) this.#observer.settled(job, settlement);
+      },
+      lost: (delivery) => {
+        const job = this.#forget(delivery);
+        if (!job) return;
+        job.run?.abort(new Error("Another worker has taken this message over."));
+        this.#observer.lost(job);
+      },
+    };
+  }
+
+  /** Starts nothing more, and hands back what has not started. Resolves once no user code is running. */
+  stop(): Promise<void> {
+    this.#isStopping = true;
+    this.#scheduler.close();
+    for (const job of this.#jobs.values()) if (job.state === "waiting") this.#handBack(job);
+    return this.#dispatching === 0 ? Promise.resolve() : new Promise((resolve) => (this.#onQuiet = resolve));
+  }
+
+  abortAll(reason: Error): void {
+    for (const job of this.#jobs.values()) if (job.state === "running") job.run?.abort(reason);
+  }
+
+  /** Gives up on code that is still running. */
+  handBackAll(): void {
+    for (const job of this.#jobs.values()) if (job.state === "running") this.#handBack(job);
+  }
+
+  #start(job: Job): void {
+    job.hasSlot = true;
+    if (job.state !== "waiting") return this.#release(job);
+    const { delivery, suspect } = job;
+    const arrival = suspect
+      ? { record: delivery.record, nativeId: delivery.nativeId, progress: suspect }
+      : delivery;
+    const run = new Run(this.registry, this.#surroundings, job.queue, arrival);
+    job.state = "running";
+    job.run = run;
+    this.#dispatching++;
+    (suspect ? tryAlone(delivery, run, suspect) : traced(run)).then(
+      (outcome) => this.#ended(job, run, outcome),
+      (error: unknown) => this.#observer.broke(error),
+    );
+  }
+
+  #ended(job: Job, run: Run, outcome: Outcome): void {
+    if (job.state === "running" && run.aborted && outcome.kind === "retry") {
+      this.#handBack(job);
+    } else if (job.state === "running") {
+      job.outcome = outcome;
+      this.#observer.ran(job);
+      this.#settle(job, settlementOf(job, run, outcome));
+    }
+    if (--this.#dispatching === 0) this.#onQuiet?.();
+    // A suspect stays alone until its note is gone, or the next one's crash would be blamed on it too.
+    if (!job.suspect || job.state === "over") this.#release(job);
+  }
+
+  #handBack(job: Job): void {
+    const progress = job.run?.ledger.progressAtNoCost() ?? job.suspect ?? job.delivery.progress;
+    this.#settle(job, {
+      kind: "retry",
+      delay: 0,
+      progress: job.suspect && progress ? stillSuspect(progress) : progress,
+    });
+  }
+
+  #settle(job: Job, settlement: Settlement): void {
+    job.state = "settling";
+    this.settling++;
+    job.delivery.settle(settlement);
+  }
+
+  #forget(delivery: Delivery): Job | undefined {
+    const job = this.#jobs.get(delivery);
+    if (!job) return undefined;
+    this.#jobs.delete(delivery);
+    const wasSettling = job.state === "settling";
+    job.state = "over";
+    if (wasSettling) {
+      this.settling--;
+      this.#release(job);
+    }
+    return job;
+  }
+
+  #release(job: Job): void {
+    if (!job.hasSlot) return;
+    job.hasSlot = false;
+    this.#scheduler.release(job.line);
+  }
+}
+
+function traced(run: Run): Promise<Outcome> {
+  return isTracing() ? traceMessage(run, dispatch) : dispatch(run);
+}
+
+async function tryAlone(delivery: Delivery, run: Run, suspect: Progress): Promise<Outcome> {
+  if (isKiller(suspect)) {
+    identify(run);
+    return dead(run, "crashed", CRASHED);
+  }
+  // It rejects only if the delivery is lost, and the run has then been aborted.
+  await delivery.checkpoint(suspect).catch(ignore);
+  return run.aborted ? { kind: "retry", delay: 0, progress: suspect } : traced(run);
+}
+
+function settlementOf({ delivery }: Job, run: Run, outcome: Outcome): Settlement {
+  if (outcome.kind === "dead") return { kind: "dead", letter: letterOf(run, outcome, delivery.source) };
+  return outcome.kind === "done" ? DONE : outcome;
+}

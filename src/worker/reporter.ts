@@ -1,0 +1,80 @@
+import { describeError } from "../base/describe-error.js";
+import { maskLetter } from "../dead-letters/mask-letter.js";
+import type { Run, Surroundings } from "../dispatch/run.js";
+import type { Letter } from "../records/letter.js";
+import { isTracing, traceStep } from "../telemetry/tracing.js";
+import type { Settlement } from "../transports/contract.js";
+import { FailureLog } from "./failure-log.js";
+import { type Job, tally, type Totals } from "./job.js";
+import type { Metrics } from "./metrics.js";
+import type { JobObserver } from "./processor.js";
+import type { WorkerSettings } from "./settings.js";
+
+/** Turns what becomes of jobs into totals, log lines, metrics and calls of `onDead`. */
+export class Reporter implements JobObserver {
+  readonly totals: Totals = { handled: 0, ignored: 0, retried: 0, dead: 0 };
+  /** Settlements of every kind that have taken effect. */
+  confirmed = 0;
+  metrics: Metrics | undefined;
+  readonly broke: (error: unknown) => void;
+  readonly #failures: FailureLog;
+  readonly #onDead: WorkerSettings["onDead"];
+  readonly #hooks = new Set<Promise<void>>();
+
+  constructor({ log, onDead }: WorkerSettings, broke: (error: unknown) => void) {
+    this.#failures = new FailureLog(log);
+    this.#onDead = onDead;
+    this.broke = broke;
+  }
+
+  /** Undefined while nothing watches steps, so that a sync step costs no promise. */
+  get stepObserver(): Surroundings["observeStep"] {
+    return this.metrics || isTracing() ? this.#observeStep : undefined;
+  }
+
+  readonly #observeStep: Surroundings["observeStep"] = (step, _ctx, perform) => {
+    const traced = isTracing() ? () => traceStep(step.name, step.kind, perform) : perform;
+    return this.metrics ? this.metrics.timeStep(step.label, traced) : traced();
+  };
+
+  ran({ run, outcome }: Job): void {
+    if (!run || !outcome || outcome.kind === "done") return;
+    const givenUp = run.ledger.givenUp();
+    for (const setback of run.ledger.setbacks) {
+      // The line about the dead letter has this one's error.
+      if (outcome.kind === "dead" && setback.step === outcome.step) continue;
+      const isOver = outcome.kind === "dead" || givenUp.some(({ step }) => step === setback.step);
+      this.#failures.stepFailed(run, setback, isOver ? undefined : outcome.delay);
+    }
+  }
+
+  settled(job: Job, settlement: Settlement): void {
+    this.confirmed++;
+    const counted = tally(job);
+    if (counted) this.totals[counted]++;
+    this.metrics?.settled(job);
+    if (settlement.kind !== "dead" || !job.run) return;
+    this.#failures.dead(job.run, settlement.letter);
+    if (!this.#onDead) return;
+    const hook = this.#callHook(job.run, settlement.letter).then(() => void this.#hooks.delete(hook));
+    this.#hooks.add(hook);
+  }
+
+  lost({ run }: Job): void {
+    if (run) this.#failures.lost(run);
+  }
+
+  /** Waits for the calls of `onDead` that are under way. */
+  async close(): Promise<void> {
+    this.#failures.flush();
+    await Promise.all(this.#hooks);
+  }
+
+  async #callHook(run: Run, letter: Letter): Promise<void> {
+    try {
+      await this.#onDead?.(maskLetter(letter));
+    } catch (error) {
+      this.#failures.hookFailed(run, describeError(error));
+    }
+  }
+}
