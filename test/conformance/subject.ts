@@ -3,7 +3,10 @@ export interface Subject {
   /** The shortest `lease` that the broker allows and that holds on a loaded machine, in milliseconds. */
   readonly lease: number;
 
-  /** A queue that nobody has used. Tests also use the queues named `${queue}-SUFFIX` at the same URL. */
+  /**
+   * A queue that nobody has used; on Kafka, one with four partitions or more, for workers to share.
+   * Tests also use the queues named `${queue}-SUFFIX` at the same URL.
+   */
   fresh(cleanUp: CleanUp): Promise<Place>;
 
   /** The same, and `start` takes the broker away, from this place alone. */

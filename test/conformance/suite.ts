@@ -1,0 +1,38 @@
+import { vi } from "vitest";
+import { bytes } from "./bytes.js";
+import { casesOf } from "./cases.js";
+import { crashes } from "./crashes.js";
+import { deadLetters } from "./dead-letters.js";
+import { delivery } from "./delivery.js";
+import { dispatch } from "./dispatch.js";
+import { membership } from "./membership.js";
+import { order } from "./order.js";
+import { outages } from "./outages.js";
+import { replay } from "./replay.js";
+import { secrets } from "./secrets.js";
+import { shutdown } from "./shutdown.js";
+import type { Subject } from "./subject.js";
+
+// Those that mostly wait come first, so that the rest run meanwhile.
+const TOPICS = {
+  outages,
+  crashes,
+  membership,
+  shutdown,
+  replay,
+  bytes,
+  deadLetters,
+  order,
+  delivery,
+  dispatch,
+  secrets,
+};
+
+/**
+ * Defines the tests that every transport must pass. They use only the public API and the built command line.
+ * Set CONFORMANCE_LOG=debug to see the logs of workers in the test's own process.
+ */
+export function conformance(subject: Subject): void {
+  vi.setConfig({ maxConcurrency: 8 });
+  for (const [topic, define] of Object.entries(TOPICS)) define(casesOf(subject, topic));
+}
