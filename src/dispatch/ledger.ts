@@ -3,6 +3,7 @@ import { isPermanent, requestedDelay } from "../define/errors.js";
 import type { Failure } from "../records/letter.js";
 import type { Progress, StepProgress } from "../records/progress.js";
 import type { ReplayInfo } from "../records/record.js";
+import { withoutOwnFrames } from "./own-frames.js";
 import { backOff, type RetryPolicy } from "./retry.js";
 
 /** Something that failed in this delivery. */
@@ -67,7 +68,7 @@ export class Ledger {
   fail(step: string | null, thrown: unknown, policy: RetryPolicy, taken: boolean): void {
     const failures = (this.#failures ??= new Map<string | null, StepProgress>());
     const attempts = (failures.get(step)?.attempts ?? 0) + 1;
-    const error = describeError(thrown);
+    const error = withoutOwnFrames(describeError(thrown));
     this.setbacks = [...this.setbacks, { step, error }];
     const gaveUp = isPermanent(thrown) ? "rejected" : attempts >= policy.attempts ? "failed" : undefined;
     failures.set(
