@@ -1,0 +1,47 @@
+// `npm start`: GitHub's example webhooks through the real command line, on the queue "demo".
+import { spawnSync } from "node:child_process";
+import { mkdirSync, rmSync, writeFileSync } from "node:fs";
+import { createJiti } from "jiti";
+
+const FILE = ".postroom/webhooks.jsonl";
+
+// What the log would say of each dead letter, the summary says better.
+const env = { POSTROOM_LOG_LEVEL: "fatal", ...process.env };
+
+function run(command, output) {
+  const args = ["dist/cli/main.js", ...command.split(" "), "--queue", "demo"];
+  const { status, stdout, stderr } = spawnSync(process.execPath, args, {
+    env,
+    stdio: ["ignore", output, output],
+  });
+  if (status === 0) return stdout;
+  if (stderr) process.stderr.write(stderr);
+  process.exit(status ?? 1);
+}
+
+function show(command) {
+  console.log(`\n$ postroom ${command} --queue demo`);
+  run(command, "inherit");
+}
+
+// Whatever an earlier run left behind.
+if (JSON.parse(run("status --json", "pipe")).waiting > 0) run("worker --drain", "pipe");
+run("dlq discard --all --yes", "pipe");
+rmSync(".postroom/feed.log", { force: true });
+
+const { webhookExamples } = await createJiti(import.meta.url).import("../handlers/github/examples.ts");
+const lines = webhookExamples().map(({ body }) => `${body}\n`);
+mkdirSync(".postroom", { recursive: true });
+writeFileSync(FILE, lines.join(""));
+
+console.log(`GitHub's ${lines.length} example webhooks, checked against GitHub's own JSON Schemas.`);
+show(`send --raw --file ${FILE}`);
+show("worker --drain");
+show("dlq summary");
+
+console.log(`
+The handlers wrote .postroom/feed.log. Try next:
+  npx postroom dlq list --queue demo --limit 5           the oldest letters; \`dlq show ID\` opens one
+  npx postroom console --queue demo                      the same in a browser
+  npx postroom routes                                    what runs for each type
+  npx postroom dlq replay --queue demo --all --dry-run   what a replay would mend, once you add the README's repair`);
