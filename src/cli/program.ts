@@ -2,6 +2,7 @@ import { readFileSync } from "node:fs";
 import { Command } from "commander";
 import { printableLines } from "../base/printable.js";
 import { hidePasswords } from "../base/secrets.js";
+import { addDlqCommands } from "./commands/dlq/index.js";
 import { addRoutesCommand } from "./commands/routes.js";
 import { addStatusCommand } from "./commands/status.js";
 import { addWorkerCommand } from "./commands/worker.js";
@@ -20,5 +21,6 @@ export function createProgram(): Command {
   addWorkerCommand(program);
   addStatusCommand(program);
   addRoutesCommand(program);
+  addDlqCommands(program);
   return withExamples(program, "send --file messages.jsonl", "worker --drain", "dlq summary");
 }

@@ -36,13 +36,16 @@ function valueAt(payload: unknown, path: string): unknown {
   return keys.reduce((value, key) => (isContainer(value) ? value[key] : undefined), payload);
 }
 
-/** The strings under `root` that occur in `message`. */
+/** The strings under `root` that occur in `message`, as they are or as JSON escapes them. */
 function textsIn(root: unknown, message: string): Set<string> {
   const found = new Set<string>();
   const pending = [root];
   try {
     for (const value of pending) {
-      if (typeof value === "string" && value !== "" && message.includes(value)) found.add(value);
+      if (typeof value === "string" && value !== "" && value.length <= message.length) {
+        for (const form of [value, JSON.stringify(value).slice(1, -1)])
+          if (message.includes(form)) found.add(form);
+      }
       if (!isContainer(value) || ArrayBuffer.isView(value) || pending.length >= MAX_NODES) continue;
       pending.push(...Object.values(value).slice(0, MAX_NODES - pending.length));
     }

@@ -1,5 +1,5 @@
 import { checkFormat } from "../base/format-version.js";
-import { isObject } from "../decode/json.js";
+import { type Container, isObject } from "../decode/json.js";
 import { MASK } from "../decode/mask.js";
 import { type Letter, LETTER_FORMAT, REASONS } from "../records/letter.js";
 
@@ -67,10 +67,14 @@ const FIELDS: Record<Exclude<keyof Letter, "masked">, readonly [Test, expected: 
   originalBodyBase64: [ifAny(base64), "base64"],
 };
 
-/** Throws unless `value` is a whole letter that this release can store. `subject` is as in "Line 3". */
-export function checkLetter(value: unknown, subject: string): asserts value is Letter {
+/**
+ * Throws unless `given` is a whole letter that this release can store. `subject` is as in "Letter 3". One that
+ * another program wrote may lack the two fields that only postroom knows.
+ */
+export function checkedLetter(given: unknown, subject: string): Letter {
   const refuse = (why: string): Error => new Error(`${subject} is not a dead letter as exported: ${why}.`);
-  if (!isObject(value)) throw refuse("it is not a JSON object");
+  if (!isObject(given)) throw refuse("it is not a JSON object");
+  const value: Container = { version: LETTER_FORMAT, ...given, source: given.source ?? "an import" };
   if (typeof value.version === "number") checkFormat(subject, value.version, LETTER_FORMAT);
   if (value.masked !== undefined) {
     throw refuse(`it has "${MASK}" in place of its values. Use dlq export, or list with reveal`);
@@ -82,4 +86,5 @@ export function checkLetter(value: unknown, subject: string): asserts value is L
   if ((value.body === undefined) === (value.bodyBase64 === undefined)) {
     throw refuse("it must have one of body and bodyBase64");
   }
+  return value as unknown as Letter;
 }

@@ -49,7 +49,7 @@ const DATA = [
   /(?<=\b(?:ENOTFOUND|EAI_AGAIN|ECONNREFUSED|ETIMEDOUT|EHOSTUNREACH|[Hh]ost(?:name)?[:=]) ?)(?!\s)[\w.#-]+/g,
   new RegExp(`(?<![\\w.#-])(?:[\\w#-]+\\.)+(?:${DOMAINS})(?![\\w-]|\\.\\w| is not (?:a|iterable))`, "g"),
   /\blocalhost\b/g,
-  /(?<![\w+/-])(?=[\w+/-]*\d)[\w+/-]{20,}=+/g,
+  /(?<![\w+/-])[\w+/-]{20,}={1,2}(?![\w"'#=])/g,
 ];
 
 const TOKEN = /[\w#]+(?:[.-]+[\w#]+)*/g;
@@ -88,12 +88,8 @@ export function pathPattern(path: string): string {
 }
 
 function isData(quoted: string, before: string, values: ReadonlySet<string>): boolean {
-  if (values.has(quoted) || values.has(unescape(quoted))) return true;
+  if (values.has(quoted)) return true;
   return WORD_OR_NAME.test(quoted) && !NAMES_CODE.test(before);
-}
-
-function unescape(quoted: string): string {
-  return quoted.replace(/\\(.)/g, "$1");
 }
 
 /** With no quotes to go by, only a value that reads as a name counts: a phrase may be the error itself. */

@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { Letter } from "../records/letter.js";
 import type { LetterStore } from "../transports/contract.js";
-import { checkLetter } from "./check-letter.js";
+import { checkedLetter } from "./check-letter.js";
 
 const BATCH_LETTERS = 1000;
 const BATCH_BYTES = 4 * 2 ** 20;
@@ -13,11 +13,11 @@ export async function importLetters(
   letters: Iterable<unknown> | AsyncIterable<unknown>,
 ): Promise<number> {
   // An array can be read twice, so one bad letter in it stores none.
-  if (Array.isArray(letters)) letters.forEach((letter, at) => checkLetter(letter, `Letter ${at + 1}`));
+  if (Array.isArray(letters)) letters.forEach((letter, at) => checkedLetter(letter, `Letter ${at + 1}`));
   let batch: Letter[] = [];
   let [read, bytes, imported] = [0, 0, 0];
-  for await (const letter of letters) {
-    checkLetter(letter, `Letter ${++read}`);
+  for await (const given of letters) {
+    const letter = checkedLetter(given, `Letter ${++read}`);
     batch.push({ ...letter, queue });
     bytes += (letter.body ?? letter.bodyBase64 ?? "").length;
     if (batch.length < BATCH_LETTERS && bytes < BATCH_BYTES) continue;

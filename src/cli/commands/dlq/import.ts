@@ -1,0 +1,93 @@
+import type { Command } from "commander";
+import { errorMessage } from "../../../base/describe-error.js";
+import { printable } from "../../../base/printable.js";
+import { checkedLetter } from "../../../dead-letters/check-letter.js";
+import type { Letter } from "../../../records/letter.js";
+import { withExamples } from "../../flags.js";
+import { Input } from "../../input/input.js";
+import { describePlace, readItems } from "../../input/items.js";
+import { withRoom } from "../../open-room.js";
+import { note, print, printJson } from "../../output/print.js";
+import { ProgressBar } from "../../output/progress-bar.js";
+import { count, number } from "../../output/words.js";
+import { longRun } from "./long-run.js";
+import { once } from "./selection-flags.js";
+import { say, wantsJson } from "./wording.js";
+
+/** A letter may hold a body that was too large for a worker, twice over. */
+const LIMITS = { bodyBytes: 2 ** 29, depth: 64 };
+const FAULTS_LISTED = 10;
+
+export function addImportCommand(dlq: Command): void {
+  const command = dlq
+    .command("import")
+    .summary("store the letters from a dlq export")
+    .description(
+      "Store the letters from a dlq export, of any queue or transport, as dead letters of this queue. All are " +
+        "checked first, and one bad letter stores none. Those that are there already are left alone.",
+    )
+    .requiredOption("--file <file>", "JSON Lines; - is standard input", once(String))
+    .action(async ({ file }: { file: string }) => {
+      await withRoom(command, async (room) => {
+        const input = await Input.open(file);
+        try {
+          const total = await checkAll(input);
+          const { result, left, wasStopped } = await longRun(
+            "Importing",
+            room.log,
+            ({ signal, onProgress }) => {
+              return room
+                .deadLetters()
+                .import(lettersIn(input, signal, (done) => onProgress?.({ done, total })));
+            },
+          );
+          const known = total - (left ?? total) - result.imported;
+          const done = `Imported ${count(result.imported, "letter")} into queue "${printable(room.queue)}".`;
+          if (wantsJson(command)) await printJson(result);
+          else
+            await print(
+              known > 0 ? `${done} ${number(known)} ${known === 1 ? "was" : "were"} there already.` : done,
+            );
+          if (wasStopped) await say(command, "Stopped. Run the same command to go on.");
+        } finally {
+          await input.close();
+        }
+      });
+    });
+  withExamples(command, "dlq import --file letters.jsonl --url redis://localhost:6379");
+}
+
+/** Counts the letters, or lists what is wrong with them and throws. */
+async function checkAll(input: Input): Promise<number> {
+  const bar = new ProgressBar("Checking");
+  let [letters, faults] = [0, 0];
+  for await (const item of readItems(input, LIMITS)) {
+    bar.update(input.position, input.size);
+    try {
+      if ("problem" in item) throw new Error(item.problem);
+      checkedLetter(item.value, "It");
+      letters++;
+    } catch (error) {
+      bar.clear();
+      if (++faults <= FAULTS_LISTED) note(`${input.name}, ${describePlace(item)}: ${errorMessage(error)}`);
+    }
+  }
+  bar.clear();
+  if (faults === 0) return letters;
+  throw new Error(
+    `${input.name} has ${count(faults, "item")} that cannot be imported. Nothing was imported.`,
+  );
+}
+
+async function* lettersIn(
+  input: Input,
+  signal: AbortSignal | undefined,
+  onRead: (count: number) => void,
+): AsyncGenerator<Letter> {
+  let read = 0;
+  for await (const item of readItems(input, LIMITS)) {
+    if (signal?.aborted) return;
+    yield checkedLetter("problem" in item ? undefined : item.value, `The item at ${describePlace(item)}`);
+    onRead(++read);
+  }
+}

@@ -1,0 +1,97 @@
+import type { Command } from "commander";
+import type { Letter } from "../../../records/letter.js";
+import { withExamples } from "../../flags.js";
+import { withRoom } from "../../open-room.js";
+import { note, paint, print, printJson } from "../../output/print.js";
+import { type Column, rowFormat } from "../../output/table.js";
+import { nextCommand, quote } from "./next-command.js";
+import { addSelectionFlags, selectionOf } from "./selection-flags.js";
+import { age, columns, sayNoMatch, time, wantsJson } from "./wording.js";
+
+/** The columns are sized by this many rows, and a terminal gets no more unless `--limit` asks. */
+const FIRST_ROWS = 50;
+const WIDE = 130;
+
+export const REVEAL = ["--reveal", "show the values that the type lists under redact"] as const;
+
+type Cell = Column & { readonly of: (letter: Letter) => string };
+
+export function addListCommand(dlq: Command): void {
+  const command = dlq
+    .command("list")
+    .summary("list dead letters, oldest first")
+    .description("List dead letters, oldest first. It only reads, and needs no handlers folder.")
+    .option(...REVEAL)
+    .action(async ({ reveal }: { reveal?: boolean }) => {
+      const selection = selectionOf(command);
+      await withRoom(command, async (room) => {
+        const dead = room.deadLetters();
+        const letters = dead.list(selection, { reveal });
+        const most = process.stdout.isTTY && selection.limit === undefined ? FIRST_ROWS : Infinity;
+        const listed = wantsJson(command)
+          ? await printLines(letters)
+          : await printTable(command, letters, most);
+        if (listed === 0) await sayNoMatch(command, dead, selection);
+      });
+    });
+  withExamples(
+    addSelectionFlags(command),
+    "dlq list --reason invalid --since 2h",
+    `dlq list --where '{"StatusValue":{"$gte":1000}}' --json`,
+  );
+}
+
+/** A letter a line. Counts them. */
+export async function printLines(letters: AsyncIterable<Letter>): Promise<number> {
+  let printed = 0;
+  for await (const letter of letters) {
+    await printJson(letter);
+    printed++;
+  }
+  return printed;
+}
+
+async function printTable(command: Command, letters: AsyncIterable<Letter>, most: number): Promise<number> {
+  const cells = cellsFor(columns() >= WIDE);
+  const sample: string[][] = [];
+  let layout: ReturnType<typeof rowFormat> | undefined;
+  const begin = async (): Promise<ReturnType<typeof rowFormat>> => {
+    const made = rowFormat(cells, sample);
+    await print([made.heading, ...sample.map(made.format)].join("\n"));
+    return made;
+  };
+  let rows = 0;
+  for await (const letter of letters) {
+    if (++rows > most) break;
+    const row = cells.map((cell) => cell.of(letter));
+    if (rows <= FIRST_ROWS) sample.push(row);
+    else await print((layout ??= await begin()).format(row));
+  }
+  const firstId = sample[0]?.[0];
+  if (firstId === undefined) return 0;
+  if (layout === undefined) await begin();
+  if (rows > most)
+    note(`These are the oldest ${most}. For more, add --limit or pipe this to less.`, "yellow");
+  if (process.stdout.isTTY) await print(`\n${paint("cyan", nextCommand(command, `show ${quote(firstId)}`))}`);
+  return rows;
+}
+
+function cellsFor(isWide: boolean): Cell[] {
+  const when: Cell = isWide
+    ? { title: "failed (UTC)", of: (letter) => time(letter.failedAt) }
+    : { title: "age", alignRight: true, of: (letter) => age(letter.failedAt) };
+  return [
+    { title: "id", of: (letter) => letter.id },
+    when,
+    ...(isWide ? [{ title: "cause", of: (letter: Letter) => letter.cause }] : []),
+    { title: "reason", style: "red", of: (letter) => letter.reason },
+    { title: "type", shrinks: true, of: (letter) => letter.type ?? "-" },
+    { title: "error", shrinks: true, of: gist },
+  ];
+}
+
+/** What differs from row to row comes first, since a narrow terminal shows little. */
+function gist({ issues: [issue, ...others], step, error }: Letter): string {
+  if (issue === undefined) return step === null ? error.message : `${step}: ${error.message}`;
+  return `${issue.path && `${issue.path}: `}${issue.message}${others.length > 0 ? ` (+${others.length} more)` : ""}`;
+}

@@ -1,0 +1,61 @@
+import type { Logger } from "pino";
+import type { BulkOptions } from "../../../dead-letters/options.js";
+import { note } from "../../output/print.js";
+import { ProgressBar } from "../../output/progress-bar.js";
+import { count, number } from "../../output/words.js";
+
+const SIGNALS = ["SIGINT", "SIGTERM"] as const;
+
+/** Milliseconds to the first log line and between the later ones, where there is no terminal for a bar. */
+const [FIRST_LOG, NEXT_LOG] = [2000, 10_000];
+
+export interface Ending<T> {
+  readonly result: T;
+  /** How many selected letters it did not get to; undefined if it was stopped while still selecting. */
+  readonly left: number | undefined;
+  readonly wasStopped: boolean;
+}
+
+/** Runs a bulk operation with its progress shown. Ctrl-C stops it after the batch in flight, with status 1. */
+export async function longRun<T>(
+  label: string,
+  log: Logger,
+  run: (options: BulkOptions) => Promise<T>,
+): Promise<Ending<T>> {
+  const stopping = new AbortController();
+  const onSignal = (): void => {
+    // The second one ends the process as it would have, in case the broker never answers.
+    for (const signal of SIGNALS) process.off(signal, onSignal);
+    stopping.abort();
+  };
+  for (const signal of SIGNALS) process.on(signal, onSignal);
+
+  let meter: { bar: ProgressBar; start: number; logAt: number } | undefined;
+  let progress: { done: number; total: number } | undefined;
+  const onProgress: BulkOptions["onProgress"] = (latest) => {
+    const { done, total } = (progress = latest);
+    const now = performance.now();
+    meter ??= { bar: new ProgressBar(label), start: now, logAt: now + FIRST_LOG };
+    meter.bar.update(done, total, () => `${number(done)} of ${number(total)}`);
+    if (process.stderr.isTTY || now < meter.logAt || done === 0) return;
+    meter.logAt = now + NEXT_LOG;
+    log.info(
+      { done, total, secondsLeft: Math.ceil((((now - meter.start) / done) * (total - done)) / 1000) },
+      label,
+    );
+  };
+
+  try {
+    const result = await run({ signal: stopping.signal, onProgress }).finally(() => meter?.bar.clear());
+    const left = progress && progress.total - progress.done;
+    const wasStopped = stopping.signal.aborted && left !== 0;
+    if (wasStopped) process.exitCode = 1;
+    return { result, left, wasStopped };
+  } catch (error) {
+    if (progress)
+      note(`${label} failed after ${number(progress.done)} of ${count(progress.total, "letter")}.`);
+    throw error;
+  } finally {
+    for (const signal of SIGNALS) process.off(signal, onSignal);
+  }
+}

@@ -1,0 +1,73 @@
+import type { Command } from "commander";
+import { printable } from "../../../base/printable.js";
+import type { CauseSummary } from "../../../dead-letters/summary.js";
+import { withExamples } from "../../flags.js";
+import { withRoom } from "../../open-room.js";
+import { paint, print, printJson } from "../../output/print.js";
+import { count, number } from "../../output/words.js";
+import { givenFlags, nextCommand } from "./next-command.js";
+import { addSelectionFlags, selectionOf } from "./selection-flags.js";
+import { age, sayNoMatch, time, wantsJson, wrap } from "./wording.js";
+
+/** More would scroll the largest, which matter most, off a terminal. */
+const CAUSES_ON_SCREEN = 8;
+const TYPES_NAMED = 4;
+
+export function addSummaryCommand(dlq: Command): void {
+  const command = dlq
+    .command("summary")
+    .summary("count dead letters by cause, largest first")
+    .description(
+      "Count dead letters by cause, largest first. One bug is one cause, whatever ids its errors hold.",
+    )
+    .action(async () => {
+      const selection = selectionOf(command);
+      await withRoom(command, async (room) => {
+        const dead = room.deadLetters();
+        const causes = await dead.summary(selection);
+        if (causes.length === 0) await sayNoMatch(command, dead, selection);
+        else if (wantsJson(command)) for (const cause of causes) await printJson(cause);
+        else await print(describe(command, room.queue, causes).join("\n"));
+      });
+    });
+  withExamples(addSelectionFlags(command), "dlq summary", "dlq summary --since 2h --type UI_UPDATE");
+}
+
+export function lettersIn(causes: readonly CauseSummary[]): number {
+  return causes.reduce((sum, cause) => sum + cause.count, 0);
+}
+
+function describe(command: Command, queue: string, causes: readonly CauseSummary[]): string[] {
+  const total = lettersIn(causes);
+  const shown = process.stdout.isTTY ? causes.slice(0, CAUSES_ON_SCREEN) : causes;
+  const rest = causes.slice(shown.length);
+  const more = `${count(rest.length, "more cause")} with ${count(lettersIn(rest), "letter")}. Pipe this to less to see all.`;
+  return [
+    paint(
+      "bold",
+      `${count(total, "dead letter")} in queue "${printable(queue)}", ${count(causes.length, "cause")}`,
+    ),
+    ...shown.flatMap((cause) => ["", ...block(command, cause, total)]),
+    ...(rest.length > 0 ? ["", more] : []),
+  ];
+}
+
+function block(command: Command, summary: CauseSummary, total: number): string[] {
+  const { cause, reason, step, error, types, firstAt, lastAt } = summary;
+  const percent = Math.round((100 * summary.count) / total);
+  const share = percent === 0 ? "<1" : percent === 100 && summary.count < total ? ">99" : percent;
+  const named = types.slice(0, TYPES_NAMED).join(", ") || "(no type)";
+  const others = types.length > TYPES_NAMED ? ` and ${number(types.length - TYPES_NAMED)} more` : "";
+  const span = time(firstAt) === time(lastAt) ? `at ${time(lastAt)}` : `${time(firstAt)} to ${time(lastAt)}`;
+  return [
+    [
+      paint("bold", `${count(summary.count, "letter")} (${share}%)`),
+      paint("red", reason + (step === null ? "" : ` in "${printable(step)}"`)),
+      `cause ${printable(cause)}`,
+    ].join("  "),
+    ...wrap(error, 2, 2),
+    `  ${paint("dim", "types")}  ${printable(named)}${others}`,
+    `  ${paint("dim", "when ")}  ${span} UTC, last ${age(lastAt)} ago`,
+    `  ${paint("cyan", nextCommand(command, "list", { ...givenFlags(command), cause }))}`,
+  ];
+}

@@ -1,0 +1,30 @@
+import { didYouMean } from "../base/nearest.js";
+import { type DeadLetters, sourceOf } from "./dead-letters.js";
+import type { Selection } from "./selection.js";
+
+/** Says that a selection is empty, and if one of its names is in no letter at all, which. */
+export async function explainNoMatch(dead: DeadLetters, selection: Selection): Promise<string> {
+  const source = sourceOf(dead);
+  const store = await source.store();
+  const total = await store.count();
+  if (total === 0) return `No letters match: queue "${source.queue}" has no dead letters.`;
+  const plain = `No letters match, of ${total.toLocaleString("en-US")} in queue "${source.queue}".`;
+  if ((selection.cause ?? selection.type ?? selection.step) === undefined) return plain;
+
+  const known = { cause: new Set<string>(), type: new Set<string>(), step: new Set<string>() };
+  for await (const batch of store.scan()) {
+    for (const letter of batch) {
+      known.cause.add(letter.cause);
+      if (letter.type !== null) known.type.add(letter.type);
+      for (const { step } of [letter, ...letter.failures]) if (step !== null) known.step.add(step);
+    }
+  }
+  const hints = (["cause", "type", "step"] as const).flatMap((field) => {
+    const names = [...known[field]];
+    const isKnown = (name: string): boolean =>
+      names.some((each) => (field === "step" ? each === name : each.toLowerCase() === name.toLowerCase()));
+    const strangers = [selection[field] ?? []].flat().filter((name) => !isKnown(name));
+    return strangers.map((name) => ` None has the ${field} "${name}".${didYouMean(name, names)}`);
+  });
+  return plain + hints.join("");
+}
