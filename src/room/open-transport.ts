@@ -10,11 +10,14 @@ type Opener = (
 
 const sqlite = async (): Promise<Opener> => (await import("../transports/sqlite/transport.js")).openSqlite;
 const bullmq = async (): Promise<Opener> => (await import("../transports/bullmq/transport.js")).openBullmq;
+const kafka = async (): Promise<Opener> => (await import("../transports/kafka/transport.js")).openKafka;
 
 const LOADERS = new Map([
   ["sqlite:", sqlite],
   ["redis://", bullmq],
   ["rediss://", bullmq],
+  ["kafka://", kafka],
+  ["kafkas://", kafka],
 ]);
 
 /** Refuses an unknown scheme at once, and loads the client library only when the result is called. */

@@ -43,7 +43,7 @@ export function fetchFrom(positions: readonly Position[], limits: FetchLimits): 
     api: { apiName: "Fetch", apiKey: 1, apiVersion: 10 },
     request: request.writeInt32(0),
     read(response) {
-      const int64 = (): number => response.readInt64().toNumber();
+      const int64 = (): number => Number(response.readInt64());
       const readPartition = (topic: string): Fetched[] => {
         const from = asked.get(partitionId({ topic, index: response.readInt32() }));
         const code = response.readInt16();

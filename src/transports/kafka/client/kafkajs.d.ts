@@ -77,7 +77,7 @@ declare module "kafkajs/src/protocol/decoder.js" {
     readInt8(): number;
     readInt16(): number;
     readInt32(): number;
-    readInt64(): { toNumber(): number };
+    readInt64(): bigint;
     readString(): string | null;
     readBytes(): Buffer | null;
     readArray<T>(read: () => T): T[];

@@ -99,7 +99,7 @@ function produce({ topic, index }: TopicPartition, batch: Buffer): Exchange<numb
       response.readInt32(); // one partition,
       response.readInt32(); // its number.
       const code = response.readInt16();
-      if (code === 0) return response.readInt64().toNumber();
+      if (code === 0) return Number(response.readInt64());
       const error = errorFromCode(code);
       throw Object.assign(error, { message: `The topic "${topic}" refused a write: ${error.message}.` });
     },

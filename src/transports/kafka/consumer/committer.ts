@@ -28,6 +28,7 @@ interface CommitterParts extends Pick<Receiver, "trouble" | "fail"> {
 /** Commits the bookmarks of partitions that have changed, one request at a time. */
 export class Committer {
   readonly #parts: CommitterParts;
+  readonly #broken = new AbortController();
   #changed = new Set<Partition>();
   #waiters: Waiter[] = [];
   #timer: NodeJS.Timeout | undefined;
@@ -55,12 +56,25 @@ export class Committer {
     this.#urgent = true;
     if (this.#busy) return;
     this.#busy = true;
-    setImmediate(() => void this.#run().catch(this.#parts.fail));
+    setImmediate(() => {
+      this.#run().catch((error: unknown) => {
+        this.#broken.abort(error);
+        this.#parts.fail(error);
+      });
+    });
   }
 
-  /** Resolves once all changes so far are committed. */
+  /** Resolves once all changes so far are committed, and rejects if they never will be. */
   flush(): Promise<void> {
-    return new Promise((committed) => {
+    const { signal } = this.#broken;
+    return new Promise((resolve, reject) => {
+      signal.throwIfAborted();
+      const giveUp = (): void => reject(signal.reason as Error);
+      signal.addEventListener("abort", giveUp);
+      const committed = (): void => {
+        signal.removeEventListener("abort", giveUp);
+        resolve();
+      };
       this.#waiters.push({ committed });
       this.hurry();
     });

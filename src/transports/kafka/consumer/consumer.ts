@@ -127,7 +127,8 @@ export class KafkaConsumer implements Consumer {
   async close(ms: number): Promise<void> {
     if (this.#cluster.closed.aborted) return;
     const leave = async (): Promise<void> => {
-      await this.#handOver(this.#partitions, ms / 2);
+      await this.#handOver(this.#partitions, ms / 2).catch(ignore);
+      for (const partition of this.#partitions) this.#drop(partition);
       await this.#membership.leave();
     };
     await withDeadline(leave(), ms, "Kafka did not answer in time.").catch(ignore);

@@ -33,11 +33,6 @@ export class Deliveries implements Settler {
   readonly #live = new Set<KafkaDelivery>();
   /** Those at the stage "writing", in order. */
   readonly #letters = new Set<KafkaDelivery>();
-  /**
-   * Suspects whose settlement is not yet committed. Nothing else starts meanwhile: if it killed the
-   * process, the suspect would get the blame.
-   */
-  readonly #acquitted = new Set<KafkaDelivery>();
   #running = 0;
   #turn = 0;
   #scheduled = false;
@@ -87,7 +82,6 @@ export class Deliveries implements Settler {
     if (delivery.stage !== "running") return;
     delivery.settlement = settlement;
     this.#running--;
-    if (delivery.failCheckpoint) this.#acquitted.add(delivery);
     if (settlement.kind === "dead") {
       delivery.stage = "writing";
       this.#letters.add(delivery);
@@ -128,8 +122,7 @@ export class Deliveries implements Settler {
 
   #hasRoom(): boolean {
     const { concurrency, stopping } = this.#parts.receiver;
-    if (this.#running >= concurrency || this.#letters.size >= concurrency) return false;
-    return this.#acquitted.size === 0 && !stopping.aborted;
+    return this.#running < concurrency && this.#letters.size < concurrency && !stopping.aborted;
   }
 
   #startSlice(now: number): number {
@@ -153,13 +146,13 @@ export class Deliveries implements Settler {
     }
     this.#parts.committer.changed(partition, delivery);
     const soon = settlement.kind === "retry" && settlement.delay < COMMIT_DELAY;
+    // After a checkpoint it ran alone, and the worker starts nothing else before it is settled.
     if (soon || delivery.failCheckpoint) this.#parts.committer.hurry();
   }
 
   #end(delivery: KafkaDelivery): void {
     delivery.stage = "over";
     this.#live.delete(delivery);
-    if (delivery.failCheckpoint) this.#acquitted.delete(delivery);
   }
 
   async #writeLetters(): Promise<void> {
