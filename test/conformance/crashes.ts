@@ -62,12 +62,9 @@ export function crashes(it: Case) {
     const rescuer = start(["worker"]).child;
     await noted({ n: 0, pid: rescuer.pid });
 
-    // Should the message come back to it, it freezes again.
-    const waking = setInterval(() => frozen.kill("SIGCONT"), 50);
-    given.cleanUp(() => clearInterval(waking));
+    frozen.kill("SIGCONT");
     await noted({ event: "abort", pid: frozen.pid });
     expect(journal({ n: 1 })).toEqual([]);
-    frozen.kill("SIGTERM");
     release();
     await settled(room);
     expectKeyOrder(

@@ -1,8 +1,10 @@
+import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { action, convert, handler, listener, message, rules, spec, validator } from "postroom";
 import { expect } from "vitest";
 import { z } from "zod";
-import { project } from "../support/cli.js";
+import { webhookExamples } from "../../handlers/github/examples.js";
+import { project, ROOT } from "../support/cli.js";
 import { until } from "../support/wait.js";
 import type { Case } from "./cases.js";
 import { Job, jobs, letters, onJob, settled } from "./scene.js";
@@ -13,6 +15,17 @@ const created = (step) => `
   export const step = handler(message("Created", z.object({})), { name: "${step}", handle() {} });`;
 
 export function dispatch(it: Case) {
+  it("of GitHub's 329 example webhooks 276 are handled, and 53 are invalid", async ({ open, run }) => {
+    const room = open();
+    const examples = webhookExamples();
+    expect(await room.sendRaw(examples)).toEqual({ sent: 329 });
+    const totals = await run(["worker", "--drain", "--json", "--handlers", join(ROOT, "handlers")]);
+    expect(JSON.parse(totals)).toEqual({ handled: 276, ignored: 0, retried: 0, dead: 53 });
+    const bodies = new Set(examples.map(({ body }) => body));
+    const kept = (await letters(room)).map(({ reason, body }) => [reason, bodies.has(body)]);
+    expect(kept).toEqual(Array(53).fill(["invalid", true]));
+  });
+
   it("a listener that succeeded does not run again while another is retried", async ({ open }) => {
     const calls = [];
     function handle(_, { step, attempt }) {

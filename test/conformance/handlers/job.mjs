@@ -17,7 +17,7 @@ export const run = handler(Job, {
     if (freezes && process.env.FREEZE) {
       // From the inside, so that it cannot fall in the middle of a write to the queue.
       process.kill(process.pid, "SIGSTOP");
-      await sleep(60_000, undefined, { signal });
+      delete process.env.FREEZE;
     }
     while (holds && !existsSync("released")) await sleep(20, undefined, { signal });
     await sleep(ms);
