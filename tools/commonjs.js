@@ -3,7 +3,8 @@
 import { chmodSync, cpSync, readdirSync, writeFileSync } from "node:fs";
 
 for (const file of readdirSync("dist", { recursive: true })) {
-  if (file.endsWith(".d.ts") && !/^(cjs|cli|console)\b/.test(file)) cpSync(`dist/${file}`, `dist/cjs/${file}`);
+  if (file.endsWith(".d.ts") && !/^(cjs|cli|console)\b/.test(file))
+    cpSync(`dist/${file}`, `dist/cjs/${file}`);
 }
 writeFileSync("dist/cjs/package.json", '{ "type": "commonjs" }\n');
 writeFileSync("dist/cjs/index.js", 'module.exports = require("../index.js");\n');

@@ -3,6 +3,7 @@ import { Command } from "commander";
 import { printableLines } from "../base/printable.js";
 import { hidePasswords } from "../base/secrets.js";
 import { addDlqCommands } from "./commands/dlq/index.js";
+import { addInitCommand } from "./commands/init.js";
 import { addRoutesCommand } from "./commands/routes.js";
 import { addStatusCommand } from "./commands/status.js";
 import { addWorkerCommand } from "./commands/worker.js";
@@ -22,5 +23,6 @@ export function createProgram(): Command {
   addStatusCommand(program);
   addRoutesCommand(program);
   addDlqCommands(program);
+  addInitCommand(program);
   return withExamples(program, "send --file messages.jsonl", "worker --drain", "dlq summary");
 }

@@ -1,5 +1,6 @@
 import { configFaults } from "../base/config-error.js";
 import { aName, fields, required } from "../base/option-checks.js";
+import { isObject } from "../decode/json.js";
 import { checkDelay } from "../dispatch/outgoing.js";
 import { NO_HEADERS, type OutgoingRecord } from "../records/record.js";
 
@@ -47,9 +48,7 @@ const checkRaw = fields({
 
 export function rawRecord(raw: RawMessage): OutgoingRecord {
   const faults =
-    typeof raw === "object" && !ArrayBuffer.isView(raw)
-      ? checkRaw(raw, "")
-      : ["It must be an object with a body."];
+    isObject(raw) && !ArrayBuffer.isView(raw) ? checkRaw(raw, "") : ["It must be an object with a body."];
   if (faults.length > 0) throw configFaults("a raw message", faults);
   return {
     body: copy(raw.body),

@@ -17,9 +17,11 @@ export function addInitCommand(program: Command): void {
       const result = await copyStarter(dir);
       if (json) return printJson(result);
       for (const path of result.created) await print(`${paint("green", "created")}  ${printable(path)}`);
-      for (const path of result.kept) await print(`${paint("yellow", "kept")}     ${printable(path)}, which was there already`);
+      for (const path of result.kept)
+        await print(`${paint("yellow", "kept")}     ${printable(path)}, which was there already`);
       await print("\nNext:");
-      for (const [purpose, line] of nextSteps(dir)) await print(`  ${paint("dim", `# ${purpose}`)}\n  ${printable(line)}`);
+      for (const [purpose, line] of nextSteps(dir))
+        await print(`  ${paint("dim", `# ${purpose}`)}\n  ${printable(line)}`);
     });
   withExamples(command, "init", "init --handlers src/handlers");
 }
@@ -45,10 +47,16 @@ function nextSteps(dir: string): (readonly [purpose: string, command: string])[]
   const handlers = dir === "handlers" ? "" : ` --handlers ${quoted(dir)}`;
   return [
     ...(hasZod(dir) ? [] : [["the starter's schema is written in Zod", "npm install zod"] as const]),
-    ["send three orders; --raw lets the invalid one through", `npx postroom send --raw --file ${quoted(join(dir, "orders.jsonl"))}`],
+    [
+      "send three orders; --raw lets the invalid one through",
+      `npx postroom send --raw --file ${quoted(join(dir, "orders.jsonl"))}`,
+    ],
     ["handle them", `npx postroom worker --drain${handlers}`],
     ["see why one became a dead letter", "npx postroom dlq summary"],
-    ["mend it and put it back", `npx postroom dlq replay --type OrderPlaced --patch '{"total":19.90}'${handlers}`],
+    [
+      "mend it and put it back",
+      `npx postroom dlq replay --type OrderPlaced --patch '{"total":19.90}'${handlers}`,
+    ],
     ["handle it", `npx postroom worker --drain${handlers}`],
     ["run the starter's test", `node --test ${quoted(join(dir, "orders.test.mjs"))}`],
   ];
