@@ -4,6 +4,7 @@ import { printableLines } from "../base/printable.js";
 import { hidePasswords } from "../base/secrets.js";
 import { addDlqCommands } from "./commands/dlq/index.js";
 import { addInitCommand } from "./commands/init.js";
+import { addExplainCommand } from "./commands/explain.js";
 import { addRoutesCommand } from "./commands/routes.js";
 import { addStatusCommand } from "./commands/status.js";
 import { addWorkerCommand } from "./commands/worker.js";
@@ -24,5 +25,6 @@ export function createProgram(): Command {
   addRoutesCommand(program);
   addDlqCommands(program);
   addInitCommand(program);
+  addExplainCommand(program);
   return withExamples(program, "send --file messages.jsonl", "worker --drain", "dlq summary");
 }
