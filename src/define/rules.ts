@@ -10,6 +10,11 @@ export interface RulesDefinition extends Definition<"rules"> {
   load(): Promise<unknown>;
 }
 
+/** Notices the rule files that have come to a handlers folder, or left it, since it was loaded. */
+export interface RuleFolderDefinition extends Definition<"rule-folder"> {
+  changes(): Promise<{ added: readonly RulesDefinition[]; removed: readonly Definition[] }>;
+}
+
 /**
  * Defines rule groups from data, or from a function that loads them, say from a database. The function is
  * called at start-up and again on SIGHUP and `worker.reload()`.
@@ -21,7 +26,7 @@ export function rules(
 }
 
 /** The groups of a `*.rules.json` file, which is read again on each load. */
-export function ruleFile(path: string): Definition<"rules"> {
+export function ruleFile(path: string): RulesDefinition {
   const file = resolve(path);
   const site = relative(process.cwd(), file);
   const load = async (): Promise<unknown> => {
@@ -29,4 +34,20 @@ export function ruleFile(path: string): Definition<"rules"> {
     return readRuleFile(file, site);
   };
   return define("rules", { load }, site);
+}
+
+/** `known` has the rule files that `dir` held when it was loaded, by path; `list` gives those that it holds now. */
+export function ruleFolder(
+  dir: string,
+  known: ReadonlyMap<string, Definition>,
+  list: () => Promise<readonly string[]>,
+): RuleFolderDefinition {
+  const changes: RuleFolderDefinition["changes"] = async () => {
+    const paths = await list();
+    return {
+      added: paths.filter((path) => !known.has(path)).map(ruleFile),
+      removed: [...known].flatMap(([path, definition]) => (paths.includes(path) ? [] : definition)),
+    };
+  };
+  return define("rule-folder", { changes }, relative(process.cwd(), dir) || ".");
 }

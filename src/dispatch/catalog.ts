@@ -2,7 +2,7 @@ import { ConfigError } from "../base/config-error.js";
 import type { ConversionDefinition, ValidatorDefinition } from "../define/checks.js";
 import { type Definition, isDefinition } from "../define/definition.js";
 import { isAnyMessage, type MessageType } from "../define/message.js";
-import type { RulesDefinition } from "../define/rules.js";
+import type { RuleFolderDefinition, RulesDefinition } from "../define/rules.js";
 import type { MiddlewareDefinition, StepDefinition } from "../define/steps.js";
 import type { Definitions } from "./settings.js";
 
@@ -15,6 +15,7 @@ interface Kinds {
   conversion: ConversionDefinition;
   middleware: MiddlewareDefinition;
   rules: RulesDefinition;
+  "rule-folder": RuleFolderDefinition;
 }
 
 /** The definitions by kind, each once and in definition order. `message` has every registered type. */
@@ -45,6 +46,7 @@ export function catalogOf(definitions: Definitions): Catalog {
     conversion: of("conversion"),
     middleware: of("middleware"),
     rules: of("rules"),
+    "rule-folder": of("rule-folder"),
   };
 }
 

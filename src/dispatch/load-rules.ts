@@ -1,6 +1,8 @@
+import { withDeadline } from "../base/deadline.js";
 import { errorMessage } from "../base/describe-error.js";
 import { didYouMean } from "../base/nearest.js";
 import { anyMessage, isAnyMessage, lineage, type MessageType } from "../define/message.js";
+import type { RulesDefinition } from "../define/rules.js";
 import type { StepDefinition } from "../define/steps.js";
 import { type CompiledGroup, type CompiledRule, compileGroups } from "../rules/group.js";
 import { type Catalog, isMessageType } from "./catalog.js";
@@ -14,14 +16,18 @@ export interface LoadedGroup {
   readonly actions: ReadonlyMap<CompiledRule, StepDefinition>;
 }
 
+/** A time-out that suits steps may be too short for a first connection to a database. */
+const LEAST_TIMEOUT = 10_000;
+
 /** Loads every rule group afresh, and adds what is wrong with them to `faults`. */
-export async function loadRules(catalog: Catalog, faults: string[]): Promise<LoadedGroup[]> {
+export async function loadRules(catalog: Catalog, timeout: number, faults: string[]): Promise<LoadedGroup[]> {
   const loaded: LoadedGroup[] = [];
-  for (const definition of catalog.rules) {
+  const limit = Math.max(timeout, LEAST_TIMEOUT);
+  for (const definition of await currentSources(catalog, faults)) {
     const { order, site } = definition;
     let data: unknown;
     try {
-      data = await definition.load();
+      data = await withDeadline(definition.load(), limit, `It timed out after ${limit} ms.`);
     } catch (error) {
       const message = errorMessage(error);
       faults.push(message.includes(site) ? message : `The rules of ${site} could not be loaded: ${message}`);
@@ -36,6 +42,19 @@ export async function loadRules(catalog: Catalog, faults: string[]): Promise<Loa
     }
   }
   return loaded;
+}
+
+async function currentSources(catalog: Catalog, faults: string[]): Promise<readonly RulesDefinition[]> {
+  let sources = catalog.rules;
+  for (const folder of catalog["rule-folder"]) {
+    try {
+      const { added, removed } = await folder.changes();
+      sources = [...sources.filter((source) => !removed.includes(source)), ...added];
+    } catch (error) {
+      faults.push(`The folder ${folder.site} could not be searched for rule files: ${errorMessage(error)}`);
+    }
+  }
+  return sources;
 }
 
 function findTypes(group: CompiledGroup, catalog: Catalog, report: (fault: string) => void): MessageType[] {

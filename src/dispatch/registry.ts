@@ -40,10 +40,11 @@ export class Registry {
   ): Promise<Registry> {
     const catalog = catalogOf(definitions);
     const faults = shapeFaults(catalog);
-    const groups = purpose === "send" ? [] : await loadRules(catalog, faults);
+    const groups = purpose === "send" ? [] : await loadRules(catalog, settings.timeout, faults);
     const rules = groups.flatMap(({ group, site }) => group.rules.map((rule) => ({ name: rule.step, site })));
     const all = [...faults, ...conflictFaults(catalog, rules)];
-    const hasSteps = catalog.handler.length + catalog.listener.length + catalog.rules.length > 0;
+    const hasSteps =
+      catalog.handler.length + catalog.listener.length + catalog.rules.length + groups.length > 0;
     if (purpose === "work" && !hasSteps) all.push(NO_STEPS);
     if (all.length > 0) throw configFaults("the definitions", all);
     return new Registry(catalog, resolveRoutes(catalog, groups, settings), settings);

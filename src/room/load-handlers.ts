@@ -4,7 +4,7 @@ import { fileURLToPath } from "node:url";
 import { ConfigError, configFaults } from "../base/config-error.js";
 import { errorMessage } from "../base/describe-error.js";
 import { type Definition, isDefinition } from "../define/definition.js";
-import { ruleFile } from "../define/rules.js";
+import { ruleFile, ruleFolder } from "../define/rules.js";
 import { importSource } from "./import-source.js";
 
 const SOURCE = /\.m?[jt]s$/;
@@ -25,9 +25,10 @@ export async function loadHandlers(dir: string | URL): Promise<Definition[]> {
     );
   }
   const found = new Set<Definition>();
+  const ruleFiles = new Map<string, Definition>();
   const faults: string[] = [];
   for (const file of await filesUnder(root, new Set())) {
-    if (RULES.test(file)) found.add(ruleFile(file));
+    if (RULES.test(file)) ruleFiles.set(file, ruleFile(file));
     if (!SOURCE.test(file) || NOT_SOURCE.test(file)) continue;
     try {
       const exported = Object.values(await importSource(file));
@@ -37,7 +38,12 @@ export async function loadHandlers(dir: string | URL): Promise<Definition[]> {
     }
   }
   if (faults.length > 0) throw configFaults("the handlers folder", faults);
-  return [...found].sort((a, b) => a.order - b.order);
+  if (ruleFiles.size > 0 || [...found].some(({ kind }) => kind === "action")) {
+    const list = async (): Promise<string[]> =>
+      (await filesUnder(root, new Set())).filter((file) => RULES.test(file));
+    found.add(ruleFolder(root, ruleFiles, list));
+  }
+  return [...found, ...ruleFiles.values()].sort((a, b) => a.order - b.order);
 }
 
 /** In the order of code points, so that it is the same in every locale. Links are followed once. */
