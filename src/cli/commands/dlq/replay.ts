@@ -129,7 +129,7 @@ function replayLines(
   const lines = [paint("bold", `Replayed ${count(replayed, "letter")} to queue "${printable(queue)}".`)];
   if (ending.wasStopped) {
     const left = ending.left === undefined ? "" : ` with ${count(ending.left, "letter")} to go`;
-    lines.push(paint("yellow", `Stopped${left}. Run the same command to go on.`));
+    lines.push(paint("yellow", `Stopped${left}. The rest are still dead letters.`));
   }
   if (skipped > unfit)
     lines.push(`Skipped ${number(skipped - unfit)} that someone else replayed or discarded meanwhile.`);

@@ -14,6 +14,7 @@ import { columns, wrap } from "./wording.js";
 /** On a terminal, a longer payload is folded around its failing fields. */
 const LINES_ON_SCREEN = 40;
 const CONTEXT = 2;
+const NARROWEST_NOTE = 40;
 const TEXT_ON_SCREEN = 2000;
 const BYTES_DUMPED = 256;
 
@@ -57,7 +58,8 @@ function payloadLines({ text, marks }: PayloadView): string[] {
   const shown: string[] = [];
   let folded = 0;
   for (const [at, line] of lines.entries()) {
-    if (kept && !kept.has(at)) {
+    // Saying that one line is left out would take as much room as the line.
+    if (kept && !kept.has(at) && !(kept.has(at - 1) && kept.has(at + 1))) {
       folded++;
       continue;
     }
@@ -96,10 +98,10 @@ function pointer({ path, message, start, end, missing }: Mark, text: string, lin
   const carets = "^".repeat(Math.max(Math.min(stringWidth(printable(value)), stringWidth(line) - column), 1));
   const words = missing ? `${path} is missing: ${message}` : message;
   const lead = `  ${" ".repeat(column)}${carets}`;
-  const fits = lead.length + words.length < columns();
-  return (fits ? [`${lead} ${printable(words)}`] : [lead, ...wrap(words, indentOf(line) + 4)]).map((each) =>
-    paint("red", each),
-  );
+  const isBeside = columns() - lead.length > Math.min(words.length, NARROWEST_NOTE);
+  const [first = "", ...rest] = wrap(words, isBeside ? lead.length + 1 : indentOf(line) + 4);
+  const lines = isBeside ? [lead + first.slice(lead.length), ...rest] : [lead, first, ...rest];
+  return lines.map((each) => paint("red", each));
 }
 
 function indentOf(line: string): number {
