@@ -6,6 +6,7 @@ import { addDlqCommands } from "./commands/dlq/index.js";
 import { addInitCommand } from "./commands/init.js";
 import { addExplainCommand } from "./commands/explain.js";
 import { addRoutesCommand } from "./commands/routes.js";
+import { addSendCommand } from "./commands/send.js";
 import { addStatusCommand } from "./commands/status.js";
 import { addWorkerCommand } from "./commands/worker.js";
 import { addCommonFlags, withExamples } from "./flags.js";
@@ -20,6 +21,7 @@ export function createProgram(): Command {
     .showHelpAfterError("Add --help to see the flags and an example.")
     .exitOverride();
   addCommonFlags(program);
+  addSendCommand(program);
   addWorkerCommand(program);
   addStatusCommand(program);
   addRoutesCommand(program);

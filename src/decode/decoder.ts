@@ -47,6 +47,11 @@ export class Decoder {
     return this.#byName.get(name) ?? this.#byLooseName.get(loosen(name));
   }
 
+  /** The same, but throws an `unknown-type` Refusal that suggests the nearest name. */
+  named(name: string): MessageType {
+    return this.#firstRegistered([name], undefined);
+  }
+
   /** Fails only with a Refusal, or with a RetryLaterError from the user's code. */
   decode(record: QueueRecord, queue: string): MaybeAsync<Decoded> {
     const id = idInHeaders(record.headers);
