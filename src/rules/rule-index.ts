@@ -1,3 +1,4 @@
+import { bandSieves } from "./bands.js";
 import type { CompiledFilter } from "./filter.js";
 import type { Path } from "./path.js";
 import {
@@ -41,7 +42,7 @@ export function indexRules<Rule extends { readonly filter: CompiledFilter }>(
     survivors.startWith(finest?.sift(payload, scratch));
     for (const sieve of others) {
       if (survivors.isEmpty) break;
-      survivors.keepOnly(sieve.sift(payload, scratch));
+      survivors.keepOnly(sieve.sift(payload, scratch, survivors));
     }
     const found: Rule[] = [];
     let previous: Rule | undefined;
@@ -64,7 +65,7 @@ function plan(ways: readonly Way[]): { sieves: Sieve[]; proven: Slots } {
     if (!way.enough) removeSlot(proven, slot);
   });
 
-  const sieves: Sieve[] = [];
+  const sieves = bandSieves(ways);
   const rarePaths = new Map<number, Path>();
   for (const asked of questions(ways)) {
     if (asked.length >= Math.max(MIN_SLOTS, size * MIN_SHARE)) {

@@ -1,14 +1,17 @@
 import { itemsAt, type Path } from "./path.js";
 import type { BoundRequirement, KeyRequirement } from "./requirements.js";
-import { addSlot, addSlots, allSlots, removeSlot, type Slots } from "./slots.js";
+import { addSlot, addSlots, allSlots, removeSlot, type Slots, type Survivors } from "./slots.js";
 import { compare, isDocument, isList, isNumeric, keyOf } from "./values.js";
 
 /** Asks one question of a payload for many rules at once. */
 export interface Sieve {
   /** About how many slots get through, to put the finest sieve first. */
   readonly passes: number;
-  /** The slots whose need is met, and those that have none here. It may fill and return `scratch`. */
-  sift(payload: unknown, scratch: Slots): Slots;
+  /**
+   * The slots whose need is met, and those that have none here. It may fill and return `scratch`. Given
+   * `among`, the answer need be right only for those.
+   */
+  sift(payload: unknown, scratch: Slots, among?: Survivors): Slots;
 }
 
 export interface Asked<Need> {
@@ -42,7 +45,9 @@ export function boundSieve(path: Path, asked: readonly Asked<BoundRequirement>[]
   const stride = Math.max(Math.ceil(slots.length / CHECKPOINTS), 16);
   const growing = unasked(asked, size);
   const checkpoints = [growing.slice()];
+  const ranks = new Int32Array(size).fill(-1);
   slots.forEach((slot, at) => {
+    ranks[slot] = at;
     addSlot(growing, slot);
     if ((at + 1) % stride === 0) checkpoints.push(growing.slice());
   });
@@ -59,10 +64,18 @@ export function boundSieve(path: Path, asked: readonly Asked<BoundRequirement>[]
   };
   return {
     passes: size - asked.length / 2,
-    sift(payload, scratch) {
+    sift(payload, scratch, among) {
       let met = 0;
       for (const item of itemsAt(payload, path)) {
         if (isNumeric(item)) met = Math.max(met, countMet(signed(item)));
+      }
+      if (among?.areFew) {
+        among.some((slot) => {
+          if ((ranks[slot] ?? 0) < met) addSlot(scratch, slot);
+          else removeSlot(scratch, slot);
+          return false;
+        });
+        return scratch;
       }
       scratch.set(checkpoints[Math.floor(met / stride)] ?? growing);
       for (let at = met - (met % stride); at < met; at++) addSlot(scratch, slots[at] ?? 0);
@@ -98,7 +111,8 @@ function present(value: unknown, tree: FieldTree, found: Set<FieldTree>): Set<Fi
   return found;
 }
 
-function lookUp(
+/** A sieve for needs that are lists of keys, any one of which will do. */
+export function lookUp(
   asked: readonly Asked<{ readonly keys: readonly unknown[] }>[],
   size: number,
   keysIn: (payload: unknown) => Iterable<unknown>,

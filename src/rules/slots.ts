@@ -42,6 +42,11 @@ export class Survivors {
     return this.#count === 0;
   }
 
+  /** So few are left that visiting each is quicker than filling a set. */
+  get areFew(): boolean {
+    return this.#count * 16 < this.#all.length;
+  }
+
   startWith(slots: Slots = this.#all): void {
     let count = 0;
     for (let place = 0; place < slots.length; place++) {

@@ -130,3 +130,43 @@ test.each([0, 1, 2, 3, 4, 5])("the index finds what testing every rule finds (ro
     expect([all, first], fc.stringify(each)).toEqual([expected.join(), expected[0] ?? ""]);
   }
 });
+
+test("so it does among thousands of narrow ranges, where it takes other ways", () => {
+  const point = fc.oneof(
+    { weight: 50, arbitrary: fc.noBias(fc.nat(3000)) },
+    fc.constantFrom(-Infinity, Infinity),
+  );
+  const width = fc.oneof({ weight: 50, arbitrary: fc.integer({ min: -1, max: 8 }) }, fc.nat(3000));
+  const ends = [fc.constantFrom("$gt", "$gte"), fc.constantFrom("$lt", "$lte")];
+  const range = fc
+    .tuple(point, width, ...ends)
+    .map(([low, more, above, below]) => ({ [above]: low, [below]: low + more }));
+  const when = fc.oneof(
+    { weight: 50, arbitrary: fc.record({ a: range, b: named(RANGES, number) }) },
+    fc.record({ a: range, $and: some(named(["a"], range), 1, 1) }),
+    named(["a"], named(["$elemMatch"], range)),
+    named(["b"], scalar),
+  );
+  const whens = fc.sample(plain(when), { seed, numRuns: 3000 });
+  const rules = whens.map((each, id) => ({ id, when: each, then: "act" }));
+  const [group] = compileGroups({ group: "g", type: "T", rules }, "test").groups;
+  const tests = whens.map((each) => compileFilter(each).test);
+  const a = fc.oneof(
+    point,
+    point.map((n) => n + 0.5),
+    fc.bigInt(0n, 3000n),
+    some(point),
+    scalar,
+    fc.constant(NaN),
+  );
+  for (const each of fc.sample(fc.record({ a, b: scalar }), { seed, numRuns: 500 })) {
+    const expected = tests.flatMap((matches, id) => (matches(each) ? `g/${id}` : []));
+    expect(
+      group
+        .matching(each)
+        .map((rule) => rule.step)
+        .join(),
+      fc.stringify(each),
+    ).toBe(expected.join());
+  }
+});
