@@ -1,23 +1,19 @@
 import type { Letter } from "../records/letter.js";
 import { recordFromJson } from "../records/record-json.js";
-import type { Bytes, QueueRecord } from "../records/record.js";
+import type { Bytes, QueueRecord, ReplayInfo } from "../records/record.js";
 
 /** The record that a replay puts back: as it was, with what it must remember of having been a letter. */
 export function recordOf(letter: Letter, restart = false): QueueRecord {
-  const { redact, originalBody, originalBodyBase64 } = letter;
-  return {
-    ...recordFromJson(letter),
-    id: letter.messageId,
-    type: letter.recordType,
-    jobName: letter.jobName,
-    replay: {
-      replays: letter.replays + 1,
-      completed: restart ? [] : letter.completed,
-      ...(redact !== undefined && { redact }),
-      ...(originalBody !== undefined && { originalBody }),
-      ...(originalBodyBase64 !== undefined && { originalBodyBase64 }),
-    },
+  // No spreads: this runs for every letter of a replay or a search, and they showed in its profile.
+  const { key, headers, body } = recordFromJson(letter);
+  const replay: { -readonly [Field in keyof ReplayInfo]: ReplayInfo[Field] } = {
+    replays: letter.replays + 1,
+    completed: restart ? [] : letter.completed,
   };
+  if (letter.redact !== undefined) replay.redact = letter.redact;
+  if (letter.originalBody !== undefined) replay.originalBody = letter.originalBody;
+  if (letter.originalBodyBase64 !== undefined) replay.originalBodyBase64 = letter.originalBodyBase64;
+  return { body, key, headers, id: letter.messageId, type: letter.recordType, jobName: letter.jobName, replay };
 }
 
 /** Undefined if the letter was never edited. */

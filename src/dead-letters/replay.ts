@@ -1,14 +1,13 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { ConfigError } from "../base/config-error.js";
 import type { Letter } from "../records/letter.js";
 import type { QueueRecord } from "../records/record.js";
 import type { LetterStore } from "../transports/contract.js";
 import { applyEdit, type Edit, editOf, UnfitEdit } from "./edit.js";
+import { type FixedSelection, fixSelection } from "./fix-selection.js";
 import { Forecast } from "./forecast.js";
 import type { DryRunResult, ReplayOptions, ReplayResult } from "./options.js";
 import { Pace } from "./pace.js";
 import { recordOf } from "./record-of.js";
-import { Roster, select } from "./select.js";
 import type { Selector } from "./selection.js";
 import type { LetterSource } from "./source.js";
 import { Trial } from "./trial.js";
@@ -37,16 +36,7 @@ export async function replay(
     edit || options.dryRun ? new Trial(await source.registry(), source.queue, source.log) : undefined;
   try {
     const store = await source.store();
-    // Fixed before the first write, so that a letter which fails again meanwhile is not replayed twice.
-    const roster = new Roster();
-    for await (const batch of select(store, selector, options.signal))
-      for (const letter of batch) roster.add(letter);
-    if (options.body !== undefined && roster.size > 1) {
-      throw new ConfigError(
-        `A body is for one letter, but ${roster.size} are selected. Select one by its id.`,
-      );
-    }
-    const job = new Replay(store, roster, options, trial, edit);
+    const job = new Replay(store, await fixSelection(store, selector, options), options, trial, edit);
     return await (options.dryRun ? job.rehearse() : job.perform());
   } finally {
     await trial?.close();
@@ -55,30 +45,36 @@ export async function replay(
 
 class Replay {
   readonly #store: LetterStore;
-  readonly #roster: Roster;
+  readonly #selection: FixedSelection;
   readonly #options: ReplayOptions;
   readonly #trial: Trial | undefined;
   readonly #edit: Edit | undefined;
   readonly #forecast = new Forecast();
 
-  constructor(store: LetterStore, roster: Roster, options: ReplayOptions, trial?: Trial, edit?: Edit) {
+  constructor(
+    store: LetterStore,
+    selection: FixedSelection,
+    options: ReplayOptions,
+    trial?: Trial,
+    edit?: Edit,
+  ) {
     this.#store = store;
-    this.#roster = roster;
+    this.#selection = selection;
     this.#options = options;
     this.#trial = trial;
     this.#edit = edit;
   }
 
   async rehearse(): Promise<DryRunResult> {
-    const result = { selected: this.#roster.size, wouldPass: 0, wouldFail: 0 };
-    await this.#inPortions(SIDE_BY_SIDE * 4, (verdicts) => {
+    const result = { wouldPass: 0, wouldFail: 0 };
+    const selected = await this.#inPortions(SIDE_BY_SIDE * 4, (verdicts) => {
       for (const { letter, failure } of verdicts) {
         this.#forecast.add(letter, failure);
         result[failure === undefined ? "wouldPass" : "wouldFail"]++;
       }
       return Promise.resolve(true);
     });
-    return result;
+    return { selected, ...result };
   }
 
   async perform(): Promise<ReplayResult> {
@@ -101,26 +97,31 @@ class Replay {
     return result;
   }
 
-  /** `gone` counts letters that someone else has taken since the start. `take` returns false to stop. */
+  /**
+   * `gone` counts letters that someone else has taken since the start. `take` returns false to stop. Resolves
+   * with the size of the selection.
+   */
   async #inPortions(
     size: number,
     take: (verdicts: Verdict[], gone: number) => Promise<boolean>,
-  ): Promise<void> {
+  ): Promise<number> {
     const { signal, onProgress, onForecast } = this.#options;
-    const total = this.#roster.size;
+    const { total, batches } = this.#selection;
     let done = 0;
     if (!signal?.aborted) onProgress?.({ done, total });
-    portions: for (const batch of this.#roster.batches) {
-      for (let at = 0; at < batch.length; at += size) {
+    portions: for await (const batch of batches) {
+      for (let at = 0; at === 0 || at < batch.letters.length; at += size) {
         await nextTurn();
         if (signal?.aborted) break portions;
-        const ids = batch.slice(at, at + size);
-        const verdicts = await this.#judge(await this.#store.get(ids));
-        if (!(await take(verdicts, ids.length - verdicts.length))) break portions;
-        onProgress?.({ done: (done += ids.length), total });
+        const verdicts = await this.#judge(batch.letters.slice(at, at + size));
+        const gone = at === 0 ? batch.gone : 0;
+        if (!(await take(verdicts, gone))) break portions;
+        done += verdicts.length + gone;
+        onProgress?.({ done, total: Math.max(done, total) });
       }
     }
     if (this.#trial) onForecast?.(this.#forecast.causes());
+    return total;
   }
 
   async #judge(letters: readonly Letter[]): Promise<Verdict[]> {

@@ -3,8 +3,8 @@ import type { Letter } from "../records/letter.js";
 import type { LetterStore } from "../transports/contract.js";
 import type { Selector } from "./selection.js";
 
-/** What `get` may bring into memory at once. */
-const BATCH_LETTERS = 1000;
+/** What one read or write may hold. */
+const BATCH_LETTERS = 2000;
 const BATCH_BYTES = 4 * 2 ** 20;
 
 /** Up to here, letters are fetched by id whatever their size. */
@@ -33,6 +33,25 @@ export async function* select(
   }
 }
 
+/** The same letters in full batches, since each write costs a round trip or a sync of the disk. */
+export async function* inFullBatches(batches: AsyncIterable<readonly Letter[]>): AsyncGenerator<Letter[]> {
+  let full: Letter[] = [];
+  let bytes = 0;
+  for await (const batch of batches) {
+    for (const letter of batch) {
+      bytes += sizeOf(letter);
+      if (full.push(letter) < BATCH_LETTERS && bytes < BATCH_BYTES) continue;
+      yield full;
+      [full, bytes] = [[], 0];
+    }
+  }
+  if (full.length > 0) yield full;
+}
+
+function sizeOf({ body, bodyBase64, originalBody, originalBodyBase64 }: Letter): number {
+  return (body ?? bodyBase64 ?? "").length + (originalBody ?? originalBodyBase64 ?? "").length;
+}
+
 /** A selection fixed as ids, oldest first, in batches that fit in memory. */
 export class Roster {
   size = 0;
@@ -40,8 +59,7 @@ export class Roster {
   #bytes = 0;
 
   add(letter: Letter): void {
-    const { body, bodyBase64, originalBody, originalBodyBase64 } = letter;
-    const bytes = (body ?? bodyBase64 ?? "").length + (originalBody ?? originalBodyBase64 ?? "").length;
+    const bytes = sizeOf(letter);
     const last = this.batches.at(-1);
     if (last && last.length < BATCH_LETTERS && this.#bytes + bytes <= BATCH_BYTES) {
       last.push(letter.id);

@@ -36,6 +36,8 @@ export interface Selection {
 export interface Selector {
   readonly ids: readonly string[] | undefined;
   readonly limit: number;
+  /** Only `limit` can leave a letter out. */
+  readonly matchesAll: boolean;
   /** Something was asked for: a field that can leave a letter out, or `all`. */
   readonly isDeliberate: boolean;
   matches(letter: Letter): boolean;
@@ -109,6 +111,7 @@ export function selectorOf(selection: Selection, blind = false): Selector {
   return {
     ids: id === undefined ? undefined : [id].flat().map((each) => each.trim()),
     limit: limit ?? Infinity,
+    matchesAll: tests.length === 0 && id === undefined,
     isDeliberate: all === true || tests.length > 0 || id !== undefined || limit !== undefined,
     matches: (letter) => tests.every((test) => test(letter)),
   };

@@ -124,3 +124,14 @@ describe("a dry run", () => {
     await expect(newQueue()().dead.replay({ all: true }, { dryRun: true })).rejects.toThrow(/handlers/);
   });
 });
+
+test("a replay in one pass leaves alone what is stored while it runs", async () => {
+  const { dead, letters } = newQueue()();
+  await dead.import(many(7000));
+  const late = [];
+  const onProgress = ({ done }) => done > 0 && late.push(dead.import([exported(`late-${done}`)]));
+  expect(await dead.replay({ all: true }, { onProgress })).toEqual({ replayed: 7000, skipped: 0 });
+  await Promise.all(late);
+  expect(late.length).toBeGreaterThan(1);
+  expect(await letters()).toHaveLength(late.length);
+});

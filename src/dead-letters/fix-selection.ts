@@ -1,0 +1,64 @@
+import { ConfigError } from "../base/config-error.js";
+import { ignore } from "../base/maybe-async.js";
+import type { Letter } from "../records/letter.js";
+import type { LetterStore } from "../transports/contract.js";
+import type { ReplayOptions } from "./options.js";
+import { inFullBatches, Roster, select } from "./select.js";
+import type { Selector } from "./selection.js";
+
+interface Batch {
+  readonly letters: readonly Letter[];
+  /** How many more were selected, and are no longer there. */
+  readonly gone: number;
+}
+
+/** The letters of a replay. None that is stored after the first write is among them. */
+export interface FixedSelection {
+  /** Exact for a dry run, and otherwise good enough for showing progress. */
+  readonly total: number;
+  readonly batches: AsyncIterable<Batch>;
+}
+
+export async function fixSelection(
+  store: LetterStore,
+  selector: Selector,
+  options: ReplayOptions,
+): Promise<FixedSelection> {
+  const { signal, dryRun, rate, body, onProgress } = options;
+  // A scan ends with the last letter that was there at its start, so one pass will do if nothing needs a count.
+  if (!dryRun && rate === undefined && body === undefined && (selector.matchesAll || !onProgress)) {
+    const total = onProgress ? Math.min(await store.count(), selector.limit) : 0;
+    return { total, batches: readAhead(scanned(store, selector, signal)) };
+  }
+  const roster = new Roster();
+  for await (const batch of select(store, selector, signal)) for (const letter of batch) roster.add(letter);
+  if (body !== undefined && roster.size > 1) {
+    throw new ConfigError(`A body is for one letter, but ${roster.size} are selected. Select one by its id.`);
+  }
+  return { total: roster.size, batches: readAhead(fetched(store, roster)) };
+}
+
+async function* scanned(store: LetterStore, selector: Selector, signal?: AbortSignal): AsyncGenerator<Batch> {
+  for await (const letters of inFullBatches(select(store, selector, signal))) yield { letters, gone: 0 };
+}
+
+async function* fetched(store: LetterStore, roster: Roster): AsyncGenerator<Batch> {
+  for (const ids of roster.batches) {
+    const letters = await store.get(ids);
+    yield { letters, gone: ids.length - letters.length };
+  }
+}
+
+/** Reads the next batch while the broker stores this one. */
+async function* readAhead(batches: AsyncGenerator<Batch>): AsyncGenerator<Batch> {
+  let next = batches.next();
+  try {
+    for (let current = await next; !current.done; current = await next) {
+      next = batches.next();
+      next.catch(ignore);
+      yield current.value;
+    }
+  } finally {
+    await batches.return(undefined);
+  }
+}
