@@ -13,7 +13,15 @@ export function recordOf(letter: Letter, restart = false): QueueRecord {
   if (letter.redact !== undefined) replay.redact = letter.redact;
   if (letter.originalBody !== undefined) replay.originalBody = letter.originalBody;
   if (letter.originalBodyBase64 !== undefined) replay.originalBodyBase64 = letter.originalBodyBase64;
-  return { body, key, headers, id: letter.messageId, type: letter.recordType, jobName: letter.jobName, replay };
+  return {
+    body,
+    key,
+    headers,
+    id: letter.messageId,
+    type: letter.recordType,
+    jobName: letter.jobName,
+    replay,
+  };
 }
 
 /** Undefined if the letter was never edited. */

@@ -1,7 +1,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { PermanentError } from "postroom";
 import { expect } from "vitest";
-import { until } from "../support/wait.js";
+import { exported, many } from "../dead-letters/rig.js";
+import { project } from "../support/cli.js";
+import { collect, until } from "../support/wait.js";
 import type { Case } from "./cases.js";
 import { Job, jobs, letters, onJob, readiness, settled } from "./scene.js";
 
@@ -80,6 +82,50 @@ export function deadLetters(it: Case) {
     expect(await dead.discard({ cause: summary[0].cause })).toEqual({ discarded: 3 });
     expect(await letters(room)).toMatchObject([{ issues: [{ path: "n" }] }]);
     expect(await room.status()).toMatchObject({ waiting: 0, dead: 1 });
+  });
+
+  it("letters come from another transport and go back unchanged", async ({ open, queue, cleanUp }) => {
+    const sqlite = () => open([], { url: `sqlite:${project({}, cleanUp)}/other.db` }).deadLetters();
+    const [from, here, back] = [sqlite(), open().deadLetters(), sqlite()];
+    const whole = (dead) => dead.list({}, { reveal: true });
+    const rawHeaders = [
+      ["a", null],
+      ["a", { base64: "/w==" }],
+    ];
+    const originals = [
+      exported("z: an id from elsewhere", {
+        body: '\ufeff{"id":9007199254740993, "pin":19.90}',
+        redact: ["pin"],
+      }),
+      exported("7", {
+        body: undefined,
+        bodyBase64: "//4AgA==",
+        key: "\ufffd",
+        keyBase64: "yA==",
+        rawHeaders,
+      }),
+      exported("tombstone", { body: null, originalBody: "", replays: 3, completed: ["audit"] }),
+      exported("large", { body: "é".repeat(700_000) }),
+    ];
+    await from.import(originals);
+    expect(await here.import(whole(from))).toEqual({ imported: 4 });
+    expect(await here.import(whole(from))).toEqual({ imported: 0 });
+    await back.import(whole(here));
+    expect(await collect(whole(back))).toEqual(originals.map((letter) => ({ ...letter, queue })));
+  });
+
+  it("a replay of thousands takes its selection and no more", async ({ open }) => {
+    const room = open();
+    const dead = room.deadLetters();
+    await dead.import(many(4500, (n) => ({ cause: n % 10 === 0 ? "rare" : "common" })));
+    const paced = { cause: "rare", where: { n: { $gte: 100 } }, limit: 3 };
+    expect(await dead.replay(paced, { rate: 20 })).toEqual({ replayed: 3, skipped: 0 });
+    expect(await dead.replay({ cause: "common" })).toEqual({ replayed: 4050, skipped: 0 });
+    expect(await room.status()).toMatchObject({ waiting: 4053, dead: 447 });
+    expect(await letters(room, { id: ["letter-130", "letter-120", "letter-90"] })).toMatchObject([
+      { id: "letter-90" },
+      { id: "letter-130" },
+    ]);
   });
 
   it("onDead hears of each letter once it is stored, and its own failure costs nothing", async ({ open }) => {

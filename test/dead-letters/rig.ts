@@ -59,5 +59,5 @@ export const exported = (id, more = {}) => ({
   ...more,
 });
 
-export const many = (count, more = (_n) => ({})) =>
+export const many = (count, more = () => ({})) =>
   Array.from({ length: count }, (_, n) => exported(`letter-${n}`, { body: `{"n":${n}}`, ...more(n) }));
