@@ -2,7 +2,7 @@ import { Cluster, Redis } from "ioredis";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
 import { freePort, startRedis } from "../brokers/redis.js";
 import { until } from "../support/wait.js";
-import { dead, DONE, payload, range, record, rig } from "./rig.js";
+import { dead, DONE, ownRedis, payload, range, record, rig } from "./rig.js";
 
 const SLOTS = [range(5461), range(5461).map((n) => n + 5461), range(5462).map((n) => n + 10922)];
 const nodes = [];
@@ -68,6 +68,15 @@ test("a Cluster that is addressed wrongly says how to mend that", async () => {
     "add ?cluster=true",
   );
   await expect(rig({ url: `${url}&prefix=plain` }).consume()).rejects.toThrow("needs a hash tag");
+});
+
+test("a wrong password, or a server that is no Cluster, stops the start", async () => {
+  const config = ["cluster-enabled yes", `cluster-port ${await freePort()}`, "requirepass right"];
+  const { port } = await ownRedis({ config });
+  const locked = rig({ url: `redis://:wrong@127.0.0.1:${port}?cluster=true` });
+  await expect(locked.consume()).rejects.toThrow("Check the user name and password");
+  const single = rig({ url: `${(await ownRedis()).url}?cluster=true` });
+  await expect(single.consume()).rejects.toThrow("It is not a Cluster");
 });
 
 test("a queue whose slot moves to another node loses and repeats nothing", async () => {

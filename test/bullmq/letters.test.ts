@@ -63,6 +63,14 @@ test("large letters come in small batches", async () => {
   expect((await collect(q.letters.scan())).map((batch) => batch.length)).toEqual([2, 2]);
 });
 
+test("a letter that is larger than a batch keeps its place and its body", async () => {
+  const q = rig();
+  const letters = [letter("a"), letter("b", record("x".repeat(5_000_000))), letter("c")];
+  await q.letters.add(letters);
+  expect((await collect(q.letters.scan())).flat()).toEqual(letters);
+  expect(await q.letters.get(["c", "b", "a"])).toEqual(letters);
+});
+
 test("two replays at once, in opposite orders, move each letter once", async () => {
   const q = await withLetters(1200);
   const moves = ids(1200).map((id) => ({ letterId: id, record: record(id) }));

@@ -59,6 +59,15 @@ export function createClient(address: Address, connectionName: string | undefine
   });
 }
 
+export function bytesReceived(client: Client): number {
+  let bytes = 0;
+  for (const node of client instanceof Cluster ? client.nodes() : [client]) {
+    // A node that has not been used has no socket, whatever its type says.
+    bytes += (node as Partial<Redis>).stream?.bytesRead ?? 0;
+  }
+  return bytes;
+}
+
 /** So that the next client finds the Cluster even if the node in the URL is gone. */
 export function rememberNodes(address: Address, client: Client): void {
   if (!(client instanceof Cluster)) return;

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { Cluster } from "ioredis";
 import { errorMessage } from "../../base/describe-error.js";
 import type { Address, QueueKeys } from "./address.js";
-import { type Client, createClient, rememberNodes } from "./client.js";
+import { bytesReceived, type Client, createClient, rememberNodes } from "./client.js";
 import { explainError, remedyFor } from "./explain-error.js";
 import type { Script } from "./lua/script.js";
 
@@ -11,7 +11,9 @@ export type Argument = string | number | Buffer;
 const TIMEOUT_MS = 5000;
 const TICKS = 10;
 /** A large request gets more time: a millisecond for each of these. */
-const BYTES_PER_MS = 5000;
+export const BYTES_PER_MS = 5000;
+/** The time starts anew whenever this much has arrived, so that a large reply gets through a slow link. */
+const PROGRESS_BYTES = 65_536;
 
 /**
  * One connection to Redis, made on first use and made anew after a failure. A command is sent at most
@@ -23,6 +25,8 @@ export class Connection {
   readonly #name: string | undefined;
   readonly #timeout: number;
   #current: { readonly client: Client; readonly ready: Promise<Client> } | undefined;
+  /** The extra time of the commands in flight. Redis answers in order, so a later one waits for them. */
+  #extraMs = 0;
   #closed = false;
 
   /** `patience` is how many milliseconds a command waits for a Redis that refuses connections. */
@@ -35,28 +39,34 @@ export class Connection {
 
   async run<T>(work: (client: Client) => Promise<T>, extraMs = 0): Promise<T> {
     let client: Client | undefined;
+    this.#extraMs += extraMs;
     try {
       client = await this.#connected();
-      return await answered(work(client), this.#timeout + extraMs);
+      return await answered(client, work(client), this.#timeout + this.#extraMs);
     } catch (error) {
       if (client && !leavesConnectionSound(error)) this.#drop(client);
       throw explainError(error, this.#address);
+    } finally {
+      this.#extraMs -= extraMs;
     }
   }
 
   /** Strings in the reply are Buffers. */
-  script(script: Script, keys: QueueKeys, args: readonly Argument[] = []): Promise<unknown> {
+  script(script: Script, keys: QueueKeys, args: readonly Argument[] = [], extraMs = 0): Promise<unknown> {
     let size = 0;
     for (const arg of args) size += typeof arg === "number" ? 0 : arg.length;
-    return this.run(async (client) => {
-      const rest = [2, keys.base, keys.deadBase, Date.now(), ...args];
-      try {
-        return await client.callBuffer("evalsha", [script.sha, ...rest]);
-      } catch (error) {
-        if (!errorMessage(error).startsWith("NOSCRIPT")) throw error;
-        return client.callBuffer("eval", [script.source, ...rest]);
-      }
-    }, size / BYTES_PER_MS);
+    return this.run(
+      async (client) => {
+        const rest = [2, keys.base, keys.deadBase, Date.now(), ...args];
+        try {
+          return await client.callBuffer("evalsha", [script.sha, ...rest]);
+        } catch (error) {
+          if (!errorMessage(error).startsWith("NOSCRIPT")) throw error;
+          return client.callBuffer("eval", [script.source, ...rest]);
+        }
+      },
+      extraMs + Math.floor(size / BYTES_PER_MS),
+    );
   }
 
   close(): void {
@@ -90,7 +100,7 @@ export class Connection {
     client.on("end", () => this.#drop(client));
     const open = async (): Promise<Client> => {
       try {
-        await answered(handshake(client), this.#address.options.connectTimeout ?? this.#timeout);
+        await answered(client, handshake(client), this.#address.options.connectTimeout ?? this.#timeout);
         if (reason !== undefined && remedyFor(reason)) throw new Error("The handshake was refused.");
         rememberNodes(this.#address, client);
         return client;
@@ -124,10 +134,13 @@ function leavesConnectionSound(error: unknown): boolean {
 }
 
 /** Counts ticks, not time: while this process's event loop is blocked, Redis is not to blame. */
-function answered<T>(work: Promise<T>, ms: number): Promise<T> {
+function answered<T>(client: Client, work: Promise<T>, ms: number): Promise<T> {
   return new Promise((resolve, reject) => {
     let ticks = 0;
+    let mark = bytesReceived(client);
     const timer = setInterval(() => {
+      const received = bytesReceived(client);
+      if (received - mark >= PROGRESS_BYTES) [mark, ticks] = [received, 0];
       if (++ticks < TICKS) return;
       clearInterval(timer);
       reject(new Error(`No answer within ${Math.round(ms)} ms.`));

@@ -6,6 +6,10 @@ import type { Connection } from "./connection.js";
 import { letterJobId, letterJobName } from "./letter-store.js";
 import { EXCHANGE } from "./lua/exchange.js";
 
+/** A repeat gets the same jobs. If a huge one made it time out, the same limit would do so for ever. */
+const MORE_MS_EACH_TRY = 5000;
+const MOST_EXTRA_MS = 30_000;
+
 export interface PendingChange {
   readonly claim: Claim;
   readonly change: Change;
@@ -52,6 +56,7 @@ export class Exchange {
   readonly #lease: number;
   readonly #worker = randomUUID();
   #turn = 0;
+  #tries = 0;
 
   constructor(connection: Connection, keys: QueueKeys, lease: number) {
     this.#connection = connection;
@@ -63,7 +68,9 @@ export class Exchange {
   async run(batch: Batch, wanted: number): Promise<Reply> {
     const askedAt = performance.now();
     const args = [this.#worker, this.#turn, this.#lease, wanted, ...batch.args];
-    const reply = await this.#connection.script(EXCHANGE, this.#keys, args);
+    const extraMs = Math.min(this.#tries++ * MORE_MS_EACH_TRY, MOST_EXTRA_MS);
+    const reply = await this.#connection.script(EXCHANGE, this.#keys, args, extraMs);
+    this.#tries = 0;
     const [results, wait, fields] = reply as [Buffer[], number, Buffer[]];
     const token = `${this.#worker}:${this.#turn++}`;
     const jobs = [];

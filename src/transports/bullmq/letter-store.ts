@@ -5,7 +5,7 @@ import type { QueueRecord } from "../../records/record.js";
 import type { LetterStore } from "../contract.js";
 import type { QueueKeys } from "./address.js";
 import { BATCH_COUNT, batches } from "./batches.js";
-import type { Argument, Connection } from "./connection.js";
+import { type Argument, BYTES_PER_MS, type Connection } from "./connection.js";
 import { encodeRecord } from "./job-format.js";
 import {
   ADD_LETTERS,
@@ -17,10 +17,10 @@ import {
 } from "./lua/letters.js";
 import type { Script } from "./lua/script.js";
 
-interface Stored {
-  readonly position: number;
-  readonly letter: Letter;
-}
+/** A letter that is fetched by itself, with time to suit its size. */
+type Large = [jobId: Buffer, size: number];
+/** Null if it is gone. */
+type Stored = Buffer | Large | null;
 
 /** Job ids share a key space with the queue's own keys, and may not be integers or hold a colon. */
 export function letterJobId(id: string): string {
@@ -50,16 +50,28 @@ export class BullmqLetters implements LetterStore {
     let cursor: Argument[] | undefined = [0, "", 0, -1];
     while (cursor) {
       const reply = await this.#connection.script(SCAN_LETTERS, this.#keys, cursor);
-      const [page, next] = reply as [Buffer[], Argument[]?];
-      if (page.length > 0) yield page.map((json) => parseLetter(json.toString()));
+      const [page, next] = reply as [Stored[], Argument[]?];
+      const letters = await this.#parse(page);
+      if (letters.length > 0) yield letters;
       cursor = next;
     }
   }
 
   async get(ids: readonly string[]): Promise<Letter[]> {
-    const found: Stored[] = [];
-    for await (const batch of this.#read([...new Set(ids)].map(letterJobId))) found.push(...batch);
-    return found.sort((a, b) => a.position - b.position).map(({ letter }) => letter);
+    const jobIds = [...new Set(ids)].map(letterJobId);
+    const found: { position: number; stored: Stored }[] = [];
+    for (let at = 0; at < jobIds.length;) {
+      const reply = await this.#connection.script(
+        READ_LETTERS,
+        this.#keys,
+        jobIds.slice(at, at + BATCH_COUNT),
+      );
+      for (const [position, stored] of reply as [number | null, Stored][]) {
+        if (position !== null) found.push({ position, stored });
+        at++;
+      }
+    }
+    return this.#parse(found.sort((a, b) => a.position - b.position).map(({ stored }) => stored));
   }
 
   add(letters: readonly Letter[]): Promise<number> {
@@ -91,17 +103,17 @@ export class BullmqLetters implements LetterStore {
     return total;
   }
 
-  /** Skips what is gone, and jobs that another program has put in this queue. */
-  async *#read(jobIds: readonly string[]): AsyncIterable<Stored[]> {
-    for (let at = 0; at < jobIds.length;) {
-      const ids = jobIds.slice(at, at + BATCH_COUNT);
-      const rows = (await this.#connection.script(READ_LETTERS, this.#keys, ids)) as (Buffer | null)[][];
-      at += rows.length;
-      yield rows.flatMap(([position, json]) =>
-        position && json
-          ? { position: Number(position.toString()), letter: parseLetter(json.toString()) }
-          : [],
-      );
+  async #parse(page: readonly Stored[]): Promise<Letter[]> {
+    const letters: Letter[] = [];
+    for (const stored of page) {
+      const json = Array.isArray(stored) ? await this.#fetch(stored) : stored;
+      if (json) letters.push(parseLetter(json.toString()));
     }
+    return letters;
+  }
+
+  #fetch([jobId, size]: Large): Promise<Buffer | null> {
+    const key = this.#keys.deadBase + jobId.toString();
+    return this.#connection.run((client) => client.hgetBuffer(key, "data"), Math.floor(size / BYTES_PER_MS));
   }
 }

@@ -96,6 +96,14 @@ local function deleteLetters(stride, release)
 end
 `;
 
+/** Gives a letter's JSON and its size. In place of a large one it gives a Large of letter-store.ts. */
+const readLetter = `
+local function readLetter(id)
+  local size = call("HSTRLEN", dead .. id, "data")
+  return size > ${BATCH_BYTES} and {id, size} or call("HGET", dead .. id, "data"), size
+end
+`;
+
 export const COUNT_LETTERS = script(letterLists, `return call("LLEN", lists[1]) + call("LLEN", lists[2])`);
 
 /**
@@ -107,6 +115,7 @@ export const COUNT_LETTERS = script(letterLists, `return call("LLEN", lists[1]) 
  */
 export const SCAN_LETTERS = script(
   letterLists,
+  readLetter,
   `
 local passed, lastId, position, final = tonumber(ARGV[2]), ARGV[3], tonumber(ARGV[4]), tonumber(ARGV[5])
 if final < 0 then final = tonumber(call("GET", dead .. "id")) or 0 end
@@ -129,10 +138,11 @@ end
 local ids, letters, bytes = idsAfter(passed, ${BATCH_COUNT}), {}, 0
 if #ids == 0 then return {letters} end
 for i = #ids, 1, -1 do
-  local at, letter = unpack(call("HMGET", dead .. ids[i], "postroom:position", "data"))
-  if at and letter then
-    if tonumber(at) > final then return {letters} end
-    letters[#letters + 1], position, bytes = letter, tonumber(at), bytes + #letter
+  local at = tonumber(call("HGET", dead .. ids[i], "postroom:position"))
+  if at then
+    if at > final then return {letters} end
+    local letter, size = readLetter(ids[i])
+    letters[#letters + 1], position, bytes = letter, at, bytes + size
   end
   passed, lastId = passed + 1, ids[i]
   if bytes >= ${BATCH_BYTES} then break end
@@ -142,16 +152,19 @@ return {letters, {passed, lastId, position, final}}
 );
 
 /** Arguments: job ids. Reply: a position and a letter for each, or nulls, until the reply is large. */
-export const READ_LETTERS = script(`
+export const READ_LETTERS = script(
+  readLetter,
+  `
 local found, bytes = {}, 0
 for at = 2, #ARGV do
-  local letter = call("HMGET", dead .. ARGV[at], "postroom:position", "data")
-  found[#found + 1] = letter
-  bytes = bytes + #(letter[2] or "")
+  local letter, size = readLetter(ARGV[at])
+  found[#found + 1] = {tonumber(call("HGET", dead .. ARGV[at], "postroom:position")) or false, letter}
+  bytes = bytes + size
   if bytes >= ${BATCH_BYTES} then break end
 end
 return found
-`);
+`,
+);
 
 /** Arguments: a job id, a name and the JSON for each letter. Reply: how many were new. */
 export const ADD_LETTERS = script(

@@ -1,0 +1,75 @@
+import { FlowProducer } from "bullmq";
+import pino from "pino";
+import { createPostroom, handler, message, PermanentError } from "postroom";
+import { expect, onTestFinished, test } from "vitest";
+import { z } from "zod";
+import { collect } from "../support/wait.js";
+import { rig, SHARED_URL } from "./rig.js";
+
+const Welcome = message("welcome", z.object({ n: z.number() }));
+
+function roomOn(q, handle) {
+  const handlers = [handler(Welcome, { name: "greet", handle, retry: { attempts: 3, delay: 1 } })];
+  const room = createPostroom({
+    url: SHARED_URL,
+    queue: q.name,
+    handlers,
+    logger: pino({ level: "silent" }),
+  });
+  onTestFinished(() => room.close());
+  return room;
+}
+
+test("a plain job is typed by its name or by an envelope, and the worker's retry decides", async () => {
+  const q = rig();
+  await q.stock().add("welcome", { n: 1 }, { jobId: "user-1", attempts: 1, removeOnFail: true });
+  await q.stock().add("event", { type: "welcome", data: { n: 2 } });
+  await q.stock().add("goodbye", { n: 3 });
+  const seen = [];
+  const room = roomOn(q, ({ n }, ctx) => {
+    if (ctx.attempt < 3) throw new Error("Not yet.");
+    seen.push([n, ctx.id]);
+  });
+  expect(await room.drain()).toMatchObject({ handled: 2, retried: 4, dead: 1 });
+  expect(seen.sort()).toEqual([
+    [1, "user-1"],
+    [2, "2"],
+  ]);
+  expect(await collect(room.deadLetters().list())).toMatchObject([
+    { reason: "unknown-type", type: "goodbye" },
+  ]);
+});
+
+test("a job whose data is not JSON is a malformed letter, with the same bytes after a replay", async () => {
+  const q = rig();
+  const job = await q.stock().add("welcome", {});
+  await q.redis.hset(q.base + job.id, "data", Buffer.from([0x7b, 0xff, 0x80]));
+  const room = roomOn(q, () => {});
+  for (const replays of [0, 1]) {
+    await room.drain();
+    expect(await collect(room.deadLetters().list())).toMatchObject([
+      { reason: "malformed", bodyBase64: "e/+A", messageId: job.id, replays },
+    ]);
+    await room.deadLetters().replay({ all: true });
+  }
+});
+
+test("a flow goes on once its dead child has been replayed, mended, and replayed again", async () => {
+  const q = rig();
+  const flows = new FlowProducer({ connection: q.redis });
+  onTestFinished(() => flows.close());
+  const job = (n) => ({ name: "welcome", queueName: q.name, data: { n } });
+  await flows.add({ ...job(0), children: [job(-1)] });
+  const seen = [];
+  const room = roomOn(q, ({ n }) => {
+    if (n < 0) throw new PermanentError("Negative.");
+    seen.push(n);
+  });
+  await room.drain();
+  for (const options of [{}, { patch: { n: 1 } }]) {
+    expect(await room.deadLetters().replay({ all: true }, options)).toEqual({ replayed: 1, skipped: 0 });
+    await room.drain();
+  }
+  expect(seen).toEqual([1, 0]);
+  expect(await room.status()).toMatchObject({ waiting: 0, dead: 0 });
+});
