@@ -2,6 +2,7 @@ import { readFileSync } from "node:fs";
 import { Command } from "commander";
 import { printableLines } from "../base/printable.js";
 import { hidePasswords } from "../base/secrets.js";
+import { addConsoleCommand } from "./commands/console.js";
 import { addDlqCommands } from "./commands/dlq/index.js";
 import { addInitCommand } from "./commands/init.js";
 import { addExplainCommand } from "./commands/explain.js";
@@ -26,6 +27,7 @@ export function createProgram(): Command {
   addStatusCommand(program);
   addRoutesCommand(program);
   addDlqCommands(program);
+  addConsoleCommand(program);
   addInitCommand(program);
   addExplainCommand(program);
   return withExamples(program, "send --file messages.jsonl", "worker --drain", "dlq summary");

@@ -1,0 +1,79 @@
+import type { JSX } from "preact";
+import type { Job } from "../../protocol.js";
+import { Icon } from "../parts/icon.js";
+import { Notice } from "../parts/states.js";
+import { count, number } from "../words.js";
+import type { DialogProps } from "./action-dialog.js";
+import { CloseButton, Dialog } from "./dialog.js";
+import { Forecast } from "./forecast.js";
+
+const DOING = { "dry-run": "Trying", replay: "Replaying", discard: "Discarding" };
+
+export function Progress({ job, onStop }: { job: Job; onStop: () => void }): JSX.Element {
+  return (
+    <div class="progress">
+      <div>
+        <p>
+          <strong>{DOING[job.kind]}</strong>
+          <span class="muted">
+            {number(job.done)} of {number(job.total)}
+          </span>
+        </p>
+        <progress aria-label={DOING[job.kind]} value={job.done} max={job.total} />
+      </div>
+      <button class="button" onClick={onStop}>
+        <Icon name="stop" /> Stop
+      </button>
+    </div>
+  );
+}
+
+/** A replay or a discard, from its start to what came of it. */
+export function ProgressDialog({ action, control, job, onClose }: DialogProps & { job: Job }): JSX.Element {
+  const isRunning = control.isBusy;
+  const { replayed, discarded, skipped = 0 } = job.result ?? {};
+  const done = `${job.kind === "replay" ? "Replayed" : "Discarded"} ${count(replayed ?? discarded ?? 0, "letter")}`;
+  const title = isRunning
+    ? `${DOING[job.kind]} ${count(job.total, "letter")}`
+    : job.result
+      ? done
+      : `The ${job.kind} did not finish`;
+  const unfit = job.forecast?.filter(({ wouldFail }) => wouldFail > 0) ?? [];
+  const buttons = (
+    <CloseButton onClose={onClose}>{isRunning ? "Continue in the background" : "Done"}</CloseButton>
+  );
+  return (
+    <Dialog title={title} selection={action.selection} buttons={buttons} onClose={onClose}>
+      {isRunning && <Progress job={job} onStop={control.stop} />}
+      {control.failure && <Notice tone="bad">{control.failure.message}</Notice>}
+      {job.error !== undefined && (
+        <Notice tone="bad">
+          <strong>It failed after {count(job.done, "letter")}.</strong> {job.error}
+        </Notice>
+      )}
+      {job.state === "stopped" && (
+        <Notice tone="warn">
+          <strong>Stopped.</strong> {count(job.total - job.done, "letter")} stayed untouched.
+        </Notice>
+      )}
+      {Boolean(replayed) && (
+        <Notice tone="good">
+          Back on queue <code>{job.queue}</code> for a worker to take. Any that fails again returns as a new
+          letter.
+        </Notice>
+      )}
+      {discarded !== undefined && job.state === "done" && (
+        <Notice tone="good">None of the selected letters is left.</Notice>
+      )}
+      {skipped > 0 && (
+        <Notice tone="warn">
+          <strong>Skipped {number(skipped)}.</strong>{" "}
+          {unfit.length > 0
+            ? "A letter that the edit does not mend stays as it was."
+            : "Someone else replayed or discarded them meanwhile."}
+        </Notice>
+      )}
+      {unfit.length > 0 && <Forecast causes={unfit} pass="replayed" fail="skipped" />}
+    </Dialog>
+  );
+}

@@ -1,0 +1,38 @@
+import { createContext } from "preact";
+import { useContext, useEffect, useRef } from "preact/hooks";
+import type { Depths, Found, Session } from "../protocol.js";
+import type { Action } from "./actions/action.js";
+import { queryOf, type Selection } from "./address.js";
+import { type Resource, useResource } from "./requests.js";
+
+/** What every view can reach. */
+export interface Desk {
+  readonly session: Session;
+  readonly queue: string;
+  readonly depths: Depths | undefined;
+  /** Goes up with each `refresh`. */
+  readonly version: number;
+  readonly refresh: () => void;
+  readonly begin: (action: Action) => void;
+}
+
+export const DeskContext = createContext<Desk | undefined>(undefined);
+
+export function useDesk(): Desk {
+  const desk = useContext(DeskContext);
+  if (desk === undefined) throw new Error("A view was rendered outside the app.");
+  return desk;
+}
+
+/** `isStale` says that the queue has gained or lost letters since. With no selection it asks nothing. */
+export function useSearch(selection: Selection | undefined): Resource<Found> & { readonly isStale: boolean } {
+  const { queue, depths, version } = useDesk();
+  const asked = useRef(version);
+  const init = asked.current === version ? {} : { headers: { "Cache-Control": "no-cache" } };
+  useEffect(() => void (asked.current = version), [version]);
+  const path = selection && `search?${queryOf([["queue", queue], ...selection]).toString()}`;
+  const search = useResource<Found>(path, { version, init });
+  const found = search.isLoading ? undefined : search.data;
+  const dead = depths?.queues.find((each) => each.queue === queue)?.dead;
+  return { ...search, isStale: found !== undefined && (depths?.at ?? 0) > found.at && dead !== found.dead };
+}

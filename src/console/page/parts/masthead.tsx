@@ -1,0 +1,52 @@
+import type { JSX } from "preact";
+import { go, linkTo } from "../address.js";
+import { useDesk } from "../desk.js";
+import { number } from "../words.js";
+import { Icon } from "./icon.js";
+import { ThemeSwitch } from "./theme-switch.js";
+
+type View = Parameters<typeof linkTo>[0];
+
+export function Masthead({ view }: { view: View }): JSX.Element {
+  const { session, queue, depths, refresh } = useDesk();
+  const dead = depths?.queues.find((each) => each.queue === queue)?.dead ?? 0;
+  const tab = (to: View): { href: string; "aria-current": "page" | undefined } => ({
+    href: linkTo(to),
+    "aria-current": to === view ? "page" : undefined,
+  });
+  return (
+    <header class="masthead">
+      <div>
+        <a class="brand" href={linkTo("overview")}>
+          <img src="icon.svg" alt="" width="24" height="24" /> postroom
+        </a>
+        <nav aria-label="Views">
+          <a {...tab("overview")}>Overview</a>
+          <a {...tab("letters")}>Dead letters {dead > 0 && <span class="tally">{number(dead)}</span>}</a>
+          <a {...tab("routes")}>Routes</a>
+        </nav>
+        <div class="tools">
+          {session.reveal && <span class="tag warn">unmasked</span>}
+          <span class="transport" title={session.url}>
+            {session.url}
+          </span>
+          {session.queues.length > 1 && (
+            <select
+              aria-label="Queue"
+              value={queue}
+              onChange={(event) => go(linkTo(view, [], { queue: event.currentTarget.value }))}
+            >
+              {session.queues.map((name) => (
+                <option value={name}>{name}</option>
+              ))}
+            </select>
+          )}
+          <button class="button quiet square" aria-label="Refresh" title="Refresh" onClick={refresh}>
+            <Icon name="refresh" />
+          </button>
+          <ThemeSwitch />
+        </div>
+      </div>
+    </header>
+  );
+}

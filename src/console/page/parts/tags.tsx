@@ -1,0 +1,19 @@
+import type { JSX } from "preact";
+import type { Reason } from "../../../records/letter.js";
+import { ago, moment, REASONS } from "../words.js";
+
+export function ReasonTag({ reason }: { reason: Reason }): JSX.Element {
+  return (
+    <span class="tag" data-reason={reason} title={REASONS[reason].means}>
+      {reason}
+    </span>
+  );
+}
+
+export function Ago({ at }: { at: string }): JSX.Element {
+  return (
+    <time dateTime={at} title={moment(at)}>
+      {ago(at)}
+    </time>
+  );
+}

@@ -1,0 +1,25 @@
+import { useEffect } from "preact/hooks";
+
+/** `/` goes to the search field; `j` and `k` to the next and the previous link that is marked `data-row`. */
+export function useShortcuts(): void {
+  useEffect(() => {
+    addEventListener("keydown", onKey);
+    return () => removeEventListener("keydown", onKey);
+  }, []);
+}
+
+function onKey(event: KeyboardEvent): void {
+  const isTyping = event.target instanceof Element && event.target.closest("input, textarea, select, dialog");
+  if (isTyping || event.ctrlKey || event.metaKey || event.altKey) return;
+  const rows = Array.from(document.querySelectorAll<HTMLElement>("[data-row]"));
+  const at = rows.findIndex((row) => row === document.activeElement);
+  const targets: Record<string, HTMLElement | null | undefined> = {
+    "/": document.querySelector<HTMLElement>("input[type=search]"),
+    j: rows[at + 1],
+    k: rows[at - 1],
+  };
+  const target = targets[event.key];
+  if (!target) return;
+  event.preventDefault();
+  target.focus();
+}

@@ -1,0 +1,145 @@
+import type { JSX } from "preact";
+import { useState } from "preact/hooks";
+import type { Found } from "../../protocol.js";
+import { go, linkTo } from "../address.js";
+import { count, moment, number, span } from "../words.js";
+
+interface Series {
+  readonly name: string;
+  readonly label: string;
+  readonly className: string;
+  readonly counts: readonly number[];
+}
+
+/** A burst is drawn as one thin bar among these, not as a block that fills the chart. */
+const MIN_BARS = 36;
+const TIME_LABELS = 4;
+const DAY = 86_400_000;
+
+/** The class that gives a cause its colour. The smaller causes share grey. */
+export function seriesClass({ causes, histogram }: Found, cause: string): string {
+  if (!Object.hasOwn(histogram.byCause, cause)) return "series-rest";
+  return `series-${causes.findIndex((each) => each.cause === cause)}`;
+}
+
+/** Letters over time, stacked by cause. A bar leads to its letters, as the Since and Until filters do. */
+export function Chart({ found }: { found: Found }): JSX.Element {
+  const { start, step, counts } = found.histogram;
+  const [pointed, setPointed] = useState<number>();
+  const series = seriesOf(found);
+  const peak = Math.max(...counts);
+  const top = ceiling(peak);
+  const length = Math.max(counts.length, MIN_BARS);
+  const buckets = Array.from({ length }, (_, at) => at - Math.floor((length - counts.length) * 0.75));
+  const timeOf = (bucket: number): number => start + bucket * step;
+  const open = (bucket: number): void => {
+    const iso = (time: number): string => new Date(time).toISOString().replace(".000", "");
+    go(
+      linkTo("letters", [
+        ["since", iso(timeOf(bucket))],
+        ["until", iso(timeOf(bucket + 1) - 1)],
+      ]),
+    );
+  };
+  const description = `${count(found.total, "dead letter")} from ${moment(start)}. The peak is ${number(peak)}, at ${moment(timeOf(counts.indexOf(peak)))}.`;
+  const every = Math.ceil(length / TIME_LABELS);
+
+  return (
+    <>
+      <header>
+        <h2>Dead letters over time</h2>
+        <p>{span(step)} a bar, in UTC</p>
+      </header>
+      <div class="chart" role="img" aria-label={description} onPointerLeave={() => setPointed(undefined)}>
+        <div class="scale">
+          {[top, top / 2, 0].map((value) => (
+            <span>{number(value)}</span>
+          ))}
+        </div>
+        <div class="bars">
+          {buckets.map((bucket, at) => (
+            <div
+              key={bucket}
+              class={counts[bucket] ? "column filled" : "column"}
+              onPointerEnter={() => setPointed(bucket)}
+              onClick={counts[bucket] ? () => open(bucket) : undefined}
+            >
+              <div class="stack" style={{ height: `${(100 * (counts[bucket] ?? 0)) / top}%` }}>
+                {series.map(
+                  ({ className, counts: own }) =>
+                    Boolean(own[bucket]) && <span class={className} style={{ flexGrow: own[bucket] }} />,
+                )}
+              </div>
+              {at % every === Math.floor(every / 2) && (
+                <span class="when">{label(timeOf(bucket), step, length)}</span>
+              )}
+              {pointed === bucket && Boolean(counts[bucket]) && (
+                <Tip
+                  time={timeOf(bucket)}
+                  bucket={bucket}
+                  series={series}
+                  side={at < length / 2 ? "right" : "left"}
+                />
+              )}
+            </div>
+          ))}
+        </div>
+      </div>
+      <ul class="legend">
+        {series.map(({ name, label: text, className }) => (
+          <li class={className} title={text}>
+            {name}
+          </li>
+        ))}
+      </ul>
+    </>
+  );
+}
+
+function Tip(props: { time: number; bucket: number; series: readonly Series[]; side: string }): JSX.Element {
+  return (
+    <div class={`tip ${props.side}`}>
+      <strong>{moment(props.time)}</strong>
+      {props.series
+        .filter(({ counts }) => counts[props.bucket])
+        .map(({ label: text, className, counts }) => (
+          <p class={className}>
+            <span>{text}</span> <b>{number(counts[props.bucket] ?? 0)}</b>
+          </p>
+        ))}
+    </div>
+  );
+}
+
+function seriesOf(found: Found): Series[] {
+  const { byCause, counts } = found.histogram;
+  const charted = found.causes
+    .filter(({ cause }) => Object.hasOwn(byCause, cause))
+    .map(({ cause, error }) => ({
+      name: cause,
+      label: error,
+      className: seriesClass(found, cause),
+      counts: byCause[cause] ?? [],
+    }));
+  const others = found.causeCount - charted.length;
+  if (others === 0) return charted;
+  const rest = counts.map((all, at) => charted.reduce((left, each) => left - (each.counts[at] ?? 0), all));
+  const name = count(others, "other");
+  return [...charted, { name, label: name, className: "series-rest", counts: rest }];
+}
+
+/** The next round number whose half is whole. */
+function ceiling(peak: number): number {
+  const unit = 10 ** Math.floor(Math.log10(Math.max(peak, 1)));
+  return (
+    [1, 1.2, 1.6, 2, 3, 4, 5, 6, 8, 10].map((n) => n * unit).find((n) => n >= peak && n % 2 === 0) ?? peak
+  );
+}
+
+function label(time: number, step: number, bars: number): string {
+  const iso = new Date(time).toISOString();
+  const day = new Date(time).toLocaleDateString("en-US", { month: "short", day: "numeric", timeZone: "UTC" });
+  if (step >= DAY) return step * bars > 365 * DAY ? iso.slice(0, 10) : day;
+  const clock = iso.slice(11, step < 60_000 ? 19 : 16);
+  return step * bars > DAY || Date.now() - time > DAY ? `${day} ${clock}` : clock;
+}

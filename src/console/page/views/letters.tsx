@@ -1,0 +1,198 @@
+import type { JSX } from "preact";
+import type { Found, Page, Row } from "../../protocol.js";
+import { ActionButtons } from "../actions/action.js";
+import { go, here, linkTo, type Selection, selectionIn } from "../address.js";
+import { useDesk, useSearch } from "../desk.js";
+import { Command } from "../parts/command.js";
+import { Icon } from "../parts/icon.js";
+import { Segments } from "../parts/segments.js";
+import { Empty, Outdated, Problem, Skeleton } from "../parts/states.js";
+import { Ago, ReasonTag } from "../parts/tags.js";
+import { useResource } from "../requests.js";
+import { count, number } from "../words.js";
+import { Filters } from "./filters.js";
+
+const PAGE_SIZE = 50;
+const ORDERS = [
+  ["newest", "Newest first"],
+  ["oldest", "Oldest first"],
+] as const;
+
+export function Letters({ query }: { query: URLSearchParams }): JSX.Element {
+  const { queue, refresh } = useDesk();
+  const selection = selectionIn(query);
+  const { data: found, failure, isLoading, isStale } = useSearch(selection);
+  const order = query.get("order") === "oldest" ? "oldest" : "newest";
+  const select = (next: Selection, how?: "replace"): void =>
+    go(linkTo("letters", next, { order: query.get("order") ?? undefined }), how);
+
+  return (
+    <>
+      <div class="heading">
+        <div>
+          <p class="eyebrow">Queue {queue}</p>
+          <h1>Dead letters</h1>
+        </div>
+        {found !== undefined && found.total > 0 && (
+          <ActionButtons selection={selection} found={found} disabled={isLoading} />
+        )}
+      </div>
+      <Filters selection={selection} found={found} onChange={select} />
+      <section
+        class={isLoading && found ? "card working" : "card"}
+        aria-label="Letters"
+        aria-busy={isLoading}
+      >
+        {failure ? (
+          <Problem
+            failure={failure}
+            retry={refresh}
+            {...(failure.status === 400 && { title: "This search cannot be run" })}
+          />
+        ) : found === undefined ? (
+          <Skeleton rows={8} />
+        ) : found.total === 0 ? (
+          <>
+            {isStale && <Outdated refresh={refresh} />}
+            <NoLetters dead={found.dead} />
+          </>
+        ) : (
+          <>
+            <header>
+              <h2 aria-live="polite">
+                {count(found.total, "letter")}{" "}
+                {found.total < found.dead && <span class="muted">of {number(found.dead)}</span>}
+              </h2>
+              <Segments
+                label="Order"
+                choices={ORDERS}
+                chosen={order}
+                onChoose={(next) => go(here({ order: next, page: undefined }))}
+              />
+            </header>
+            <Rows
+              found={found}
+              isStale={isStale}
+              isOldestFirst={order === "oldest"}
+              page={Number(query.get("page"))}
+              selection={selection}
+            />
+          </>
+        )}
+      </section>
+    </>
+  );
+}
+
+function NoLetters({ dead }: { dead: number }): JSX.Element {
+  if (dead === 0) {
+    return (
+      <Empty icon="check" tone="good" title="No dead letters">
+        <p>A message that cannot be handled will show up here, with the reason.</p>
+      </Empty>
+    );
+  }
+  return (
+    <Empty icon="search" title="No letter matches">
+      <p>The queue has {count(dead, "dead letter")}. A letter must match the search and every filter.</p>
+      <a class="button" href={linkTo("letters")}>
+        Show all
+      </a>
+    </Empty>
+  );
+}
+
+interface RowsProps {
+  readonly found: Found;
+  readonly selection: Selection;
+  readonly isStale: boolean;
+  readonly isOldestFirst: boolean;
+  readonly page: number;
+}
+
+function Rows({ found, selection, isStale, isOldestFirst, page: asked }: RowsProps): JSX.Element {
+  const { refresh } = useDesk();
+  const pages = Math.ceil(found.total / PAGE_SIZE);
+  const page = Math.min(Math.max(Math.floor(asked) || 1, 1), pages);
+  const skipped = (page - 1) * PAGE_SIZE;
+  const size = Math.min(PAGE_SIZE, found.total - skipped);
+  const from = isOldestFirst ? skipped : found.total - skipped - size;
+  const { data, failure } = useResource<Page>(`search/${found.id}/page?from=${from}&size=${size}`);
+  const turn = (to: number): void => {
+    go(here({ page: to === 1 ? undefined : String(to) }));
+    scrollTo(0, 0);
+  };
+  if (failure) return <Problem failure={failure} retry={refresh} />;
+  if (data === undefined) return <Skeleton rows={Math.min(size, 8)} />;
+
+  return (
+    <>
+      {(isStale || data.gone > 0) && <Outdated refresh={refresh} />}
+      <table class="letters">
+        <thead>
+          <tr>
+            <th>Type and key</th>
+            <th>Error</th>
+            <th>Reason</th>
+            <th>Failed</th>
+          </tr>
+        </thead>
+        <tbody>
+          {(isOldestFirst ? data.rows : data.rows.toReversed()).map((row) => (
+            <LetterRow key={row.id} row={row} />
+          ))}
+        </tbody>
+      </table>
+      <footer>
+        <Command words="dlq list" flags={selection} />
+        {pages > 1 && (
+          <nav class="pager" aria-label="Pages">
+            <span>
+              {number(skipped + 1)}–{number(skipped + size)} of {number(found.total)}
+            </span>
+            <button
+              class="button square"
+              aria-label="Previous page"
+              disabled={page === 1}
+              onClick={() => turn(page - 1)}
+            >
+              <Icon name="left" />
+            </button>
+            <button
+              class="button square"
+              aria-label="Next page"
+              disabled={page === pages}
+              onClick={() => turn(page + 1)}
+            >
+              <Icon name="right" />
+            </button>
+          </nav>
+        )}
+      </footer>
+    </>
+  );
+}
+
+function LetterRow({ row }: { row: Row }): JSX.Element {
+  return (
+    <tr class="row">
+      <td>
+        <a class="row-link" data-row href={here({ letter: row.id })}>
+          {row.type || "No type"}
+        </a>
+        {row.key !== null && <code>{row.key}</code>}
+      </td>
+      <td>
+        <p>{row.error}</p>
+      </td>
+      <td>
+        <ReasonTag reason={row.reason} />
+        {row.step !== null && <code>{row.step}</code>}
+      </td>
+      <td>
+        <Ago at={row.failedAt} />
+        {row.replays > 0 && <small>after {count(row.replays, "replay")}</small>}
+      </td>
+    </tr>
+  );
+}

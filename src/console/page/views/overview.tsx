@@ -1,0 +1,116 @@
+import type { JSX } from "preact";
+import { useEffect } from "preact/hooks";
+import type { CauseSummary } from "../../../dead-letters/summary.js";
+import type { Found } from "../../protocol.js";
+import { ActionButtons } from "../actions/action.js";
+import { linkTo } from "../address.js";
+import { useDesk, useSearch } from "../desk.js";
+import { Command } from "../parts/command.js";
+import { Empty, Outdated, Problem, Skeleton } from "../parts/states.js";
+import { Ago, ReasonTag } from "../parts/tags.js";
+import { count, number, REASONS, some } from "../words.js";
+import { Chart, seriesClass } from "./chart.js";
+import { Queues } from "./queues.js";
+
+/** A dearer scan is repeated only when the user asks. */
+const CHEAP_MS = 500;
+
+export function Overview(): JSX.Element {
+  const { queue, refresh } = useDesk();
+  const { data: found, failure, isStale } = useSearch([]);
+  const isLive = found !== undefined && found.tookMs < CHEAP_MS;
+  useEffect(() => {
+    if (isStale && isLive) refresh();
+  }, [isStale]);
+
+  return (
+    <>
+      <div class="heading">
+        <div>
+          <p class="eyebrow">Queue {queue}</p>
+          <h1>
+            {found?.total
+              ? `${count(found.total, "dead letter")}, ${count(found.causeCount, "cause")}`
+              : "Overview"}
+          </h1>
+        </div>
+        {found !== undefined && found.total > 0 && <ActionButtons selection={[]} found={found} />}
+      </div>
+      {isStale && !isLive && <Outdated refresh={refresh} />}
+      <div class="overview">
+        <Queues />
+        <section class="card">
+          {failure ? (
+            <Problem failure={failure} retry={refresh} />
+          ) : found === undefined ? (
+            <Skeleton rows={5} />
+          ) : found.total === 0 ? (
+            <Empty icon="check" tone="good" title="No dead letters">
+              <p>A message that cannot be handled will show up here, with the reason.</p>
+            </Empty>
+          ) : (
+            <Chart found={found} />
+          )}
+        </section>
+      </div>
+      {found !== undefined && found.total > 0 && <Causes found={found} />}
+    </>
+  );
+}
+
+function Causes({ found }: { found: Found }): JSX.Element {
+  const hidden = found.causeCount - found.causes.length;
+  return (
+    <section class="card">
+      <header>
+        <h2>Causes</h2>
+        <p>Letters that failed the same way, largest first</p>
+      </header>
+      <ol class="causes">
+        {found.causes.map((cause) => (
+          <Cause key={cause.cause} summary={cause} found={found} />
+        ))}
+      </ol>
+      <footer>
+        {hidden > 0 && <p>{count(hidden, "smaller cause")} left out. This lists all:</p>}
+        <Command words="dlq summary" />
+      </footer>
+    </section>
+  );
+}
+
+function Cause({ summary, found }: { summary: CauseSummary; found: Found }): JSX.Element {
+  const { cause, reason, types, step, error, lastAt } = summary;
+  const selection = [["cause", cause]] as const;
+  return (
+    <li class={`row ${seriesClass(found, cause)}`}>
+      <div class="share">
+        <strong>{number(summary.count)}</strong>
+        <span class="bar">
+          <span style={{ width: `${(100 * summary.count) / (found.causes[0]?.count ?? 1)}%` }} />
+        </span>
+      </div>
+      <div class="what">
+        <a class="row-link" data-row href={linkTo("letters", selection)}>
+          {error}
+        </a>
+        <p class="details">
+          <ReasonTag reason={reason} />
+          <span>
+            {REASONS[reason].means}
+            {step !== null && (
+              <>
+                : <code>{step}</code>
+              </>
+            )}
+          </span>
+          {types.length > 0 && <code title={some(types, 30)}>{some(types, 2)}</code>}
+          <span>
+            last <Ago at={lastAt} />
+          </span>
+        </p>
+      </div>
+      <ActionButtons selection={selection} compactFor={`cause ${cause}`} />
+    </li>
+  );
+}

@@ -1,0 +1,117 @@
+// What the server and the page say to each other. They ship together, so none of this is a public contract.
+import type { CauseForecast } from "../dead-letters/forecast.js";
+import type { DryRunResult, ReplayResult } from "../dead-letters/options.js";
+import type { PayloadView } from "../dead-letters/payload-view.js";
+import type { Histogram } from "../dead-letters/search.js";
+import type { CauseSummary } from "../dead-letters/summary.js";
+import type { RouteDescription } from "../dispatch/describe-routes.js";
+import type { Issue, Letter, Reason } from "../records/letter.js";
+import type { Depth } from "../transports/contract.js";
+
+/** What stays the same while the console runs. */
+export interface Session {
+  /** With its password hidden. */
+  readonly url: string;
+  readonly queues: readonly string[];
+  readonly reveal: boolean;
+  /** How to call the command line, and the flags that point it where the console points. */
+  readonly cli: { readonly program: string; readonly flags: readonly (readonly [string, string])[] };
+}
+
+/** What `room.status` gives. Importing the room's own type would have the page's check compile every transport. */
+export interface Status extends Depth {
+  readonly queue: string;
+  readonly dead: number;
+}
+
+export interface Depths {
+  /** By the server's clock, as `Found.at` is. */
+  readonly at: number;
+  readonly queues: readonly Status[];
+}
+
+/** A search. Its letters are fixed, so that an action touches the very ones that were counted. */
+export interface Found {
+  readonly id: string;
+  readonly at: number;
+  readonly tookMs: number;
+  readonly total: number;
+  /** The queue's letters at that time, matching or not. */
+  readonly dead: number;
+  readonly oldestId: string | null;
+  /** The largest of `causeCount`. */
+  readonly causes: readonly CauseSummary[];
+  readonly causeCount: number;
+  readonly histogram: Histogram;
+}
+
+export interface Row extends Pick<
+  Letter,
+  "id" | "type" | "key" | "reason" | "step" | "failedAt" | "replays"
+> {
+  readonly error: string;
+}
+
+export interface Page {
+  readonly rows: readonly Row[];
+  /** Letters of this page that were replayed or discarded after the search. */
+  readonly gone: number;
+}
+
+/** The start of a body. */
+export interface Excerpt {
+  readonly bytes: number;
+  /** Null unless the bytes are text. */
+  readonly text: string | null;
+  readonly isTextCut: boolean;
+  readonly base64: string;
+}
+
+export interface Opened {
+  readonly letter: Omit<Letter, "body" | "bodyBase64" | "originalBody" | "originalBodyBase64">;
+  /** Null if the body holds no JSON, or too much to show. */
+  readonly payload: PayloadView | null;
+  /** Null for a tombstone. */
+  readonly body: Excerpt | null;
+  /** The body before the first edit. */
+  readonly original: Excerpt | null;
+}
+
+export interface Edit {
+  readonly patch?: string;
+  readonly body?: string;
+  readonly restart?: boolean;
+}
+
+export type Verdict =
+  | { readonly passes: true }
+  | {
+      readonly passes: false;
+      readonly reason: Reason;
+      readonly error: string;
+      /** `at` is the offset in the edited body. */
+      readonly issues: readonly (Issue & { readonly at?: number })[];
+    };
+
+export interface JobRequest extends Edit {
+  readonly kind: "dry-run" | "replay" | "discard";
+  readonly search: string;
+  readonly rate?: number;
+}
+
+export interface Job {
+  readonly id: string;
+  readonly kind: JobRequest["kind"];
+  readonly queue: string;
+  readonly state: "running" | "done" | "stopped" | "failed";
+  readonly done: number;
+  readonly total: number;
+  readonly result?: Partial<DryRunResult & ReplayResult & { readonly discarded: number }>;
+  readonly forecast?: readonly CauseForecast[];
+  readonly error?: string;
+}
+
+export interface Routes {
+  readonly routes: readonly RouteDescription[];
+  readonly warnings: readonly string[];
+}

@@ -1,0 +1,57 @@
+import type { HonoRequest } from "hono";
+import { ConfigError, configFaults } from "../base/config-error.js";
+import { errorMessage } from "../base/describe-error.js";
+import { anything, type Check, fields, oneOf, optional, required } from "../base/option-checks.js";
+import { aFlag, type Selection } from "../dead-letters/selection.js";
+import { parseSource } from "../decode/json-source.js";
+import type { Edit, JobRequest } from "./protocol.js";
+
+const someText = optional("text", (value) => typeof value === "string");
+const EDIT = { patch: someText, body: someText, restart: aFlag };
+const JOB = {
+  ...EDIT,
+  kind: required(oneOf("dry-run", "replay", "discard")),
+  search: required(someText),
+  rate: anything,
+};
+
+/** The query has the names of the command line's flags. The library refuses any that it does not know. */
+export function selectionIn(request: HonoRequest): Selection {
+  const given = Object.entries(request.queries()).filter(([name]) => name !== "queue");
+  const values = given.map(([name, texts]): [string, unknown] => {
+    const [text] = texts;
+    if (text === undefined || texts.length > 1) return [name, texts];
+    if (name === "where") return [name, parse(text, "The payload filter")];
+    return [name, name === "limit" && /^\d+$/.test(text) ? Number(text) : text];
+  });
+  return Object.fromEntries(values);
+}
+
+export async function editIn(request: HonoRequest): Promise<Edit> {
+  return (await checked(request, fields(EDIT))) as Edit;
+}
+
+export async function jobIn(request: HonoRequest): Promise<JobRequest> {
+  return (await checked(request, fields(JOB))) as JobRequest;
+}
+
+export function wholeNumberIn(request: HonoRequest, name: string, max = Number.MAX_SAFE_INTEGER): number {
+  const text = request.query(name) ?? "";
+  if (/^\d+$/.test(text) && Number(text) <= max) return Number(text);
+  throw new ConfigError(`${name} must be a whole number from 0 to ${max}.`);
+}
+
+async function checked(request: HonoRequest, check: Check): Promise<unknown> {
+  const value = parse(await request.text(), "The request");
+  const faults = check(value, "");
+  if (faults.length > 0) throw configFaults("the request", faults);
+  return value;
+}
+
+function parse(text: string, subject: string): unknown {
+  try {
+    return parseSource(text, subject);
+  } catch (error) {
+    throw new ConfigError(errorMessage(error));
+  }
+}
