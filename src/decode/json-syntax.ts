@@ -20,6 +20,7 @@ const HABITS = [
   [/^(?:True|False|None|undefined)\b/, "there is a word that JSON spells true, false or null"],
   [/^\ufeff/, "there is a stray byte-order mark"],
   [/^[\u00a0\u2000-\u200b\u202f\u3000]/, "there is a no-break or other special space"],
+  [/^```/, "there is a Markdown code fence"],
   [/^</, "there is XML or HTML"],
 ] as const;
 

@@ -172,6 +172,13 @@ describe("faults", () => {
     ["an object that is cut short", '\n{\n "a": 1,\n', /^2: .*cut short/],
     ["text after the array", `[${A}]\n${B}\n${B}`, /^2: More text follows/],
     ["a comment", `${A}\n// note\n${B}`, /^2: .*comment/],
+    ["a Markdown fence", `\`\`\`json\n${A}`, /^1: .*Markdown/],
+    ["Cyrillic in a code page", iconv.encode('{"a":"Привет"}', "cp1251"), /^1: .*Windows-1251.*--encoding/],
+    [
+      "a stray byte among UTF-8",
+      Buffer.from([...Buffer.from(`${A}\n"`), 0xe9, 0x22]),
+      /^2: .*other lines are/,
+    ],
     ["Python's repr", "{'a': 1}", /^1: .*single quote/],
     ["a number in two parts", '{\n "a": 1 2\n}', /^2: .*comma or } is missing/],
   ])("names %s, once", async (_, content, expected) => {

@@ -190,6 +190,17 @@ describe.concurrent("postroom send", () => {
     expect([status, await waiting()]).toEqual([1, Number(line)]);
   });
 
+  test("draws a progress bar on a terminal, and clears it", async (context) => {
+    const types = `import { message } from "postroom"; import { z } from "zod";
+      Object.assign(process.stderr, { isTTY: true, hasColors: () => false });
+      export const Slow = message("slow", z.unknown(), { repair: () => new Promise((done) => setTimeout(done, 400)) });`;
+    const { send } = scene(context, { "handlers/slow.js": types, in: "1\n2" });
+    const { status, stderr } = await send(["slow", "--file", "in"]);
+    expect(status).toBe(0);
+    expect(stderr).toMatch(/^\rChecking █+ 100%/);
+    expect(stderr.endsWith("\r\x1b[K")).toBe(true);
+  });
+
   test.for([
     [[], 2, /send TYPE JSON/],
     [["note", "1", "--file", "x"], 2, /not both/],

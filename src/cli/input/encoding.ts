@@ -1,3 +1,4 @@
+import { isAscii, isUtf8 } from "node:buffer";
 import iconv from "iconv-lite";
 import { ConfigError } from "../../base/config-error.js";
 import { printable } from "../../base/printable.js";
@@ -47,5 +48,31 @@ export function toUtf8(encoding: string): (chunk: Buffer | undefined) => Buffer 
     const parts = whole.split(damage).flatMap((part) => [Buffer.from(part), INVALID]);
     const isCutShort = chunk === undefined && total % unitBytes !== 0;
     return Buffer.concat(isCutShort ? parts : parts.slice(0, -1));
+  };
+}
+
+export function damaged(encoding: string): string {
+  return `Some bytes are no character in ${encoding}. The file is damaged, or in another encoding.`;
+}
+
+/** What to say of an item that is not valid UTF-8, in a file that was read as `encoding` and opens with `head`. */
+export function explainBadBytes(encoding: string, head: Buffer): (item: Buffer) => string {
+  if (encoding !== UTF8) return () => damaged(encoding);
+  const lines = head
+    .toString("latin1")
+    .split(/[\r\n]/)
+    .map((line) => Buffer.from(line, "latin1"));
+  // Advising --encoding here would garble the lines that are right.
+  if (lines.some((line) => !isAscii(line) && isUtf8(line))) {
+    return () =>
+      "Not UTF-8, though other lines are. Text in Windows-1252 or the like got in: mend this line.";
+  }
+  return (item) => {
+    // Western text has an accent here and there, and other scripts have little else.
+    const isWestern = !/[\x80-\xff]{4}/.test(item.toString("latin1"));
+    const [guess, flag] = isWestern
+      ? ["Windows-1252 or another legacy code page", "windows-1252"]
+      : ["a legacy code page such as Windows-1251, GBK or Shift JIS", "gbk"];
+    return `Not UTF-8. It looks like ${guess}: name it, as in --encoding ${flag}, or save the file as UTF-8.`;
   };
 }

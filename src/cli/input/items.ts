@@ -5,7 +5,7 @@ import { parseJson } from "../../decode/json.js";
 import { Refusal } from "../../decode/refusal.js";
 import type { Limits } from "../../decode/settings.js";
 import { firstInvalidUtf8 } from "../../decode/text.js";
-import { UTF8 } from "./encoding.js";
+import { explainBadBytes } from "./encoding.js";
 import type { Input } from "./input.js";
 import { holdsOneArray, LINE_END, otherFormat } from "./sniff.js";
 import { type Fault, type Piece, type Place, Splitter } from "./splitter.js";
@@ -20,6 +20,7 @@ export interface Item extends Place {
   readonly value: unknown;
 }
 
+type Explain = ReturnType<typeof explainBadBytes>;
 type ItemLimits = Pick<Limits, "bodyBytes" | "depth">;
 
 /** Indentation does not count towards a body, so an item may take more of the file than the limit. */
@@ -39,8 +40,9 @@ export async function* readItems(input: Input, limits: ItemLimits): AsyncGenerat
   }
   const maxBytes = Math.max(limits.bodyBytes * ROOM_FOR_LAYOUT, MIN_PIECE_BYTES);
   const splitter = new Splitter(holdsOneArray(head), maxBytes);
+  const explain = explainBadBytes(input.encoding, head);
   const read = (found: Piece | Fault): (Item | Fault)[] =>
-    "problem" in found ? [found] : readPiece(found, input.encoding, limits);
+    "problem" in found ? [found] : readPiece(found, explain, limits);
   for await (const chunk of input.chunks()) {
     for (const found of splitter.write(chunk)) for (const item of read(found)) yield item;
   }
@@ -57,7 +59,7 @@ async function firstContent(input: Input): Promise<Buffer> {
   return Buffer.alloc(0);
 }
 
-function readPiece(piece: Piece, encoding: string, limits: ItemLimits): (Item | Fault)[] {
+function readPiece(piece: Piece, explain: Explain, limits: ItemLimits): (Item | Fault)[] {
   const { bytes, line, lastLine, index } = piece;
   if (bytes === undefined) {
     const doubt = lastLine > line ? ` It runs to line ${lastLine}, so a closing bracket may be missing.` : "";
@@ -68,7 +70,7 @@ function readPiece(piece: Piece, encoding: string, limits: ItemLimits): (Item | 
   if (start === bytes.length) return [];
   const item = isUtf8(bytes)
     ? readText(bytes.toString("utf8", start), piece, limits)
-    : undecodable(bytes, piece, encoding);
+    : undecodable(bytes, piece, explain);
   if (!("problem" in item) || lastLine === line || index !== undefined) return [item];
 
   // Unless it is laid out over several lines, this is a line that was cut short, with the lines after it.
@@ -76,7 +78,7 @@ function readPiece(piece: Piece, encoding: string, limits: ItemLimits): (Item | 
   if (/^[{[]\s*$/.test(lines[0] ?? "") || /^\s*"|^\s+\S/.test(lines[1] ?? "")) return [item];
   return lines.flatMap((text, at) => {
     const own = { line: line + at, lastLine: line + at, bytes: Buffer.from(text, "latin1") };
-    return /^[ \t]*$/.test(text) ? [] : readPiece(own, encoding, limits);
+    return /^[ \t]*$/.test(text) ? [] : readPiece(own, explain, limits);
   });
 }
 
@@ -117,18 +119,9 @@ function notJson(text: string, { line, index }: Place): Fault {
   return { line: line + before.length - 1, index, problem: `Not JSON: ${problem}${column}.` };
 }
 
-function undecodable(bytes: Buffer, { line, index }: Place, encoding: string): Fault {
+function undecodable(bytes: Buffer, { line, index }: Place, explain: Explain): Fault {
   const linesBefore = bytes.toString("latin1", 0, firstInvalidUtf8(bytes)).split(LINE_END).length - 1;
-  const problem =
-    encoding === UTF8
-      ? "Not UTF-8. It looks like Windows-1252 or another legacy code page: " +
-        "name it, as in --encoding windows-1252, or save the file as UTF-8."
-      : damaged(encoding);
-  return { line: line + linesBefore, index, problem };
-}
-
-export function damaged(encoding: string): string {
-  return `Some bytes are no character in ${encoding}. The file is damaged, or in another encoding.`;
+  return { line: line + linesBefore, index, problem: explain(bytes) };
 }
 
 function tooLarge(limits: ItemLimits): string {

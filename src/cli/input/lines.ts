@@ -1,9 +1,9 @@
 import { isUtf8 } from "node:buffer";
 import { isSpace } from "../../decode/json-scan.js";
-import { UTF8 } from "./encoding.js";
+import { damaged, UTF8 } from "./encoding.js";
 import { CR, Gatherer, LF } from "./gatherer.js";
 import type { Input } from "./input.js";
-import { damaged, type Fault } from "./items.js";
+import type { Fault } from "./items.js";
 
 /** Far past any broker's limit. It only keeps a file with no line ends from filling the memory. */
 const MAX_LINE_BYTES = 256 * 1024 * 1024;

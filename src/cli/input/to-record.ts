@@ -62,6 +62,9 @@ function check(item: Parsed, sending: Sending): Promise<Checked> {
   if (envelope !== undefined) return checkWrapped(item, envelope, sending);
   const type = sending.decoder.find(sending.queue);
   if (type !== undefined) return checkBare(item, type, sending);
+  if (Array.isArray(item.value)) {
+    throw new Refusal("malformed", "The item is an array. An array of items must be alone in its file.");
+  }
   throw new Refusal(
     "malformed",
     "The item names no type in a MessageType, type or eventType field. For bare payloads, give --type.",
