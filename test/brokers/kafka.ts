@@ -13,7 +13,7 @@ import { promisify } from "node:util";
 
 const run = promisify(execFile);
 const POM = fileURLToPath(new URL("kafka/pom.xml", import.meta.url));
-const CACHE = join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "postroom");
+export const CACHE = join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "postroom");
 
 /** Quick to start and light on two cores. */
 export const LIGHT_JVM = ["-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData"];

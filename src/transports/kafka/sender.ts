@@ -1,6 +1,7 @@
 import { randomInt } from "node:crypto";
 import type { OutgoingRecord } from "../../records/record.js";
 import { type Cluster, groupBy } from "./client/cluster.js";
+import { MissingTopicError } from "./client/errors.js";
 import { partitionOf } from "./client/partitioner.js";
 import type { Producer } from "./client/producer.js";
 import { sizeAlone } from "./client/write-batch.js";
@@ -41,7 +42,8 @@ export class Sender {
     const topic = this.topic.name;
     return this.topic.writing(async (limit) => {
       this.#limit = limit;
-      const count = await this.#cluster.persist(() => this.#partitionCount());
+      const { length: count } = await this.#cluster.persist(() => this.#cluster.partitions(topic));
+      if (count === 0) throw new MissingTopicError(topic);
       const shares = groupBy(records.map(toWire), ({ key }) =>
         key === null ? this.#turn++ % count : partitionOf(key, count),
       );
@@ -51,14 +53,5 @@ export class Sender {
       );
       for (const result of results) if (result.status === "rejected") throw result.reason;
     });
-  }
-
-  async #partitionCount(): Promise<number> {
-    const { leaders } = await this.#cluster.metadata(this.topic.name);
-    if (leaders) return leaders.length;
-    // The topic was deleted. Once it is made again, there is a count.
-    this.topic.forget();
-    await this.topic.prepare();
-    return this.#partitionCount();
   }
 }

@@ -1,6 +1,7 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { ConfigError } from "../../base/config-error.js";
 import type { Cluster } from "./client/cluster.js";
-import { errorFromCode, errorType, explainDenial } from "./client/errors.js";
+import { errorFromCode, errorType, explainDenial, MissingTopicError } from "./client/errors.js";
 import { LEGAL_NAME } from "./url.js";
 
 type Role = "source" | "dead" | "replay";
@@ -48,14 +49,18 @@ export class Topic {
     return this.#prepared.limit;
   }
 
-  /** Runs a write to the topic. If it finds the topic deleted, the next write makes it again. */
+  /** Runs a write to the topic. If that finds the topic deleted, it is made again. */
   async writing<T>(write: (limit: number) => Promise<T>): Promise<T> {
-    const limit = await this.prepare();
-    try {
-      return await write(limit);
-    } catch (error) {
-      this.forget();
-      throw error;
+    for (let tries = 1; ; tries++) {
+      const limit = await this.prepare();
+      try {
+        return await write(limit);
+      } catch (error) {
+        this.forget();
+        if (!(error instanceof MissingTopicError) || tries === 5) throw error;
+        // A topic that was just made takes a moment to reach every broker.
+        await sleep(100 * tries);
+      }
     }
   }
 

@@ -7,7 +7,7 @@ import { lagOf } from "./group/group.js";
 import { groupTopics } from "./group-topics.js";
 import { KafkaLetters } from "./letters/letter-store.js";
 import { Sender } from "./sender.js";
-import type { KafkaSettings } from "./settings.js";
+import { type KafkaSettings, SETTINGS } from "./settings.js";
 import { Topic } from "./topics.js";
 import { type KafkaUrl, parseKafkaUrl } from "./url.js";
 
@@ -15,6 +15,13 @@ type KafkaOptions = TransportOptions & { readonly kafka?: KafkaSettings | undefi
 
 /** Checks the URL. Nothing connects before it is needed. */
 export function openKafka(url: string, options: KafkaOptions): Transport {
+  // A kafkajs configuration that is carried over has more, none of which can do harm by its absence.
+  const unused = Object.keys(options.kafka ?? {}).filter((name) => !SETTINGS.some((known) => known === name));
+  if (unused.length > 0) {
+    options.log.warn(
+      `The option kafka takes ${SETTINGS.join(", ")}. These have no effect: ${unused.join(", ")}.`,
+    );
+  }
   return new KafkaTransport(parseKafkaUrl(url), options);
 }
 

@@ -21,6 +21,7 @@ export class Cluster {
   readonly #seeds: readonly Address[];
   readonly #settings: KafkaSettings;
   readonly #links = new Map<string, Link>();
+  readonly #replaced = new Set<Link>();
   readonly #topics = new Map<string, { readonly at: number; readonly metadata: Metadata }>();
   readonly #coordinators = new Map<string, Address>();
   readonly #closing = new AbortController();
@@ -40,8 +41,12 @@ export class Cluster {
   link(address: Address, channel: Channel = "main"): Link {
     this.closed.throwIfAborted();
     const name = `${channel} ${nameOf(address)}`;
-    let link = this.#links.get(name);
-    if (!link || link.broken) this.#links.set(name, (link = new Link(address, this.#settings)));
+    const known = this.#links.get(name);
+    if (known?.usable) return known;
+    for (const old of this.#replaced) if (old.idle && this.#replaced.delete(old)) old.close();
+    if (known) this.#replaced.add(known);
+    const link = new Link(address, this.#settings);
+    this.#links.set(name, link);
     return link;
   }
 
@@ -92,8 +97,8 @@ export class Cluster {
     request: (link: Link) => Promise<T>,
     channel: Channel = "group",
   ): Promise<T> {
+    let address = this.#coordinators.get(groupId);
     try {
-      let address = this.#coordinators.get(groupId);
       if (!address) {
         const found = await this.any((link) =>
           link.call((broker) => broker.findGroupCoordinator({ groupId, coordinatorType: 0 })),
@@ -103,6 +108,9 @@ export class Cluster {
       return await request(this.link(address, channel));
     } catch (error) {
       this.#coordinators.delete(groupId);
+      // A join may rightly take long, so its own time-out would be slow to find the broker gone.
+      if (address && error instanceof UnavailableError)
+        this.#links.get(`join ${nameOf(address)}`)?.close("is not answering");
       throw explainDenial(error, "Read", `the group "${groupId}" or its topics`);
     }
   }
@@ -130,7 +138,7 @@ export class Cluster {
 
   close(): void {
     this.#closing.abort(new Error("The connection to Kafka has been closed."));
-    for (const link of this.#links.values()) link.close();
+    for (const link of [...this.#links.values(), ...this.#replaced]) link.close();
     this.#links.clear();
   }
 }

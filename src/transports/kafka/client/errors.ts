@@ -7,6 +7,15 @@ export class UnavailableError extends Error {
   override readonly name = "KafkaUnavailableError";
 }
 
+/** A write found no such topic. Waiting does not mend that, but making the topic does. */
+export class MissingTopicError extends Error {
+  override readonly name = "KafkaMissingTopicError";
+
+  constructor(topic: string) {
+    super(`The topic "${topic}" does not exist.`);
+  }
+}
+
 /** Beyond those that kafkajs marks as retriable. */
 const PASSING = new Set([
   "UNKNOWN",

@@ -4,6 +4,8 @@
 declare module "kafkajs/src/network/connectionPool.js" {
   export interface Connection {
     readonly requestQueue: { readonly pending: unknown[]; scheduleCheckPendingRequests: () => void };
+    /** How long the login lasts, in milliseconds; 0 is for ever. */
+    readonly sessionLifetime: { toString(): string };
     send(exchange: { request: object; response: object }): Promise<unknown>;
   }
   export default class ConnectionPool {

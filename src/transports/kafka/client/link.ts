@@ -20,9 +20,15 @@ export interface Exchange<T> {
 // All that kafkajs would log at this level also arrives as an error.
 const silent = { debug: ignore, info: ignore, warn: ignore, error: ignore, namespace: () => silent };
 
+const NEVER_CONNECTED = /ECONNREFUSED|ENOTFOUND|EAI_AGAIN|UNREACH|timeout/;
+const MISMATCH =
+  "If it is up, check that the URL fits its listener: kafkas:// for TLS, USER:PASSWORD@ for SASL.";
+
 /** One kafkajs connection to one broker. After any fault of the network it is broken for good. */
 export class Link {
   #fault: Error | undefined;
+  #hasAnswered = false;
+  #staleAt = Infinity;
   #socket: Socket | undefined;
   #connected: Promise<void> | undefined;
   readonly #name: string;
@@ -45,6 +51,8 @@ export class Link {
       sasl: settings.sasl && { ...settings.sasl },
       socketFactory: this.#watched(settings.socketFactory ?? createSocketFactory()),
       enforceRequestTimeout: false,
+      // kafkajs would log in again amid other requests, which the broker refuses. See `usable`.
+      reauthenticationThreshold: -(2 ** 48),
       logger: silent,
     });
     this.#broker = new Broker({ connectionPool, logger: silent });
@@ -52,8 +60,13 @@ export class Link {
     stopIdleTimer(this.#connection);
   }
 
-  get broken(): boolean {
-    return this.#fault !== undefined;
+  /** False once it is broken, or its login is about to run out. Requests under way still end. */
+  get usable(): boolean {
+    return this.#fault === undefined && performance.now() < this.#staleAt;
+  }
+
+  get idle(): boolean {
+    return this.#fault !== undefined || this.#waiting.size === 0;
   }
 
   /** `patience` is added to the time-out, for a request that the broker holds on purpose. */
@@ -69,7 +82,13 @@ export class Link {
       this.#waiting.set(timer, reject);
       (this.#connected ??= this.#connect())
         .then(() => request(this.#broker))
-        .then(resolve, (error: unknown) => reject(explainConnection(error, this.#name) as Error))
+        .then(
+          (answer) => {
+            this.#hasAnswered = true;
+            resolve(answer);
+          },
+          (error: unknown) => reject(this.#explain(error)),
+        )
         .finally(() => {
           clearTimeout(timer);
           this.#waiting.delete(timer);
@@ -95,11 +114,22 @@ export class Link {
 
   async #connect(): Promise<void> {
     try {
+      const start = performance.now();
       await this.#broker.connect();
+      const lifetime = Number(this.#connection.sessionLifetime.toString());
+      if (lifetime > 0) this.#staleAt = start + lifetime * 0.75;
     } catch (error) {
-      this.#break(explainConnection(error, this.#name) as Error);
+      this.#break(this.#explain(error));
       throw error;
     }
+  }
+
+  #explain(error: unknown): Error {
+    const explained = explainConnection(error, this.#name) as Error;
+    // This is all that a broker does when it expects TLS or a login and gets none, or the reverse.
+    const hungUp =
+      explained instanceof UnavailableError && !this.#hasAnswered && !NEVER_CONNECTED.test(explained.message);
+    return hungUp ? new UnavailableError(`${explained.message} ${MISMATCH}`) : explained;
   }
 
   #break(fault: Error): void {

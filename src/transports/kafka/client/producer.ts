@@ -1,8 +1,7 @@
-import Encoder from "kafkajs/src/protocol/encoder.js";
 import { ignore } from "../../../base/maybe-async.js";
 import { type Cluster, partitionId, type TopicPartition } from "./cluster.js";
-import { errorFromCode, errorType, explainDenial } from "./errors.js";
-import type { Exchange } from "./link.js";
+import { errorType, explainDenial, MissingTopicError } from "./errors.js";
+import { Outbox } from "./outbox.js";
 import { type Batch, signBatch, type WireRecord, writeBatch, type Writer } from "./write-batch.js";
 
 /** Reading one record means fetching its whole batch, so batches stay well under the usual limit. */
@@ -18,6 +17,7 @@ interface Stream {
 export class Producer {
   readonly #cluster: Cluster;
   readonly #streams = new Map<string, Stream>();
+  readonly #outbox = new Outbox();
   #identity: Promise<Writer> | undefined;
 
   constructor(cluster: Cluster) {
@@ -56,10 +56,12 @@ export class Producer {
   }
 
   async #attempt(partition: TopicPartition, stream: Stream, batch: Batch): Promise<number> {
+    if (!(await this.#cluster.metadata(partition.topic)).leaders)
+      throw new MissingTopicError(partition.topic);
     const writer = (stream.writer ??= await this.#identify());
     const link = this.#cluster.link(await this.#cluster.leader(partition));
     try {
-      const offset = await link.exchange(produce(partition, signBatch(batch, writer)));
+      const offset = await this.#outbox.post(link, partition, signBatch(batch, writer));
       stream.writer = { ...writer, sequence: (writer.sequence + batch.count) % 2 ** 31 };
       return offset;
     } catch (error) {
@@ -85,23 +87,4 @@ export class Producer {
         },
       ));
   }
-}
-
-/** Version 7 is the first that a topic with `compression.type=zstd` accepts. */
-function produce({ topic, index }: TopicPartition, batch: Buffer): Exchange<number> {
-  const request = new Encoder().writeString(null).writeInt16(-1).writeInt32(7000); // Acks and their time-out.
-  return {
-    api: { apiName: "Produce", apiKey: 0, apiVersion: 7 },
-    request: request.writeInt32(1).writeString(topic).writeInt32(1).writeInt32(index).writeBytes(batch),
-    read(response) {
-      response.readInt32(); // One topic,
-      response.readString(); // its name,
-      response.readInt32(); // one partition,
-      response.readInt32(); // its number.
-      const code = response.readInt16();
-      if (code === 0) return Number(response.readInt64());
-      const error = errorFromCode(code);
-      throw Object.assign(error, { message: `The topic "${topic}" refused a write: ${error.message}.` });
-    },
-  };
 }

@@ -98,7 +98,6 @@ export class KafkaConsumer implements Consumer {
     try {
       stopping.throwIfAborted();
       const prepare = async (): Promise<void> => {
-        await this.#cluster.any((link) => link.call(() => Promise.resolve()));
         await this.#survey();
         await checkWritable(this.#topics.dead);
       };

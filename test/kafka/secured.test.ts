@@ -1,0 +1,183 @@
+import { execFileSync } from "node:child_process";
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { AclOperationTypes, AclPermissionTypes, AclResourceTypes, ResourcePatternTypes } from "kafkajs";
+import { beforeAll, describe, expect, it } from "vitest";
+import { freePorts, startKafka } from "../brokers/kafka.js";
+import { project, runCli } from "../support/cli.js";
+import { until } from "../support/wait.js";
+import { ascending, DONE, numbered, open, range, read, retry } from "./reader.js";
+import { freshPlace, plainKafka } from "./topics.js";
+
+// What cannot be done to the shared broker: logins, ACLs, a small limit on metadata, and a SIGKILL.
+
+const PASSWORD = "p@ss/hunter2";
+const LOGIN = `me:${encodeURIComponent(PASSWORD)}`;
+let broker, tls, sasl, authority, kafka;
+
+beforeAll(async () => {
+  const dir = mkdtempSync(join(tmpdir(), "postroom-tls-"));
+  const [key, store] = [join(dir, "key.pem"), join(dir, "store.pem")];
+  authority = join(dir, "certificate.pem");
+  const request =
+    "req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN=test -addext subjectAltName=IP:127.0.0.1";
+  execFileSync("openssl", [...request.split(" "), "-keyout", key, "-out", authority], { stdio: "ignore" });
+  writeFileSync(store, readFileSync(key, "utf8") + readFileSync(authority, "utf8"));
+  kafka = { ssl: { ca: readFileSync(authority) } };
+
+  const [tlsPort, saslPort] = await freePorts(2);
+  [tls, sasl] = [`127.0.0.1:${tlsPort}`, `127.0.0.1:${saslPort}`];
+  const scram = "org.apache.kafka.common.security.scram.ScramLoginModule required;";
+  broker = await startKafka({
+    listeners: { TLS: { port: tlsPort, protocol: "SSL" }, LOGIN: { port: saslPort, protocol: "SASL_SSL" } },
+    format: [256, 512].flatMap((bits) => ["--add-scram", `SCRAM-SHA-${bits}=[name=me,password=${PASSWORD}]`]),
+    properties: {
+      "ssl.keystore.type": "PEM",
+      "ssl.keystore.location": store,
+      "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512",
+      "listener.name.login.plain.sasl.jaas.config": `org.apache.kafka.common.security.plain.PlainLoginModule required user_me="${PASSWORD}";`,
+      "listener.name.login.scram-sha-256.sasl.jaas.config": scram,
+      "listener.name.login.scram-sha-512.sasl.jaas.config": scram,
+      "connections.max.reauth.ms": 3000,
+      "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+      "allow.everyone.if.no.acl.found": true,
+      "super.users": "User:ANONYMOUS",
+      "offset.metadata.max.bytes": 1024,
+    },
+  });
+  return async () => {
+    await broker.remove();
+    rmSync(dir, { recursive: true });
+  };
+});
+
+describe.concurrent("a secured broker", () => {
+  it.for([
+    ["TLS", () => freshPlace(`kafkas://${tls}`), ""],
+    ...["plain", "scram-sha-256", "scram-sha-512"].map((name) => [
+      `TLS and ${name}`,
+      () => freshPlace(`kafkas://${LOGIN}@${sasl}`),
+      `&mechanism=${name}`,
+    ]),
+  ])(
+    "is reached with %s, for longer than a login lasts",
+    async ([, fresh, query], { onTestFinished: end }) => {
+      const place = fresh();
+      place.url += query;
+      const reader = await read(place, end, (_, { progress }) => (progress ? DONE : retry(4000)), {
+        kafka,
+      });
+      await reader.transport.send(place.queue, numbered(1));
+      await reader.isDrained();
+      expect([reader.seen, reader.failure]).toEqual([[0, 0], undefined]);
+    },
+  );
+
+  it("is reached from the command line, with the authority in NODE_EXTRA_CA_CERTS", async ({
+    onTestFinished: cleanUp,
+  }) => {
+    const { url, queue } = freshPlace(`kafkas://${LOGIN}@${sasl}`);
+    const options = { cwd: project({}, cleanUp), env: { NODE_EXTRA_CA_CERTS: authority }, cleanUp };
+    const { stdout, stderr } = await runCli(["status", "--json", "--url", url, "--queue", queue], options);
+    expect([stderr, JSON.parse(stdout)]).toEqual(["", { queue, waiting: 0, dead: 0 }]);
+  });
+
+  it.for(["plain", "scram-sha-512"])(
+    "refuses a wrong password with %s, for good",
+    async (mechanism, { onTestFinished: end }) => {
+      const place = freshPlace(`kafkas://me:hunter3@${sasl}`);
+      const error = await read({ ...place, url: `${place.url}&mechanism=${mechanism}` }, end, undefined, {
+        kafka,
+      }).catch((thrown) => thrown);
+      expect(error).toMatchObject({
+        name: "ConfigError",
+        message: expect.stringContaining("refused the login"),
+      });
+      expect(error.stack).not.toContain("hunter3");
+    },
+  );
+
+  it("is not trusted without its authority", async ({ onTestFinished: end }) => {
+    await expect(read(freshPlace(`kafkas://${tls}`), end)).rejects.toThrow(
+      /TLS .* failed.*NODE_EXTRA_CA_CERTS/,
+    );
+  });
+
+  it.for([
+    ["no TLS", () => [`kafka://${tls}`]],
+    ["no login", () => [`kafkas://${sasl}`, kafka]],
+    ["TLS where there is none", () => [broker.url.replace("kafka", "kafkas")]],
+  ])(
+    "hangs up on a URL with %s, and the error says what to check",
+    async ([, given], { onTestFinished: end }) => {
+      const [url, kafka] = given();
+      await expect(open({ url }, end, { kafka }).admission("orders")).rejects.toThrow(/kafkas:\/\/ for TLS/);
+    },
+  );
+
+  it("that denies writes to the dead-letter topic stops the start", async ({ onTestFinished: end }) => {
+    const place = freshPlace(`kafkas://${LOGIN}@${sasl}`);
+    await (await read(place, end, undefined, { kafka })).stop();
+    const admin = plainKafka(`127.0.0.1:${broker.port}`).admin();
+    await admin.connect();
+    const resource = {
+      resourceType: AclResourceTypes.TOPIC,
+      resourceName: place.dead,
+      resourcePatternType: ResourcePatternTypes.LITERAL,
+    };
+    const allow = (operation) => ({
+      ...resource,
+      principal: "User:me",
+      host: "*",
+      operation,
+      permissionType: AclPermissionTypes.ALLOW,
+    });
+    await admin.createAcls({ acl: [AclOperationTypes.READ, AclOperationTypes.DESCRIBE_CONFIGS].map(allow) });
+    await until("the ACLs hold", async () => {
+      const { resources } = await admin.describeAcls({ ...allow(AclOperationTypes.ANY) });
+      return resources[0]?.acls.length === 2;
+    });
+    await admin.disconnect();
+    await expect(read(place, end, undefined, { kafka })).rejects.toThrow(
+      `denies this user Write on the topic "${place.dead}"`,
+    );
+  });
+
+  it("that allows less commit metadata still gets commits", async ({ onTestFinished: end }) => {
+    const place = freshPlace(broker.url);
+    const progress = () => ({ attempts: 1, completed: [crypto.randomUUID()], failures: [] });
+    const reader = await read(place, end, (_, delivery) =>
+      delivery.progress ? DONE : retry(500, progress()),
+    );
+    await reader.transport.send(place.queue, numbered(800));
+    await reader.isDrained();
+    expect([reader.seen.length, reader.failure]).toEqual([1600, undefined]);
+  });
+});
+
+it("a worker rides out a SIGKILL of its broker, and loses and repeats nothing", async ({
+  onTestFinished: end,
+}) => {
+  const place = freshPlace(broker.url);
+  const reader = await read(place, end, (n) => (n < 8 ? undefined : DONE), { lease: 120_000 });
+  await reader.transport.send(
+    place.queue,
+    numbered(100, (n) => `k${n % 8}`),
+  );
+  await until("eight are running", () => reader.seen.length === 8);
+  await broker.stop("SIGKILL");
+  for (const delivery of reader.deliveries) delivery.settle(DONE);
+  await until("it reports trouble", () => reader.troubles.size > 0);
+  expect(reader.settled).toEqual([]);
+  await broker.start();
+
+  await reader.isDrained();
+  await reader.transport.send(
+    place.queue,
+    numbered(100, (n) => `k${n % 8}`, 100),
+  );
+  await reader.isDrained();
+  expect(ascending(reader.seen)).toEqual(range(200));
+  await until("no trouble is left", () => reader.troubles.size === 0);
+});
