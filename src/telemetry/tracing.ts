@@ -20,6 +20,8 @@ interface TracedRun {
   readonly record: QueueRecord;
   readonly id: string;
   readonly attempt: number;
+  readonly ledger: { readonly setbacks: readonly unknown[] };
+  readonly aborted: Error | undefined;
   readonly wireRoute: { readonly type: { readonly name: string } } | undefined;
 }
 
@@ -74,7 +76,9 @@ export function traceMessage<Run extends TracedRun, Outcome extends { kind: stri
       "postroom.outcome": outcome.kind,
       "postroom.reason": outcome.reason,
     });
-    if (outcome.kind !== "done") span.setStatus({ code: SpanStatusCode.ERROR });
+    // A message that only waits for a breaker, or is handed back, has not failed.
+    if (outcome.kind === "dead" || (run.ledger.setbacks.length > 0 && !run.aborted))
+      span.setStatus({ code: SpanStatusCode.ERROR });
     span.end();
     return outcome;
   });
@@ -91,6 +95,13 @@ export function traceStep(step: string, kind: string, perform: () => Promise<voi
     }
     end(span);
   });
+}
+
+/** Exports what the SDK still holds. The API has no call for this, but the SDK's providers do. */
+export async function flushSpans(): Promise<void> {
+  if (!isTracing()) return;
+  const proxy = trace.getTracerProvider() as { getDelegate?: () => { forceFlush?: () => unknown } };
+  await proxy.getDelegate?.().forceFlush?.();
 }
 
 /** Only the error's name is recorded: its message may quote the payload. */

@@ -13,7 +13,6 @@ export interface BreakerOptions {
 
 /** A step's failures since it last succeeded. */
 interface Streak {
-  readonly label: string;
   readonly failed: Set<string>;
   lastFailed: string;
   /** Set while the breaker is open. */
@@ -36,12 +35,13 @@ export class Breaker implements StepGate {
 
   /** Each step's label, and whether its breaker is open. */
   states(registry: Registry): Map<string, boolean> {
-    const steps = [...registry.routes.values()].flatMap(({ chain, beside }) => [...chain, ...beside]);
-    const states = new Map(
-      steps.map((step) => [step.kind === "rules" ? step.group.name : step.label, false]),
-    );
-    for (const { label, probeAt } of this.#streaks.values())
-      if (probeAt !== undefined) states.set(label, true);
+    const entries = [...registry.routes.values()].flatMap(({ chain, beside }) => [...chain, ...beside]);
+    const states = new Map<string, boolean>();
+    for (const entry of entries) {
+      for (const { name, label } of entry.kind === "rules" ? entry.steps.values() : [entry]) {
+        states.set(label, states.get(label) === true || this.#streaks.get(name)?.probeAt !== undefined);
+      }
+    }
     return states;
   }
 
@@ -73,7 +73,6 @@ export class Breaker implements StepGate {
   #failed(step: Step, messageId: string, known: Streak | undefined): void {
     const { failures, pause } = this.#options;
     const streak = known ?? {
-      label: step.label,
       failed: new Set<string>(),
       lastFailed: messageId,
       probeAt: undefined,

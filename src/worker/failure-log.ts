@@ -1,5 +1,5 @@
 import type { Logger } from "pino";
-import type { ErrorInfo } from "../base/describe-error.js";
+import { clip, type ErrorInfo } from "../base/describe-error.js";
 import { hidePasswords } from "../base/secrets.js";
 import { causeOf } from "../dead-letters/cause.js";
 import { maskSecrets, maskWordsOf, secretsIn, type TextMask } from "../dead-letters/mask-text.js";
@@ -12,6 +12,8 @@ import { redactionOf } from "./redacted-log.js";
 
 /** A shorter value is too likely to be an ordinary word or number of the error's own. */
 const TELLING = 4;
+const LONGEST_ID = 256;
+const LISTED = 50;
 
 /** What a worker logs about single messages: a few lines of each kind, and none of the payload. */
 export class FailureLog {
@@ -57,6 +59,19 @@ export class FailureLog {
     this.#log.warn(about(run), "Another worker took a running message over, so it may run twice");
   }
 
+  /** Held to no limit: the last such line before a crash names the killer, even if memory ran out. */
+  alone(run: Run): void {
+    this.#log.info(
+      { queue: run.queue, messageId: about(run).messageId },
+      "A message runs alone, since a worker died or fell silent while holding it",
+    );
+  }
+
+  abandoned(runs: readonly Run[]): void {
+    const fields = { running: runs.length, messages: runs.slice(0, LISTED).map(about) };
+    this.#log.error(fields, "The process is ending while messages run; they will be delivered again");
+  }
+
   hookFailed(run: Run, error: ErrorInfo): void {
     if (this.#gate.admits("onDead"))
       this.#log.error({ ...about(run), error: withoutPayload(error, run) }, "onDead threw");
@@ -67,16 +82,20 @@ export class FailureLog {
   }
 }
 
-function about(run: Run): object {
-  const messageId = redactionOf(run)?.(run.id) ?? run.id;
+function about(run: Run): Record<string, unknown> {
+  const messageId = clip(redactionOf(run)?.(run.id) ?? run.id, LONGEST_ID);
   return { queue: run.queue, messageId, type: run.wireRoute?.type.name, attempt: run.attempt };
 }
 
 /** An error often quotes the payload. The dead letter has the whole text. */
 function withoutPayload({ name, message, stack }: ErrorInfo, run: Run): Partial<ErrorInfo> {
-  const masked = payloadMask(run)(redactionOf(run)?.(message) ?? message);
-  const frames = stack.split("\n").filter((line) => /^\s+at .*(?::\d+:\d+\)?|\(<anonymous>\))$/.test(line));
-  return { name, message: hidePasswords(masked), ...(frames.length > 0 && { stack: frames.join("\n") }) };
+  const [redact, hide] = [redactionOf(run), payloadMask(run)];
+  const mask = (text: string): string => hidePasswords(hide(redact?.(text) ?? text));
+  // A stack begins with the message, whose lines may look like frames.
+  const frames = stack
+    .split("\n")
+    .filter((line) => /^\s+at .*(?::\d+:\d+\)?|\(<anonymous>\))$/.test(line) && !message.includes(line));
+  return { name: mask(name), message: mask(message), ...(frames.length > 0 && { stack: frames.join("\n") }) };
 }
 
 function payloadMask({ record, wireRoute }: Run): TextMask {

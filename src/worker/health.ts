@@ -9,12 +9,17 @@ export interface Verdict {
 }
 
 interface Trouble {
+  readonly queue: string | undefined;
+  readonly activity: string;
+  /** The error that was last logged. */
+  readonly reason: string;
   readonly since: number;
-  loggedAt: number;
+  readonly loggedAt: number;
 }
 
 const REMIND_EVERY = 30_000;
 const UNCONFIRMED = "storing outcomes";
+const LETTER_WRITE = "dead-letter write";
 
 /** A restart mends no broker, so a worker stays healthy through an outage of this many leases. */
 const PATIENCE = 15;
@@ -25,8 +30,7 @@ export class Health {
   readonly #log: Logger;
   readonly #lease: number;
   readonly #troubles = new Map<string, Trouble>();
-  #confirmed = 0;
-  #confirmedAt = performance.now();
+  #settlingSince = new Map<object, number>();
 
   constructor(log: Logger, lease: number) {
     this.#log = log;
@@ -43,23 +47,18 @@ export class Health {
       this.#troubles.delete(name);
       this.#log.info({ queue, activity, afterMs: Math.round(now - known.since) }, `Recovered: ${activity}`);
     } else if (!known || now - known.loggedAt >= REMIND_EVERY) {
-      this.#troubles.set(name, { since: known?.since ?? now, loggedAt: now });
       const reason = hidePasswords(errorMessage(error));
+      this.#troubles.set(name, { queue, activity, reason, since: known?.since ?? now, loggedAt: now });
       this.#log.warn({ queue, activity, error: reason }, `Trouble with ${activity}; trying again`);
     }
   }
 
-  /** Called now and then, to notice a broker that has gone silent without any error. */
-  sample(confirmed: number, unconfirmed: number): void {
+  /** Gets the unconfirmed settlements now and then, to notice a broker that has gone silent with no error. */
+  sample(settling: readonly object[]): void {
     const now = performance.now();
-    if (confirmed !== this.#confirmed || unconfirmed === 0) this.#confirmedAt = now;
-    this.#confirmed = confirmed;
-    const isStuck = now - this.#confirmedAt > this.#lease / 2;
-    this.trouble(
-      undefined,
-      UNCONFIRMED,
-      isStuck ? `${unconfirmed} of them await the broker's answer` : undefined,
-    );
+    this.#settlingSince = new Map(settling.map((job) => [job, this.#settlingSince.get(job) ?? now]));
+    const late = [...this.#settlingSince.values()].filter((since) => now - since > this.#lease / 2).length;
+    this.trouble(undefined, UNCONFIRMED, late > 0 ? `${late} of them await the broker's answer` : undefined);
   }
 
   readiness(): Verdict {
@@ -67,9 +66,23 @@ export class Health {
   }
 
   liveness(): Verdict {
+    return verdict(this.phase === "failed" ? [this.phase] : this.#lasting().map(([name]) => name));
+  }
+
+  /**
+   * A consumer's trouble that has outlasted all patience. None while letters are refused: a restart mends no
+   * store, and the message that awaits its letter would be blamed for each one.
+   */
+  stall(): (Trouble & { readonly queue: string }) | undefined {
+    if ([...this.#troubles.values()].some(({ activity }) => activity === LETTER_WRITE)) return undefined;
+    return this.#lasting().flatMap(([, { queue, ...rest }]) =>
+      queue === undefined ? [] : { queue, ...rest },
+    )[0];
+  }
+
+  #lasting(): [name: string, trouble: Trouble][] {
     const limit = performance.now() - PATIENCE * this.#lease;
-    const lasting = [...this.#troubles].flatMap(([name, { since }]) => (since < limit ? name : []));
-    return verdict(this.phase === "failed" ? [this.phase] : lasting);
+    return [...this.#troubles].filter(([, { since }]) => since < limit);
   }
 }
 

@@ -14,6 +14,8 @@ import { Scheduler } from "./scheduler.js";
 
 /** Hears what becomes of jobs. None of these may throw. */
 export interface JobObserver {
+  /** A suspect is about to run. */
+  alone(run: Run): void;
   /** Dispatch has ended, and the settlement is not yet stored. */
   ran(job: Job): void;
   settled(job: Job, settlement: Settlement): void;
@@ -28,8 +30,6 @@ const DONE: Settlement = { kind: "done" };
 export class Processor {
   /** Replaced by a reload. A running message keeps the one that it started with. */
   registry: Registry;
-  /** Settlements that the transport has not confirmed. */
-  settling = 0;
   readonly #surroundings: Surroundings;
   readonly #observer: JobObserver;
   readonly #scheduler: Scheduler<Job>;
@@ -49,8 +49,8 @@ export class Processor {
     return this.#dispatching;
   }
 
-  runningIn(queue: string): number {
-    return [...this.#jobs.values()].filter((job) => job.queue === queue && job.state === "running").length;
+  jobsIn(state: Job["state"]): Job[] {
+    return [...this.#jobs.values()].filter((job) => job.state === state);
   }
 
   get isIdle(): boolean {
@@ -99,7 +99,7 @@ export class Processor {
   }
 
   abortAll(reason: Error): void {
-    for (const job of this.#jobs.values()) if (job.state === "running") job.run?.abort(reason);
+    for (const job of this.jobsIn("running")) job.run?.abort(reason);
   }
 
   /** Gives up on code that is still running. */
@@ -118,10 +118,22 @@ export class Processor {
     job.state = "running";
     job.run = run;
     this.#dispatching++;
-    (suspect ? tryAlone(delivery, run, suspect) : traced(run)).then(
+    (suspect ? this.#tryAlone(delivery, run, suspect) : traced(run)).then(
       (outcome) => this.#ended(job, run, outcome),
       (error: unknown) => this.#observer.broke(error),
     );
+  }
+
+  async #tryAlone(delivery: Delivery, run: Run, suspect: Progress): Promise<Outcome> {
+    if (isKiller(suspect)) {
+      identify(run);
+      return dead(run, "crashed", CRASHED);
+    }
+    // It rejects only if the delivery is lost, and the run has then been aborted.
+    await delivery.checkpoint(suspect).catch(ignore);
+    if (run.aborted) return { kind: "retry", delay: 0, progress: suspect };
+    this.#observer.alone(run);
+    return traced(run);
   }
 
   #ended(job: Job, run: Run, outcome: Outcome): void {
@@ -148,7 +160,6 @@ export class Processor {
 
   #settle(job: Job, settlement: Settlement): void {
     job.state = "settling";
-    this.settling++;
     job.delivery.settle(settlement);
   }
 
@@ -158,10 +169,7 @@ export class Processor {
     this.#jobs.delete(delivery);
     const wasSettling = job.state === "settling";
     job.state = "over";
-    if (wasSettling) {
-      this.settling--;
-      this.#release(job);
-    }
+    if (wasSettling) this.#release(job);
     return job;
   }
 
@@ -174,16 +182,6 @@ export class Processor {
 
 function traced(run: Run): Promise<Outcome> {
   return isTracing() ? traceMessage(run, dispatch) : dispatch(run);
-}
-
-async function tryAlone(delivery: Delivery, run: Run, suspect: Progress): Promise<Outcome> {
-  if (isKiller(suspect)) {
-    identify(run);
-    return dead(run, "crashed", CRASHED);
-  }
-  // It rejects only if the delivery is lost, and the run has then been aborted.
-  await delivery.checkpoint(suspect).catch(ignore);
-  return run.aborted ? { kind: "retry", delay: 0, progress: suspect } : traced(run);
 }
 
 function settlementOf({ delivery }: Job, run: Run, outcome: Outcome): Settlement {

@@ -1,3 +1,5 @@
+import type { Logger } from "pino";
+import { atMost } from "../base/deadline.js";
 import { describeError } from "../base/describe-error.js";
 import { maskLetter } from "../dead-letters/mask-letter.js";
 import type { Run, Surroundings } from "../dispatch/run.js";
@@ -17,11 +19,13 @@ export class Reporter implements JobObserver {
   confirmed = 0;
   metrics: Metrics | undefined;
   readonly broke: (error: unknown) => void;
+  readonly #log: Logger;
   readonly #failures: FailureLog;
   readonly #onDead: WorkerSettings["onDead"];
   readonly #hooks = new Set<Promise<void>>();
 
   constructor({ log, onDead }: WorkerSettings, broke: (error: unknown) => void) {
+    this.#log = log;
     this.#failures = new FailureLog(log);
     this.#onDead = onDead;
     this.broke = broke;
@@ -36,6 +40,10 @@ export class Reporter implements JobObserver {
     const traced = isTracing() ? () => traceStep(step.name, step.kind, perform) : perform;
     return this.metrics ? this.metrics.timeStep(step.label, traced) : traced();
   };
+
+  alone(run: Run): void {
+    this.#failures.alone(run);
+  }
 
   ran({ run, outcome }: Job): void {
     if (!run || !outcome || outcome.kind === "done") return;
@@ -64,10 +72,17 @@ export class Reporter implements JobObserver {
     if (run) this.#failures.lost(run);
   }
 
-  /** Waits for the calls of `onDead` that are under way. */
-  async close(): Promise<void> {
+  /** The process is about to end under these. */
+  abandoned(jobs: readonly Job[]): void {
+    if (jobs.length > 0) this.#failures.abandoned(jobs.flatMap(({ run }) => run ?? []));
+  }
+
+  /** Waits up to `ms` for the calls of `onDead` that are under way. */
+  async close(ms: number): Promise<void> {
+    await atMost(ms, Promise.all(this.#hooks));
     this.#failures.flush();
-    await Promise.all(this.#hooks);
+    if (this.#hooks.size > 0)
+      this.#log.warn({ calls: this.#hooks.size }, "onDead has not returned, and the worker waits no longer");
   }
 
   async #callHook(run: Run, letter: Letter): Promise<void> {

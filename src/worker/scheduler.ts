@@ -73,8 +73,8 @@ export class Scheduler<Job> {
   }
 
   /**
-   * The line with the fewest running; ties take turns. One slot stays free for each line that has none, so
-   * that a queue of slow messages cannot shut out another that is idle just now.
+   * The line with the fewest running; ties take turns. One slot stays free for each line that has none, up to
+   * a quarter of all, so that a queue of slow messages cannot shut out another that is idle just now.
    */
   #neediest(): Line<Job> | undefined {
     const lines = this.#lines;
@@ -86,6 +86,7 @@ export class Scheduler<Job> {
       if (line?.running === 0) reserved++;
       if (line && line.waiting.size > 0 && line.running < (best?.running ?? Infinity)) best = line;
     }
+    reserved = Math.min(reserved, Math.ceil(this.#concurrency / 4));
     if (!best || (best.running > 0 && this.#running + reserved >= this.#concurrency)) return undefined;
     this.#turn = lines.indexOf(best);
     return best;

@@ -1,12 +1,13 @@
 import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
-import { atMost } from "../base/deadline.js";
+import { atMost, withDeadline } from "../base/deadline.js";
 import { errorMessage } from "../base/describe-error.js";
 import { ignore } from "../base/maybe-async.js";
 import { hidePasswords } from "../base/secrets.js";
 import type { Registry } from "../dispatch/registry.js";
 import { Services } from "../dispatch/services.js";
 import { Watchdog } from "../dispatch/watchdog.js";
+import { flushSpans } from "../telemetry/tracing.js";
 import type { Consumer } from "../transports/contract.js";
 import { Breaker } from "./breaker.js";
 import { Health } from "./health.js";
@@ -16,6 +17,7 @@ import { Processor } from "./processor.js";
 import { redactLog } from "./redacted-log.js";
 import { Reporter } from "./reporter.js";
 import type { WorkerSettings } from "./settings.js";
+import { watchForStall } from "./stall.js";
 
 /** A running worker. */
 export interface Worker {
@@ -32,6 +34,9 @@ export interface Worker {
 /** How long aborted code gets to return, so that it seldom overlaps with its message's next delivery. */
 const AFTER_ABORT = 200;
 const CLOSING_SERVICES = 5000;
+const FLUSHING_SPANS = 2000;
+/** What `onDead` gets when no grace is left. */
+const LAST_CALLS = 1000;
 const DRAIN_POLL = 10;
 
 /** The life of a worker, from start-up to shutdown. */
@@ -87,6 +92,8 @@ export class RunningWorker implements Worker {
     const { queues, concurrency, log } = this.#settings;
     try {
       await this.#serveProbes();
+      // Consumers that started now would never be closed.
+      if (this.#isStopping()) return;
       for (const warning of this.#processor.registry.warnings) log.warn(warning);
       await new Promise<void>((resolve, reject) => {
         this.#consumers = queues.map((queue) => this.#consume(queue, resolve));
@@ -97,7 +104,7 @@ export class RunningWorker implements Worker {
             resolve();
           },
           (error: unknown) => {
-            if (this.#stopping.signal.aborted && !this.#failure) return resolve();
+            if (this.#isStopping() && !this.#failure) return resolve();
             this.#fail(error);
             reject(new Error("The worker could not start.", { cause: error }));
           },
@@ -127,10 +134,12 @@ export class RunningWorker implements Worker {
 
   /** Stops by itself once no queue has anything due, awaiting a retry or claimed by any worker. */
   stopWhenDrained(): void {
-    this.#untilDrained().then(
-      () => this.stop(),
-      (error: unknown) => (this.#stopping.signal.aborted ? undefined : this.#fail(error)),
-    );
+    this.#untilDrained().then(() => this.stop(), this.#failUnlessStopping);
+  }
+
+  /** For a process that is about to end: names the messages that may be the reason. */
+  logRunning(): void {
+    this.#reporter.abandoned(this.#processor.jobsIn("running"));
   }
 
   async #untilDrained(): Promise<void> {
@@ -170,7 +179,7 @@ export class RunningWorker implements Worker {
     ]);
     const metrics = new Metrics({
       queues,
-      running: (queue) => this.#processor.runningIn(queue),
+      running: (queue) => this.#processor.jobsIn("running").filter((job) => job.queue === queue).length,
       isReady: () => this.#health.readiness().ok,
       breakers: () => this.#breaker?.states(this.#processor.registry) ?? new Map<string, boolean>(),
       depth: async (queue) => {
@@ -181,7 +190,7 @@ export class RunningWorker implements Worker {
     metrics.declare([...this.#processor.registry.routes.keys()].map(({ name }) => name));
     this.#reporter.metrics = metrics;
     this.#probes = await serveProbes(this.#health, metrics, port, host);
-    if (this.#stopping.signal.aborted) this.#probes.close();
+    if (this.#isStopping()) this.#probes.close();
   }
 
   #fail(error: unknown): void {
@@ -190,12 +199,18 @@ export class RunningWorker implements Worker {
     this.#stopping.abort();
   }
 
+  readonly #failUnlessStopping = (error: unknown): void => {
+    if (!this.#isStopping()) this.#fail(error);
+  };
+
+  #isStopping(): boolean {
+    return this.#stopping.signal.aborted;
+  }
+
   async #live(): Promise<void> {
     // This timer is also what keeps the process alive.
-    const sampler = setInterval(
-      () => this.#health.sample(this.#reporter.confirmed, this.#processor.settling),
-      1000,
-    );
+    const sampler = setInterval(() => this.#health.sample(this.#processor.jobsIn("settling")), 1000);
+    watchForStall(this.#health, this.#settings, this.#stopping.signal).catch(this.#failUnlessStopping);
     await new Promise((resolve) => this.#stopping.signal.addEventListener("abort", resolve));
     try {
       await this.#shutDown();
@@ -233,18 +248,20 @@ export class RunningWorker implements Worker {
       starting.then((consumer) => consumer.close(budget), ignore),
     );
     await atMost(budget + AFTER_ABORT, Promise.allSettled(closing));
-    if (processor.settling > 0) {
-      log.warn(
-        { messages: processor.settling },
-        "Some outcomes could not be stored; those messages will be delivered again",
-      );
-    }
-    await atMost(CLOSING_SERVICES, this.#reporter.close());
-    await atMost(
-      CLOSING_SERVICES,
-      this.#services.close((service, error) => {
-        log.error({ service, error: hidePasswords(errorMessage(error)) }, "A service failed to close");
-      }),
-    );
+    const messages = processor.jobsIn("settling").length;
+    if (messages > 0)
+      log.warn({ messages }, "Some outcomes could not be stored; those messages will be delivered again");
+    await this.#reporter.close(Math.max(deadline - performance.now(), LAST_CALLS));
+    await this.#closeServices();
+    await atMost(FLUSHING_SPANS, flushSpans());
+  }
+
+  async #closeServices(): Promise<void> {
+    const { log } = this.#settings;
+    const closed = this.#services.close((service, error) => {
+      log.error({ service, error: hidePasswords(errorMessage(error)) }, "A service failed to close");
+    });
+    const late = `A service did not close within ${CLOSING_SERVICES} ms, and the worker waits no longer`;
+    await withDeadline(closed, CLOSING_SERVICES, late).catch(() => log.warn(late));
   }
 }

@@ -3,7 +3,7 @@ import { errorMessage } from "../../base/describe-error.js";
 import { hidePasswords } from "../../base/secrets.js";
 import type { Room } from "../../room/room.js";
 import type { Totals } from "../../worker/job.js";
-import type { Worker } from "../../worker/worker.js";
+import type { RunningWorker } from "../../worker/worker.js";
 import { type CommonFlags, durationFlag, portFlag, wholeNumberFlag, withExamples } from "../flags.js";
 import { withRoom } from "../open-room.js";
 import { paint, print, printJson } from "../output/print.js";
@@ -45,15 +45,19 @@ async function work(room: Room, flags: Flags, signals: Signals): Promise<Totals>
   const { queue: queues, grace, port, host } = flags;
   const worker = await room.newWorker({ queues, grace, port, host });
   signals.target = { worker, room };
+  process.once("exit", () => worker.logRunning());
   await worker.start();
   if (flags.drain) worker.stopWhenDrained();
   return worker.done;
 }
 
+/** Under npm or npx one Ctrl-C arrives twice: from the terminal, and passed on. */
+const ECHO_MS = 100;
+
 /** Listens from before the handlers load: as process 1 in a container, Node ignores a signal that has no listener. */
 class Signals {
-  target: { readonly worker: Worker; readonly room: Room } | undefined;
-  #isStopping = false;
+  target: { readonly worker: RunningWorker; readonly room: Room } | undefined;
+  #stoppedAt: number | undefined;
 
   constructor() {
     process.on("SIGTERM", this.#stop).on("SIGINT", this.#stop).on("SIGHUP", this.#reload);
@@ -61,14 +65,12 @@ class Signals {
 
   readonly #stop = (signal: string): void => {
     if (!this.target) process.exit(0);
-    if (this.#isStopping) {
-      this.target.room.log.warn(
-        { signal },
-        "A second signal; ending at once. Running messages will be delivered again",
-      );
+    if (this.#stoppedAt !== undefined) {
+      if (signal === "SIGINT" && performance.now() - this.#stoppedAt < ECHO_MS) return;
+      this.target.room.log.warn({ signal }, "A second signal; ending at once");
       process.exit(1);
     }
-    this.#isStopping = true;
+    this.#stoppedAt = performance.now();
     void this.target.worker.stop();
   };
 

@@ -1,0 +1,59 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { expect, it } from "vitest";
+import { Scheduler } from "../../src/worker/scheduler.js";
+import { gate, until } from "../support/wait.js";
+import { Job, jobs, onJob, rig, settled } from "./rig.js";
+
+it.each([1, 4])("a long queue does not starve a short one, at concurrency %i", async (concurrency) => {
+  const seen = [];
+  let [running, most] = [0, 0];
+  const handle = async (_, { queue }) => {
+    seen.push(queue);
+    most = Math.max(most, ++running);
+    await sleep(1);
+    running--;
+  };
+  const room = rig().open([onJob(handle)], { concurrency });
+  await room.sendMany(Job, jobs(150), { queue: "long" });
+  await room.sendMany(Job, jobs(10), { queue: "short" });
+  expect(await room.drain({ queues: ["long", "short"] })).toMatchObject({ handled: 160 });
+  expect(seen.lastIndexOf("short")).toBeLessThan(75);
+  expect(most).toBeLessThanOrEqual(concurrency);
+});
+
+it("idle queues leave most slots to a busy one, and are still served at once", async () => {
+  const hold = gate();
+  let running = 0;
+  const room = rig().open([onJob((_, { queue }) => queue === "busy" && (running++, hold.opened))], {
+    concurrency: 8,
+  });
+  await room.sendMany(Job, jobs(20), { queue: "busy" });
+  await room.work({ queues: ["busy", ..."abcdefghij"], grace: 0 });
+  await until("the busy queue has three quarters of the slots", () => running >= 6, 10_000);
+  await room.sendMany(Job, jobs(5), { queue: "j" });
+  await settled(room, "j");
+  expect(running).toBe(6);
+  hold.open();
+});
+
+it("a drain follows messages that steps send from queue to queue", async () => {
+  const handle = ({ n }, ctx) =>
+    n < 20 && ctx.send(Job, { n: n + 1 }, { queue: ctx.queue === "a" ? "b" : "a" });
+  const room = rig().open([onJob(handle)]);
+  await room.send(Job, { n: 0 }, { queue: "b" });
+  expect(await room.drain({ queues: ["a", "b"] })).toMatchObject({ handled: 21 });
+});
+
+it("a suspect waits for the running messages of every queue, and nothing starts beside it", () => {
+  const started = [];
+  const scheduler = new Scheduler(4, (job) => started.push(job));
+  const [a, b] = [scheduler.openLine(), scheduler.openLine()];
+  scheduler.add(a, "before", false);
+  scheduler.add(b, "suspect", true);
+  scheduler.add(a, "after", false);
+  expect(started).toEqual(["before"]);
+  scheduler.release(a);
+  expect(started).toEqual(["before", "suspect"]);
+  scheduler.release(b);
+  expect(started).toEqual(["before", "suspect", "after"]);
+});
