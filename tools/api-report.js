@@ -12,7 +12,9 @@ for (const [reportFileName, entry] of Object.entries(ENTRIES)) {
       projectFolder: resolve("."),
       mainEntryPointFilePath: resolve(entry),
       newlineKind: "lf",
-      compiler: { overrideTsconfig: { compilerOptions: { module: "nodenext", skipLibCheck: true }, files: [entry] } },
+      compiler: {
+        overrideTsconfig: { compilerOptions: { module: "nodenext", skipLibCheck: true }, files: [entry] },
+      },
       apiReport: {
         enabled: true,
         reportFileName,
@@ -25,9 +27,14 @@ for (const [reportFileName, entry] of Object.entries(ENTRIES)) {
     },
   });
   const localBuild = process.argv.includes("--write");
-  const { apiReportChanged, errorCount } = Extractor.invoke(config, { localBuild, printApiReportDiff: !localBuild });
+  const { apiReportChanged, errorCount } = Extractor.invoke(config, {
+    localBuild,
+    printApiReportDiff: !localBuild,
+  });
   if (errorCount > 0 || (apiReportChanged && !localBuild)) {
-    console.error(`api/${reportFileName}.api.md is out of date. If the change breaks no one, run \`npm run api\`.`);
+    console.error(
+      `api/${reportFileName}.api.md is out of date. If the change breaks no one, run \`npm run api\`.`,
+    );
     process.exitCode = 1;
   }
 }

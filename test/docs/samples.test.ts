@@ -18,9 +18,17 @@ test("every TypeScript sample compiles against the built package", { timeout: 24
     }),
   );
   expect(files.length).toBeGreaterThan(10);
-  const compilerOptions = { strict: true, module: "nodenext", target: "es2023", types: ["node"], skipLibCheck: true, noEmit: true };
+  const compilerOptions = {
+    strict: true,
+    module: "nodenext",
+    target: "es2023",
+    types: ["node"],
+    skipLibCheck: true,
+    noEmit: true,
+  };
   writeFileSync(join(dir, "tsconfig.json"), JSON.stringify({ compilerOptions, files }));
-  const { status, stdout } = await startNode([join(ROOT, "node_modules/typescript/bin/tsc"), "-p", dir]).ended;
+  const { status, stdout } = await startNode([join(ROOT, "node_modules/typescript/bin/tsc"), "-p", dir])
+    .ended;
   expect({ status, stdout }).toEqual({ status: 0, stdout: "" });
 });
 
@@ -34,26 +42,39 @@ test.each(pages)("the commands in $path exist, with their flags", ({ text }) => 
   const program = createProgram();
   const { scripts } = JSON.parse(readFileSync(join(ROOT, "package.json"), "utf8"));
   const shell = blocksOf(text, "sh").join("\n").replaceAll("\\\n", " ");
-  const unknown = Array.from(shell.matchAll(/npm run (?:-s )?([\w:-]+)/g), ([, name]) => name).filter((name) => !scripts[name]);
+  const unknown = Array.from(shell.matchAll(/npm run (?:-s )?([\w:-]+)/g), ([, name]) => name).filter(
+    (name) => !scripts[name],
+  );
   for (const [, line] of shell.matchAll(/npx postroom ([^#|>\n]+)/g)) {
     const words = line.trim().split(/\s+/);
     let command = program;
-    while (command?.commands.length > 0) command = command.commands.find((c) => c.name() === words[0] && words.shift());
+    while (command?.commands.length > 0)
+      command = command.commands.find((c) => c.name() === words[0] && words.shift());
     const flags = [...program.options, ...(command?.options ?? [])].map(({ long }) => long);
     if (!command) unknown.push(line);
-    unknown.push(...words.filter((word) => word.startsWith("--") && word !== "--help" && !flags.includes(word)));
+    unknown.push(
+      ...words.filter((word) => word.startsWith("--") && word !== "--help" && !flags.includes(word)),
+    );
   }
   expect(unknown).toEqual([]);
 });
 
 test.each(pages)("the links in $path lead somewhere", ({ path, text }) => {
-  const slug = (title) => title.toLowerCase().replace(/[^\w -]/g, "").replaceAll(" ", "-");
+  const slug = (title) =>
+    title
+      .toLowerCase()
+      .replace(/[^\w -]/g, "")
+      .replaceAll(" ", "-");
   const prose = text.replace(/```[^]*?```/g, "");
-  const broken = Array.from(prose.matchAll(/\]\((?!https?:)([^)#\s]*)(?:#([^)]+))?\)/g)).filter(([, target, anchor]) => {
-    const file = target ? join(ROOT, dirname(path), target) : join(ROOT, path);
-    if (!existsSync(file)) return true;
-    if (!anchor) return false;
-    return !Array.from(readFileSync(file, "utf8").matchAll(/^#+ (.+)/gm), ([, title]) => slug(title)).includes(anchor);
-  });
+  const broken = Array.from(prose.matchAll(/\]\((?!https?:)([^)#\s]*)(?:#([^)]+))?\)/g)).filter(
+    ([, target, anchor]) => {
+      const file = target ? join(ROOT, dirname(path), target) : join(ROOT, path);
+      if (!existsSync(file)) return true;
+      if (!anchor) return false;
+      return !Array.from(readFileSync(file, "utf8").matchAll(/^#+ (.+)/gm), ([, title]) =>
+        slug(title),
+      ).includes(anchor);
+    },
+  );
   expect(broken.map(([link]) => link)).toEqual([]);
 });

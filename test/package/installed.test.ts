@@ -14,7 +14,9 @@ let tarball;
 
 // What `npm test` and the test runner put in the environment would point npm and `node --test` back at them.
 const clean = Object.fromEntries(
-  Object.entries(process.env).filter(([name]) => !/^(npm_(package|lifecycle|config_local)|NODE_ENV|POSTROOM_URL)/.test(name)),
+  Object.entries(process.env).filter(
+    ([name]) => !/^(npm_(package|lifecycle|config_local)|NODE_ENV|POSTROOM_URL)/.test(name),
+  ),
 );
 
 async function sh(command, { cwd = dir, node = process.execPath } = {}) {
@@ -51,7 +53,8 @@ describe.each([
     writeFileSync(join(cwd, "package.json"), JSON.stringify({ type }));
     const printed = await sh("npx --no postroom init", { cwd, node });
     const outputs = [];
-    for (const [, command] of printed.matchAll(/^ {2}((?:npx|node) .*)/gm)) outputs.push(await sh(command, { cwd, node }));
+    for (const [, command] of printed.matchAll(/^ {2}((?:npx|node) .*)/gm))
+      outputs.push(await sh(command, { cwd, node }));
     expect(outputs).toEqual([
       expect.stringContaining("3"),
       expect.stringContaining("2 handled, 0 ignored, 0 retried, 1 dead letter"),
@@ -73,11 +76,15 @@ test("a program compiles and runs as CommonJS and as ESM", { timeout: 240_000 },
     void createHarness({ handlers }).deliver(T, { n: 1 })
       .then(() => room.send(T, { n: 2 })).then(() => room.drain()).then(() => room.close());`;
   for (const file of ["a.cts", "b.mts"]) writeFileSync(join(dir, file), program);
-  await sh(`"${tool("tsc")}" --strict --module node16 --target es2022 --types node --skipLibCheck a.cts b.mts`);
+  await sh(
+    `"${tool("tsc")}" --strict --module node16 --target es2022 --types node --skipLibCheck a.cts b.mts`,
+  );
   expect([await sh("node a.cjs"), await sh("node b.mjs")]).toEqual(["1.0\n2.0\n", "1.0\n2.0\n"]);
 });
 
 test("publint and attw find nothing", { timeout: 240_000 }, async () => {
   expect(await sh(`"${tool("publint")}" run "${tarball}" --strict`)).toContain("All good");
-  expect(await sh(`"${tool("attw")}" "${tarball}" --no-definitely-typed --no-color`)).toContain("No problems found");
+  expect(await sh(`"${tool("attw")}" "${tarball}" --no-definitely-typed --no-color`)).toContain(
+    "No problems found",
+  );
 });
