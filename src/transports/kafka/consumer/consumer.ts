@@ -68,7 +68,10 @@ export class KafkaConsumer implements Consumer {
     const committer = (this.#committer = new Committer({
       ...shared,
       membership,
-      afterCommit: () => this.#wake(),
+      afterCommit: () => {
+        this.#deliveries.sweep();
+        this.#wake();
+      },
     }));
     this.#deliveries = new Deliveries({
       ...shared,

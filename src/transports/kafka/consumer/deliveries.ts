@@ -30,7 +30,8 @@ interface DeliveriesParts {
  */
 export class Deliveries implements Settler {
   readonly #parts: DeliveriesParts;
-  readonly #live = new Set<KafkaDelivery>();
+  /** Each commit clears out those that are over. */
+  #live: KafkaDelivery[] = [];
   /** Those at the stage "writing", in order. */
   readonly #letters = new Set<KafkaDelivery>();
   #running = 0;
@@ -50,18 +51,25 @@ export class Deliveries implements Settler {
     void Promise.resolve().then(this.#deliver);
   }
 
+  sweep(): void {
+    this.#live = this.#live.filter(({ stage }) => stage !== "over");
+  }
+
   /** True while a record of the partition runs or waits for its letter. */
   isBusy(partition: Partition): boolean {
-    return [...this.#live].some((one) => one.partition === partition && one.stage !== "committing");
+    return this.#live.some(
+      (one) => one.partition === partition && (one.stage === "running" || one.stage === "writing"),
+    );
   }
 
   /** Takes the partition's deliveries from the worker. Those that only await a commit may be spared. */
   revoke(partition: Partition, spareCommitting: boolean): void {
     for (const delivery of this.#live) {
-      if (delivery.partition !== partition || (spareCommitting && delivery.stage === "committing")) continue;
+      if (delivery.partition !== partition || delivery.stage === "over") continue;
+      if (spareCommitting && delivery.stage === "committing") continue;
       if (delivery.stage === "running") this.#running--;
       this.#letters.delete(delivery);
-      this.#end(delivery);
+      delivery.stage = "over";
       this.#parts.receiver.lost(delivery);
       delivery.failCheckpoint?.(new Error(LOST));
     }
@@ -95,7 +103,7 @@ export class Deliveries implements Settler {
   committed(delivery: KafkaDelivery): void {
     const { partition, entry, settlement } = delivery;
     if (delivery.stage !== "committing" || !settlement) return;
-    this.#end(delivery);
+    delivery.stage = "over";
     if (settlement.kind === "retry") partition.schedule(entry);
     else partition.held -= entry.size;
     this.#parts.receiver.settled(delivery, settlement);
@@ -115,7 +123,7 @@ export class Deliveries implements Settler {
       if (!partition || !entry) continue;
       const delivery = new KafkaDelivery(partition, entry, this);
       this.#running++;
-      this.#live.add(delivery);
+      this.#live.push(delivery);
       receiver.deliver(delivery);
     }
   };
@@ -148,11 +156,6 @@ export class Deliveries implements Settler {
     const soon = settlement.kind === "retry" && settlement.delay < COMMIT_DELAY;
     // After a checkpoint it ran alone, and the worker starts nothing else before it is settled.
     if (soon || delivery.failCheckpoint) this.#parts.committer.hurry();
-  }
-
-  #end(delivery: KafkaDelivery): void {
-    delivery.stage = "over";
-    this.#live.delete(delivery);
   }
 
   async #writeLetters(): Promise<void> {

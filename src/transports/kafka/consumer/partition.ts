@@ -27,6 +27,7 @@ export interface Entry {
   progress: Progress | undefined;
   due: number;
   interrupted: boolean;
+  finished: boolean;
 }
 
 export interface PartitionEvents {
@@ -57,8 +58,8 @@ export class Partition implements TopicPartition {
   readonly #events: PartitionEvents;
   readonly #inherited: Inheritance;
   readonly #fetched = new Fifo<Entry>();
-  /** Taken up and not finished, in the order of their offsets. */
-  readonly #open = new Set<Entry>();
+  /** Taken up, in the order of their offsets. Each snapshot clears out the finished. */
+  #open: Entry[] = [];
   /** The last open record of each key. */
   readonly #lanes = new Map<string, Entry>();
   readonly #ready = new Fifo<Entry>();
@@ -105,6 +106,7 @@ export class Partition implements TopicPartition {
       progress: note?.progress,
       due: note?.due ?? 0,
       interrupted: this.#inherited.wasInterrupted(offset),
+      finished: false,
     });
     this.position = offset + 1;
     this.held += size;
@@ -131,7 +133,7 @@ export class Partition implements TopicPartition {
 
   /** Frees the record's key. Its bytes count as held until the caller takes them off. */
   finish(entry: Entry): void {
-    this.#open.delete(entry);
+    entry.finished = true;
     if (entry.follower) this.schedule(entry.follower);
     else if (entry.lane !== null) this.#lanes.delete(entry.lane);
   }
@@ -153,7 +155,7 @@ export class Partition implements TopicPartition {
   snapshot(room: number): { bookmark: Bookmark; confirm: () => void } {
     const cursor = this.#fetched.at(0)?.offset ?? this.position;
     const inherited = this.#inherited.from(cursor);
-    const open = [...this.#open];
+    const open = (this.#open = this.#open.filter(({ finished }) => !finished));
     const unfinished = [...open.map(({ offset }) => offset), ...inherited.unfinished];
     const now = Date.now();
     const notes = open
@@ -192,7 +194,7 @@ export class Partition implements TopicPartition {
 
   #takeUp(entry: Entry): void {
     this.#fetched.shift();
-    this.#open.add(entry);
+    this.#open.push(entry);
     this.#taken++;
     this.ahead -= entry.size;
     const before = entry.lane === null ? undefined : this.#lanes.get(entry.lane);

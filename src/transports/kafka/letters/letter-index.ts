@@ -30,6 +30,11 @@ export class LetterIndex {
     this.#documents = documents;
   }
 
+  /** True if the topic was there a moment ago, and has been read. */
+  get isRecent(): boolean {
+    return this.#position !== undefined && Date.now() - this.#readAt < 1000;
+  }
+
   /** Takes in all that was stored before the call. A topic that does not exist is empty. */
   catchUp(): Promise<void> {
     const caughtUp = this.#turn.then(() => this.#readToEnd());

@@ -10,7 +10,8 @@ import { takeTurn } from "./take-turn.js";
 /** What one turn may write, so that it ends long before others take its holder for dead. */
 const TURN_TEXT = 4 * 2 ** 20;
 const TURN_LETTERS = 10_000;
-const SCAN_TEXT = 2 ** 20;
+const SCAN_TEXT = 2 * 2 ** 20;
+const SCAN_LETTERS = 2000;
 
 interface Keyed extends Document {
   readonly key: string;
@@ -78,9 +79,12 @@ export class KafkaLetters implements LetterStore {
   ): Promise<number> {
     const applies = ({ key }: Keyed): boolean => this.#index.letters.has(key) === stored;
     // The long first read happens outside any turn, and a change of nothing creates no topic.
-    await this.#index.catchUp();
+    if (!this.#index.isRecent) {
+      await this.#index.catchUp();
+      if (!documents.some(applies)) return 0;
+    }
     const seen = new Set<string>();
-    const candidates = documents.filter((one) => applies(one) && !seen.has(one.key) && seen.add(one.key));
+    const candidates = documents.filter(({ key }) => !seen.has(key) && seen.add(key));
     let count = 0;
     for (const share of inTurns(candidates)) {
       await takeTurn(this.#dead, this.#index, () => {
@@ -94,8 +98,12 @@ export class KafkaLetters implements LetterStore {
 
   /** A letter goes before its parts, so that none is ever seen with a part missing. */
   #tombstones(letters: readonly Keyed[]): Document[] {
-    const keys = letters.flatMap(({ key }) => [key, ...(this.#index.parts.get(key) ?? [])]);
-    return keys.map((key) => ({ key, text: null }));
+    const tombstones: Document[] = [];
+    for (const { key } of letters) {
+      tombstones.push({ key, text: null });
+      for (const part of this.#index.parts.get(key) ?? []) tombstones.push({ key: part, text: null });
+    }
+    return tombstones;
   }
 
   async *#read(offsets: readonly number[]): AsyncGenerator<Letter[]> {
@@ -107,7 +115,7 @@ export class KafkaLetters implements LetterStore {
         if (text === undefined) continue;
         letters.push(parseLetter(text));
         size += text.length;
-        if (size < SCAN_TEXT && letters.length < 500) continue;
+        if (size < SCAN_TEXT && letters.length < SCAN_LETTERS) continue;
         yield letters;
         [letters, size] = [[], 0];
       }

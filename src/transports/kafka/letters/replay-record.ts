@@ -16,8 +16,16 @@ interface ReplayJson extends Pick<QueueRecord, "id" | "type" | "jobName" | "repl
 }
 
 export function replayToText({ id, type, jobName, replay, key, headers, body }: QueueRecord): string {
-  const bytes = { key: bytesToJson(key), headers: headersToJson(headers), body: bytesToJson(body) };
-  return JSON.stringify({ id, type, jobName, replay, ...bytes } satisfies ReplayJson);
+  const json: ReplayJson = {
+    id,
+    type,
+    jobName,
+    replay,
+    key: bytesToJson(key),
+    headers: headersToJson(headers),
+    body: bytesToJson(body),
+  };
+  return JSON.stringify(json);
 }
 
 export function replayFromText(text: string): QueueRecord {
