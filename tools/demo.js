@@ -2,6 +2,7 @@
 import { spawnSync } from "node:child_process";
 import { mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { createJiti } from "jiti";
+import { table } from "../dist/cli/output/table.js";
 
 const FILE = ".postroom/webhooks.jsonl";
 
@@ -37,10 +38,24 @@ writeFileSync(FILE, lines.join(""));
 console.log(`GitHub's ${lines.length} example webhooks, checked against GitHub's own JSON Schemas.`);
 show(`send --raw --file ${FILE}`);
 show("worker --drain");
-show("dlq summary");
+
+// One line for each cause keeps the totals on the screen.
+const causes = String(run("dlq summary --json", "pipe")).split("\n").filter(Boolean).map(JSON.parse);
+const columns = [
+  { title: "letters", alignRight: true },
+  { title: "cause" },
+  { title: "first issue", shrinks: true },
+];
+const rows = causes.map(({ count, cause, error }) => [
+  String(count),
+  cause,
+  error.replace(/^Invalid \S+ |;.*/g, ""),
+]);
+console.log(`\nThe dead letters by cause:\n${table(columns, rows).join("\n")}`);
 
 console.log(`
 The handlers wrote .postroom/feed.log. Try next:
+  npx postroom dlq summary --queue demo                  each cause in full
   npx postroom dlq list --queue demo --limit 5           the oldest letters; \`dlq show ID\` opens one
   npx postroom console --queue demo                      the same in a browser
   npx postroom routes                                    what runs for each type

@@ -26,9 +26,9 @@ export function createProgram(): Command {
   addWorkerCommand(program);
   addStatusCommand(program);
   addRoutesCommand(program);
+  addExplainCommand(program);
   addDlqCommands(program);
   addConsoleCommand(program);
   addInitCommand(program);
-  addExplainCommand(program);
   return withExamples(program, "send --file messages.jsonl", "worker --drain", "dlq summary");
 }

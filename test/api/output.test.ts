@@ -5,7 +5,7 @@ import { createPostroom, handler, message } from "postroom";
 import { expect, onTestFinished, test } from "vitest";
 import { z } from "zod";
 import { jsonLines, project, ROOT, runCli } from "../support/cli.js";
-import { until } from "../support/wait.js";
+import { gate, until } from "../support/wait.js";
 
 const HANDLERS = `
 import { action, handler, listener, message, rules } from "postroom";
@@ -59,18 +59,23 @@ async function commandFields() {
 }
 
 async function metrics() {
-  const T = message("T", z.object({}));
+  const T = message("T", z.object({ hold: z.boolean().optional() }));
+  const [held, scraped] = [gate(), gate()];
+  const handle = ({ hold }) => hold && (held.open(), scraped.opened);
   const room = createPostroom({
     url: `sqlite:${join(project(), "queue.db")}`,
-    handlers: [handler(T, { name: "h", handle() {} })],
+    handlers: [handler(T, { name: "h", handle })],
     breaker: { failures: 1, pause: 1000 },
     logger: pino({ enabled: false }),
   });
   onTestFinished(() => room.close());
   const { port } = await room.work({ port: 0, host: "127.0.0.1" });
   await room.send(T, {});
-  await until("it is handled", async () => (await room.status()).waiting === 0);
+  await room.send(T, { hold: true });
+  await held.opened;
+  await until("one is handled", async () => (await room.status()).waiting === 1);
   const text = await (await fetch(`http://127.0.0.1:${port}/metrics`)).text();
+  scraped.open();
   return Array.from(text.matchAll(/^# TYPE (postroom_\w+) (\w+)/gm), ([, name, kind]) => {
     const [, labels = ""] = new RegExp(`^${name}(?:_count)?\\{(.*)\\}`, "m").exec(text) ?? [];
     const names = Array.from(labels.matchAll(/(\w+)="/g), ([, label]) => `\`${label}\``).sort();

@@ -11,7 +11,8 @@ const STARTER = new URL("../../../starter/handlers/", import.meta.url);
 export function addInitCommand(program: Command): void {
   const command = program
     .command("init")
-    .description("write a starter handlers folder; overwrites nothing")
+    .summary("write a starter handlers folder")
+    .description("Write a starter: a type, a chain, a test and a sample file. It overwrites nothing.")
     .action(async () => {
       const { handlers: dir = "handlers", json } = command.optsWithGlobals<CommonFlags>();
       const result = await copyStarter(dir);

@@ -15,7 +15,8 @@ const RULES_SHOWN = 10;
 export function addRoutesCommand(program: Command): void {
   const command = program
     .command("routes")
-    .description("show each type with its chain in order, its listeners and its rules")
+    .summary("show what runs for each type")
+    .description("Show each type with its chain in order, its listeners and its rules.")
     .action(async () => {
       const registry = await withRoom(command, (room) => room.registry("inspect"));
       for (const warning of registry.warnings) note(`warning: ${warning}`, "yellow");

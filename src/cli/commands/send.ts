@@ -5,7 +5,7 @@ import { parseText } from "../../decode/body.js";
 import { checkDelay } from "../../dispatch/outgoing.js";
 import { NO_HEADERS, type Bytes } from "../../records/record.js";
 import type { Room } from "../../room/room.js";
-import { type CommonFlags, durationFlag, withExamples } from "../flags.js";
+import { type CommonFlags, durationFlag, once, withExamples } from "../flags.js";
 import { Input } from "../input/input.js";
 import { type Item, readItems } from "../input/items.js";
 import { type Line, readLines } from "../input/lines.js";
@@ -14,7 +14,6 @@ import { type Routed, type Sending, toRecord } from "../input/to-record.js";
 import { withRoom } from "../open-room.js";
 import { note, print, printJson } from "../output/print.js";
 import { count } from "../output/words.js";
-import { once } from "./dlq/selection-flags.js";
 
 interface Flags extends CommonFlags {
   readonly file?: string;

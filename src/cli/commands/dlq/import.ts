@@ -3,7 +3,7 @@ import { errorMessage } from "../../../base/describe-error.js";
 import { printable } from "../../../base/printable.js";
 import { checkedLetter } from "../../../dead-letters/check-letter.js";
 import type { Letter } from "../../../records/letter.js";
-import { withExamples } from "../../flags.js";
+import { once, withExamples } from "../../flags.js";
 import { Input } from "../../input/input.js";
 import { describePlace, readItems } from "../../input/items.js";
 import { withRoom } from "../../open-room.js";
@@ -11,7 +11,6 @@ import { note, print, printJson } from "../../output/print.js";
 import { ProgressBar } from "../../output/progress-bar.js";
 import { count, number } from "../../output/words.js";
 import { longRun } from "./long-run.js";
-import { once } from "./selection-flags.js";
 import { say, wantsJson } from "./wording.js";
 
 /** A letter may hold a body that was too large for a worker, twice over. */

@@ -6,13 +6,13 @@ import { errorMessage } from "../../../base/describe-error.js";
 import { printable } from "../../../base/printable.js";
 import type { CauseForecast } from "../../../dead-letters/forecast.js";
 import type { DryRunResult, ReplayResult } from "../../../dead-letters/options.js";
-import { withExamples } from "../../flags.js";
+import { once, withExamples } from "../../flags.js";
 import { withRoom } from "../../open-room.js";
 import { paint, printJson } from "../../output/print.js";
 import { count, number } from "../../output/words.js";
 import { type Ending, longRun } from "./long-run.js";
 import { givenFlags, nextCommand } from "./next-command.js";
-import { addSelectionFlags, once, selectionOf } from "./selection-flags.js";
+import { addSelectionFlags, selectionOf } from "./selection-flags.js";
 import { say, sayNoMatch, wantsJson, wrap } from "./wording.js";
 
 interface Flags {

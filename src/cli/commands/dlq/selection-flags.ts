@@ -4,7 +4,7 @@ import { errorMessage } from "../../../base/describe-error.js";
 import { type Selection, selectorOf } from "../../../dead-letters/selection.js";
 import { parseSource } from "../../../decode/json-source.js";
 import { REASONS } from "../../../records/letter.js";
-import { repeated, wholeNumberFlag } from "../../flags.js";
+import { once, repeated, wholeNumberFlag } from "../../flags.js";
 
 export const SELECTION_FLAGS = [
   "id",
@@ -18,14 +18,6 @@ export const SELECTION_FLAGS = [
   "where",
   "limit",
 ] as const;
-
-/** A second value would replace the first in silence, and so select other letters than were meant. */
-export function once<T>(parse: (text: string) => T): (text: string, before: T | undefined) => T {
-  return (text, before) => {
-    if (before !== undefined) throw new InvalidArgumentError("The flag may be given only once.");
-    return parse(text);
-  };
-}
 
 export function addSelectionFlags(command: Command, all?: string): Command {
   const options = [
