@@ -34,7 +34,8 @@ export function createApi({ room, session, searches, jobs }: Parts): Hono {
   };
   const lettersIn = (c: Context): DeadLetters => room.deadLetters({ queue: queueIn(c) });
 
-  return new Hono()
+  const api = new Hono();
+  api
     .use(bodyLimit({ maxSize: MAX_REQUEST_BYTES, onError: tooLarge }))
     .get("/session", (c) => c.json(session))
     .get("/depths", async (c) => {
@@ -79,6 +80,7 @@ export function createApi({ room, session, searches, jobs }: Parts): Hono {
     .get("/jobs/:id", (c) => c.json(jobs.get(c.req.param("id"))))
     .post("/jobs", async (c) => c.json(jobs.start(await jobIn(c.req)), 202))
     .post("/jobs/:id/stop", async (c) => c.json(await jobs.stop(c.req.param("id"))));
+  return api;
 }
 
 async function* jsonLines(letters: AsyncIterable<Letter>): AsyncGenerator<Buffer> {

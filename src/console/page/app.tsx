@@ -62,7 +62,9 @@ function Console({ session }: { session: Session }): JSX.Element {
   }, [depths.data, depths.failure]);
 
   return (
-    <DeskContext.Provider value={{ session, queue, depths: depths.data, version, refresh, begin }}>
+    <DeskContext.Provider
+      value={{ session, queue, depths: depths.data, version, refresh, isActing: action !== undefined, begin }}
+    >
       <a class="skip button" href="#main">
         Skip to the content
       </a>

@@ -13,6 +13,8 @@ export interface Desk {
   /** Goes up with each `refresh`. */
   readonly version: number;
   readonly refresh: () => void;
+  /** An action's dialog is open. */
+  readonly isActing: boolean;
   readonly begin: (action: Action) => void;
 }
 

@@ -13,7 +13,7 @@ export class Failure extends Error {
 /** Rejects only with a Failure. */
 export async function request<T>(path: string, init: RequestInit = {}): Promise<T> {
   const response = await fetch(`api/${path}`, init).catch(() => {
-    throw new Failure("The console does not answer. Is `postroom console` still running?", 0);
+    throw new Failure("The console does not answer. Is its command still running?", 0);
   });
   const body = (await response.json().catch(() => undefined)) as { error?: string } | undefined;
   if (response.ok && body !== undefined) return body as T;

@@ -4,6 +4,7 @@ import type { Found } from "../../protocol.js";
 import { go, here } from "../address.js";
 import { useDesk, useSearch } from "../desk.js";
 import { Command } from "../parts/command.js";
+import { ErrorLine } from "../parts/error-line.js";
 import { Icon } from "../parts/icon.js";
 import { Empty, Notice, Problem, Skeleton } from "../parts/states.js";
 import { count, number } from "../words.js";
@@ -34,8 +35,8 @@ export function ActionDialog({ action, onClose }: { action: Action; onClose: () 
 
   const close = (): void => {
     onClose();
-    if (job === undefined) return;
-    const isGone = job.result?.replayed ?? job.result?.discarded;
+    if (job === undefined && control.failure === undefined) return;
+    const isGone = job?.result?.replayed ?? job?.result?.discarded;
     if (action.opened && isGone) go(here({ view: "letters", letter: undefined }), "replace");
     refresh();
   };
@@ -90,7 +91,10 @@ function DiscardDialog({ action: { selection }, found, control, onClose }: Dialo
       <ul class="breakdown">
         {found.causes.slice(0, CAUSES_LISTED).map((cause) => (
           <li>
-            <b>{number(cause.count)}</b> <p>{cause.error}</p>
+            <b>{number(cause.count)}</b>{" "}
+            <p title={cause.error}>
+              <ErrorLine of={cause} isCause />
+            </p>
           </li>
         ))}
         {others > 0 && (

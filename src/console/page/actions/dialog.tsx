@@ -8,6 +8,8 @@ interface Props {
   readonly title: string;
   readonly selection: Selection;
   readonly isWide?: boolean;
+  /** It holds typing that one stray Escape must not lose. The browser lets a second one through. */
+  readonly hasDraft?: boolean;
   /** The one marked `data-first` gets the focus. */
   readonly buttons: ComponentChildren;
   readonly children: ComponentChildren;
@@ -15,7 +17,15 @@ interface Props {
 }
 
 /** The browser's own modal dialog, which holds the focus and closes on Escape. */
-export function Dialog({ title, selection, isWide, buttons, children, onClose }: Props): JSX.Element {
+export function Dialog({
+  title,
+  selection,
+  isWide,
+  hasDraft,
+  buttons,
+  children,
+  onClose,
+}: Props): JSX.Element {
   const { queue } = useDesk();
   const dialog = useRef<HTMLDialogElement>(null);
   useLayoutEffect(() => {
@@ -35,7 +45,7 @@ export function Dialog({ title, selection, isWide, buttons, children, onClose }:
       ref={dialog}
       class={isWide ? "wide" : undefined}
       aria-labelledby="dialog-title"
-      onCancel={onClose}
+      onCancel={(event) => (hasDraft && event.cancelable ? event.preventDefault() : onClose())}
     >
       <header>
         <div>

@@ -1,5 +1,6 @@
 import type { JSX } from "preact";
 import type { CauseForecast } from "../../../dead-letters/forecast.js";
+import { ErrorLine } from "../parts/error-line.js";
 import { Icon } from "../parts/icon.js";
 import { count, number } from "../words.js";
 
@@ -15,16 +16,18 @@ export function Forecast(props: {
   const { causes, pass, fail } = props;
   const list = (some: readonly CauseForecast[]): JSX.Element => (
     <ul class="breakdown">
-      {some.map(({ error, wouldPass, wouldFail, failures }) => (
+      {some.map(({ reason, error, wouldPass, wouldFail, failures }) => (
         <li>
           <div>
-            <p>{error}</p>
+            <p title={error}>
+              <ErrorLine of={{ reason, error }} isCause />
+            </p>
             {failures
               .filter((failure) => failure.error !== error)
               .slice(0, FAILURES_LISTED)
               .map((failure) => (
-                <p class="now">
-                  <Icon name="right" /> {number(failure.count)} now: {failure.error}
+                <p class="now" title={failure.error}>
+                  <Icon name="right" /> {number(failure.count)} now: <ErrorLine of={failure} />
                 </p>
               ))}
           </div>

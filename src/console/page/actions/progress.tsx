@@ -14,7 +14,9 @@ export function Progress({ job, onStop }: { job: Job; onStop: () => void }): JSX
     <div class="progress">
       <div>
         <p>
-          <strong>{DOING[job.kind]}</strong>
+          <strong>
+            {DOING[job.kind]} <span class="muted">on queue {job.queue}</span>
+          </strong>
           <span class="muted">
             {number(job.done)} of {number(job.total)}
           </span>
@@ -29,9 +31,16 @@ export function Progress({ job, onStop }: { job: Job; onStop: () => void }): JSX
 }
 
 /** A replay or a discard, from its start to what came of it. */
-export function ProgressDialog({ action, control, job, onClose }: DialogProps & { job: Job }): JSX.Element {
+export function ProgressDialog({
+  action,
+  found,
+  control,
+  job,
+  onClose,
+}: DialogProps & { job: Job }): JSX.Element {
   const isRunning = control.isBusy;
-  const { replayed, discarded, skipped = 0 } = job.result ?? {};
+  const { replayed, discarded } = job.result ?? {};
+  const skipped = (job.result?.skipped ?? 0) + (job.state === "done" ? found.total - job.total : 0);
   const done = `${job.kind === "replay" ? "Replayed" : "Discarded"} ${count(replayed ?? discarded ?? 0, "letter")}`;
   const title = isRunning
     ? `${DOING[job.kind]} ${count(job.total, "letter")}`
@@ -39,8 +48,17 @@ export function ProgressDialog({ action, control, job, onClose }: DialogProps & 
       ? done
       : `The ${job.kind} did not finish`;
   const unfit = job.forecast?.filter(({ wouldFail }) => wouldFail > 0) ?? [];
+  // Nothing has changed, so the user may go back to the edit instead of losing it.
+  const isFruitless = replayed === 0 || (job.state === "failed" && job.done === 0);
   const buttons = (
-    <CloseButton onClose={onClose}>{isRunning ? "Continue in the background" : "Done"}</CloseButton>
+    <>
+      {isFruitless && (
+        <button class="button" onClick={control.forget}>
+          Back
+        </button>
+      )}
+      <CloseButton onClose={onClose}>{isRunning ? "Continue in the background" : "Done"}</CloseButton>
+    </>
   );
   return (
     <Dialog title={title} selection={action.selection} buttons={buttons} onClose={onClose}>

@@ -14,6 +14,8 @@ import { Forecast } from "./forecast.js";
 import { type JobControl, useJob } from "./job.js";
 import { Progress, ProgressDialog } from "./progress.js";
 
+const EMPTY_PATCH = "{\n  \n}";
+
 type Mode = "stored" | "body" | "patch";
 
 const MODES = [
@@ -26,11 +28,12 @@ const MODES = [
 export function ReplayDialog(props: DialogProps): JSX.Element {
   const { action, found, control, onClose } = props;
   const { opened, selection } = action;
-  const stored = opened?.payload?.text ?? (opened?.body?.isTextCut ? null : opened?.body?.text) ?? null;
+  // A binary body cannot be edited as text, but it can be replaced.
+  const stored = opened && !opened.body?.isTextCut ? (opened.payload?.text ?? opened.body?.text ?? "") : null;
   const [mode, setMode] = useState<Mode>(
     action.kind !== "edit" ? "stored" : stored === null ? "patch" : "body",
   );
-  const [texts, setTexts] = useState({ body: stored ?? "", patch: "{\n  \n}" });
+  const [texts, setTexts] = useState({ body: stored ?? "", patch: EMPTY_PATCH });
   const [rate, setRate] = useState("");
   const [restart, setRestart] = useState(false);
   const edit: Edit = { restart, ...(mode !== "stored" && { [mode]: texts[mode] }) };
@@ -88,6 +91,7 @@ export function ReplayDialog(props: DialogProps): JSX.Element {
       title={`${mode === "stored" ? "Replay" : "Edit and replay"} ${letters}`}
       selection={selection}
       isWide
+      hasDraft={texts.body !== (stored ?? "") || texts.patch !== EMPTY_PATCH}
       buttons={buttons}
       onClose={onClose}
     >
@@ -109,7 +113,7 @@ export function ReplayDialog(props: DialogProps): JSX.Element {
                 : "Checked against today's handlers as you type."
           }
           text={texts[mode]}
-          caret={mode === "patch" ? 4 : (opened?.payload?.marks[0]?.start ?? 0)}
+          caret={mode === "patch" ? EMPTY_PATCH.lastIndexOf("\n") : (opened?.payload?.marks[0]?.start ?? 0)}
           check={check}
           onInput={(text) => change(setTexts, { ...texts, [mode]: text })}
         />
@@ -148,7 +152,9 @@ export function ReplayDialog(props: DialogProps): JSX.Element {
 function DryRun({ trial, flags }: { trial: JobControl; flags: Flags }): JSX.Element | null {
   const { job, isBusy, stop } = trial;
   const panel = useRef<HTMLElement>(null);
-  useEffect(() => void panel.current?.scrollIntoView({ block: "nearest" }), [isBusy]);
+  useEffect(() => {
+    panel.current?.scrollIntoView({ block: "nearest" });
+  }, [isBusy]);
   const error = trial.failure?.message ?? job?.error;
   if (error !== undefined)
     return (

@@ -69,11 +69,11 @@ export function Notice({ tone = "plain", action, children }: NoticeProps): JSX.E
   );
 }
 
+/** Small enough to stand in a line that is there anyway, so that no row moves under the pointer. */
 export function Outdated({ refresh }: { refresh: () => void }): JSX.Element {
-  const action = (
-    <button class="link" onClick={refresh}>
-      Show them as they are now
+  return (
+    <button class="outdated tag plain" onClick={refresh}>
+      Out of date · Refresh
     </button>
   );
-  return <Notice action={action}>Letters have come or gone since this was loaded.</Notice>;
 }

@@ -1,19 +1,23 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
+import type { Reason } from "../../../records/letter.js";
 import type { Found } from "../../protocol.js";
 import { go, linkTo } from "../address.js";
+import { ErrorLine } from "../parts/error-line.js";
 import { count, moment, number, span } from "../words.js";
 
 interface Series {
-  readonly name: string;
-  readonly label: string;
+  readonly reason: Reason | undefined;
+  readonly error: string;
   readonly className: string;
   readonly counts: readonly number[];
 }
 
 /** A burst is drawn as one thin bar among these, not as a block that fills the chart. */
 const MIN_BARS = 36;
-const TIME_LABELS = 4;
+const TIME_LABELS = 6;
+/** Bars between two labels. */
+const ROUND = [8, 10, 12, 14, 15, 20, 24];
 const DAY = 86_400_000;
 
 /** The class that gives a cause its colour. The smaller causes share grey. */
@@ -30,7 +34,10 @@ export function Chart({ found }: { found: Found }): JSX.Element {
   const peak = Math.max(...counts);
   const top = ceiling(peak);
   const length = Math.max(counts.length, MIN_BARS);
-  const buckets = Array.from({ length }, (_, at) => at - Math.floor((length - counts.length) * 0.75));
+  // The spare bars go on both sides, but none into the future.
+  const after = Math.min((length - counts.length) / 2, (found.at - start) / step - counts.length);
+  const before = length - counts.length - Math.max(Math.floor(after), 0);
+  const buckets = Array.from({ length }, (_, at) => at - before);
   const timeOf = (bucket: number): number => start + bucket * step;
   const open = (bucket: number): void => {
     const iso = (time: number): string => new Date(time).toISOString().replace(".000", "");
@@ -42,7 +49,7 @@ export function Chart({ found }: { found: Found }): JSX.Element {
     );
   };
   const description = `${count(found.total, "dead letter")} from ${moment(start)}. The peak is ${number(peak)}, at ${moment(timeOf(counts.indexOf(peak)))}.`;
-  const every = Math.ceil(length / TIME_LABELS);
+  const every = ROUND.find((bars) => bars * TIME_LABELS >= length && isRound(bars * step)) ?? 20;
 
   return (
     <>
@@ -70,7 +77,7 @@ export function Chart({ found }: { found: Found }): JSX.Element {
                     Boolean(own[bucket]) && <span class={className} style={{ flexGrow: own[bucket] }} />,
                 )}
               </div>
-              {at % every === Math.floor(every / 2) && (
+              {timeOf(bucket) % (every * step) === 0 && at > 1 && at < length - 2 && (
                 <span class="when">{label(timeOf(bucket), step, length)}</span>
               )}
               {pointed === bucket && Boolean(counts[bucket]) && (
@@ -86,9 +93,11 @@ export function Chart({ found }: { found: Found }): JSX.Element {
         </div>
       </div>
       <ul class="legend">
-        {series.map(({ name, label: text, className }) => (
-          <li class={className} title={text}>
-            {name}
+        {series.map((each) => (
+          <li class={each.className} title={each.error}>
+            <span>
+              <ErrorLine of={each} isCause />
+            </span>
           </li>
         ))}
       </ul>
@@ -102,9 +111,12 @@ function Tip(props: { time: number; bucket: number; series: readonly Series[]; s
       <strong>{moment(props.time)}</strong>
       {props.series
         .filter(({ counts }) => counts[props.bucket])
-        .map(({ label: text, className, counts }) => (
+        .map(({ className, counts, ...cause }) => (
           <p class={className}>
-            <span>{text}</span> <b>{number(counts[props.bucket] ?? 0)}</b>
+            <span>
+              <ErrorLine of={cause} isCause />
+            </span>{" "}
+            <b>{number(counts[props.bucket] ?? 0)}</b>
           </p>
         ))}
     </div>
@@ -115,17 +127,19 @@ function seriesOf(found: Found): Series[] {
   const { byCause, counts } = found.histogram;
   const charted = found.causes
     .filter(({ cause }) => Object.hasOwn(byCause, cause))
-    .map(({ cause, error }) => ({
-      name: cause,
-      label: error,
+    .map(({ cause, reason, error }) => ({
+      reason,
+      error,
       className: seriesClass(found, cause),
       counts: byCause[cause] ?? [],
     }));
   const others = found.causeCount - charted.length;
   if (others === 0) return charted;
   const rest = counts.map((all, at) => charted.reduce((left, each) => left - (each.counts[at] ?? 0), all));
-  const name = count(others, "other");
-  return [...charted, { name, label: name, className: "series-rest", counts: rest }];
+  return [
+    ...charted,
+    { reason: undefined, error: count(others, "other cause"), className: "series-rest", counts: rest },
+  ];
 }
 
 /** The next round number whose half is whole. */
@@ -134,6 +148,11 @@ function ceiling(peak: number): number {
   return (
     [1, 1.2, 1.6, 2, 3, 4, 5, 6, 8, 10].map((n) => n * unit).find((n) => n >= peak && n % 2 === 0) ?? peak
   );
+}
+
+/** A whole number of these fills a day, or it is whole days. */
+function isRound(ms: number): boolean {
+  return (DAY % ms === 0 && ms % 5000 === 0 && (ms < 300_000 || ms % 300_000 === 0)) || ms % DAY === 0;
 }
 
 function label(time: number, step: number, bars: number): string {

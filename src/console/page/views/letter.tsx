@@ -15,6 +15,9 @@ import { Body } from "./body.js";
 
 type Letter = Opened["letter"];
 
+/** The payload below marks them all. */
+const ISSUES_LISTED = 4;
+
 export function LetterView({ id }: { id: string }): JSX.Element {
   const { queue, version, refresh } = useDesk();
   const path = `letter?${queryOf([
@@ -41,8 +44,8 @@ export function LetterView({ id }: { id: string }): JSX.Element {
             <Body opened={opened} />
           </div>
           <div>
-            <Facts letter={opened.letter} />
             <Steps letter={opened.letter} />
+            <Facts letter={opened.letter} />
             <Headers letter={opened.letter} />
           </div>
         </div>
@@ -77,11 +80,14 @@ function WhatWentWrong({ letter }: { letter: Letter }): JSX.Element {
       </h2>
       {issues.length > 0 ? (
         <ul class="issues">
-          {issues.map(({ path, message }) => (
+          {issues.slice(0, ISSUES_LISTED).map(({ path, message }) => (
             <li>
               {path !== "" && <code>{path}</code>} {message}
             </li>
           ))}
+          {issues.length > ISSUES_LISTED && (
+            <li class="muted">and {count(issues.length - ISSUES_LISTED, "more issue")}</li>
+          )}
         </ul>
       ) : (
         <p class="error-text">{error.message}</p>
@@ -95,7 +101,7 @@ function WhatWentWrong({ letter }: { letter: Letter }): JSX.Element {
 function Stack({ error }: { error: ErrorInfo }): JSX.Element {
   return (
     <details>
-      <summary>{error.stack ? `${error.name} and its stack` : `${error.name} in full`}</summary>
+      <summary>{error.stack ? "Stack" : "The error in full"}</summary>
       <pre>
         {error.stack.includes(error.message)
           ? error.stack
@@ -132,7 +138,7 @@ function Facts({ letter }: { letter: Letter }): JSX.Element {
     ["Replays", number(letter.replays)],
     ["Letter id", copiable(letter.id, "the letter id")],
     ["Message id", copiable(letter.messageId, "the message id")],
-    ["Queue", letter.queue],
+
     ["Source", letter.source !== "" && <code>{letter.source}</code>],
     [
       "Route",
@@ -164,12 +170,12 @@ function Facts({ letter }: { letter: Letter }): JSX.Element {
   );
 }
 
-function Steps({ letter: { completed, failures } }: { letter: Letter }): JSX.Element {
+function Steps({ letter: { completed, failures } }: { letter: Letter }): JSX.Element | null {
+  if (completed.length + failures.length === 0) return null;
   return (
     <section class="card">
       <header>
         <h2>Steps</h2>
-        {completed.length + failures.length === 0 && <p>None completed or failed</p>}
       </header>
       <ul class="steps">
         {completed.map((step) => (

@@ -4,6 +4,7 @@ import { ActionButtons } from "../actions/action.js";
 import { go, here, linkTo, type Selection, selectionIn } from "../address.js";
 import { useDesk, useSearch } from "../desk.js";
 import { Command } from "../parts/command.js";
+import { ErrorLine } from "../parts/error-line.js";
 import { Icon } from "../parts/icon.js";
 import { Segments } from "../parts/segments.js";
 import { Empty, Outdated, Problem, Skeleton } from "../parts/states.js";
@@ -30,7 +31,9 @@ export function Letters({ query }: { query: URLSearchParams }): JSX.Element {
     <>
       <div class="heading">
         <div>
-          <p class="eyebrow">Queue {queue}</p>
+          <p class="eyebrow">
+            Queue {queue} {isStale && <Outdated refresh={refresh} />}
+          </p>
           <h1>Dead letters</h1>
         </div>
         {found !== undefined && found.total > 0 && (
@@ -52,10 +55,7 @@ export function Letters({ query }: { query: URLSearchParams }): JSX.Element {
         ) : found === undefined ? (
           <Skeleton rows={8} />
         ) : found.total === 0 ? (
-          <>
-            {isStale && <Outdated refresh={refresh} />}
-            <NoLetters dead={found.dead} />
-          </>
+          <NoLetters dead={found.dead} />
         ) : (
           <>
             <header>
@@ -72,7 +72,7 @@ export function Letters({ query }: { query: URLSearchParams }): JSX.Element {
             </header>
             <Rows
               found={found}
-              isStale={isStale}
+
               isOldestFirst={order === "oldest"}
               page={Number(query.get("page"))}
               selection={selection}
@@ -105,12 +105,12 @@ function NoLetters({ dead }: { dead: number }): JSX.Element {
 interface RowsProps {
   readonly found: Found;
   readonly selection: Selection;
-  readonly isStale: boolean;
+
   readonly isOldestFirst: boolean;
   readonly page: number;
 }
 
-function Rows({ found, selection, isStale, isOldestFirst, page: asked }: RowsProps): JSX.Element {
+function Rows({ found, selection, isOldestFirst, page: asked }: RowsProps): JSX.Element {
   const { refresh } = useDesk();
   const pages = Math.ceil(found.total / PAGE_SIZE);
   const page = Math.min(Math.max(Math.floor(asked) || 1, 1), pages);
@@ -127,7 +127,6 @@ function Rows({ found, selection, isStale, isOldestFirst, page: asked }: RowsPro
 
   return (
     <>
-      {(isStale || data.gone > 0) && <Outdated refresh={refresh} />}
       <table class="letters">
         <thead>
           <tr>
@@ -144,6 +143,11 @@ function Rows({ found, selection, isStale, isOldestFirst, page: asked }: RowsPro
         </tbody>
       </table>
       <footer>
+        {data.gone > 0 && (
+          <p>
+            {count(data.gone, "letter")} of this page went after the search. <Outdated refresh={refresh} />
+          </p>
+        )}
         <Command words="dlq list" flags={selection} />
         {pages > 1 && (
           <nav class="pager" aria-label="Pages">
@@ -183,7 +187,9 @@ function LetterRow({ row }: { row: Row }): JSX.Element {
         {row.key !== null && <code>{row.key}</code>}
       </td>
       <td>
-        <p>{row.error}</p>
+        <p>
+          <ErrorLine of={row} />
+        </p>
       </td>
       <td>
         <ReasonTag reason={row.reason} />

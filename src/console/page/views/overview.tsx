@@ -6,6 +6,7 @@ import { ActionButtons } from "../actions/action.js";
 import { linkTo } from "../address.js";
 import { useDesk, useSearch } from "../desk.js";
 import { Command } from "../parts/command.js";
+import { ErrorLine } from "../parts/error-line.js";
 import { Empty, Outdated, Problem, Skeleton } from "../parts/states.js";
 import { Ago, ReasonTag } from "../parts/tags.js";
 import { count, number, REASONS, some } from "../words.js";
@@ -16,18 +17,20 @@ import { Queues } from "./queues.js";
 const CHEAP_MS = 500;
 
 export function Overview(): JSX.Element {
-  const { queue, refresh } = useDesk();
+  const { queue, isActing, refresh } = useDesk();
   const { data: found, failure, isStale } = useSearch([]);
   const isLive = found !== undefined && found.tookMs < CHEAP_MS;
   useEffect(() => {
-    if (isStale && isLive) refresh();
-  }, [isStale]);
+    if (isStale && isLive && !isActing) refresh();
+  }, [isStale, isActing]);
 
   return (
     <>
       <div class="heading">
         <div>
-          <p class="eyebrow">Queue {queue}</p>
+          <p class="eyebrow">
+            Queue {queue} {isStale && !isLive && <Outdated refresh={refresh} />}
+          </p>
           <h1>
             {found?.total
               ? `${count(found.total, "dead letter")}, ${count(found.causeCount, "cause")}`
@@ -36,10 +39,10 @@ export function Overview(): JSX.Element {
         </div>
         {found !== undefined && found.total > 0 && <ActionButtons selection={[]} found={found} />}
       </div>
-      {isStale && !isLive && <Outdated refresh={refresh} />}
+
       <div class="overview">
         <Queues />
-        <section class="card">
+        <section class="card history">
           {failure ? (
             <Problem failure={failure} retry={refresh} />
           ) : found === undefined ? (
@@ -91,8 +94,8 @@ function Cause({ summary, found }: { summary: CauseSummary; found: Found }): JSX
         </span>
       </div>
       <div class="what">
-        <a class="row-link" data-row href={linkTo("letters", selection)}>
-          {error}
+        <a class="row-link" data-row href={linkTo("letters", selection)} title={error}>
+          <ErrorLine of={summary} isCause />
         </a>
         <p class="details">
           <ReasonTag reason={reason} />
@@ -104,9 +107,12 @@ function Cause({ summary, found }: { summary: CauseSummary; found: Found }): JSX
               </>
             )}
           </span>
-          {types.length > 0 && <code title={some(types, 30)}>{some(types, 2)}</code>}
+          {types.length > 0 && <code title={some(types, 30)}>{some(types, 1)}</code>}
           <span>
             last <Ago at={lastAt} />
+          </span>
+          <span>
+            cause <code>{cause}</code>
           </span>
         </p>
       </div>

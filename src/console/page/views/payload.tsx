@@ -56,7 +56,7 @@ function Line({
           <span>
             {missing ? (
               <>
-                <b>{path}</b> is missing: {message}
+                <b>{path}</b> {/missing/.test(message) ? message : `is missing: ${message}`}
               </>
             ) : (
               message

@@ -4,59 +4,77 @@ import { linkTo } from "../address.js";
 import { useDesk } from "../desk.js";
 import { number, span } from "../words.js";
 
-/** Each queue's depth. A figure that the transport does not know is left out. */
+/** Each queue's depth, and for the chosen one whatever else its transport knows. */
 export function Queues(): JSX.Element {
-  const { session, depths } = useDesk();
-  return (
-    <section class="card queues">
-      <header>
-        <h2>{session.queues.length > 1 ? "Queues" : "Queue"}</h2>
-        {depths && <p class="live">Live</p>}
-      </header>
-      <ul>
-        {session.queues.map((name) => (
-          <Queue key={name} name={name} status={depths?.queues.find((each) => each.queue === name)} />
-        ))}
-      </ul>
-    </section>
-  );
-}
-
-function Queue({ name, status }: { name: string; status: Status | undefined }): JSX.Element {
-  const { session, queue } = useDesk();
-  const isAlone = session.queues.length === 1;
-  const figure = (value: number | undefined): string => (value === undefined ? "–" : number(value));
+  const { session, queue, depths } = useDesk();
+  const statusOf = (name: string): Status | undefined => depths?.queues.find((each) => each.queue === name);
+  const status = statusOf(queue);
   const more = [
     ["Active", status?.active, number],
     ["Delayed", status?.delayed, number],
     ["Oldest", status?.oldestAgeMs, span],
   ] as const;
   return (
-    <li class={isAlone ? "alone" : name === queue ? "row chosen" : "row"}>
-      {!isAlone && (
-        <a class="row-link" href={linkTo("overview", [], { queue: name })} aria-current={name === queue}>
-          {name}
-        </a>
+    <section class="card queues">
+      <header>
+        <h2>Depth</h2>
+        {depths && <p class="live">Live</p>}
+      </header>
+      {session.queues.length > 1 && (
+        <table>
+          <thead>
+            <tr>
+              <th>Queue</th>
+              <th>Waiting</th>
+              <th>Dead</th>
+            </tr>
+          </thead>
+          <tbody>
+            {session.queues.map((name) => (
+              <tr key={name} class={name === queue ? "row chosen" : "row"}>
+                <td>
+                  <a
+                    class="row-link"
+                    href={linkTo("overview", [], { queue: name })}
+                    aria-current={name === queue}
+                  >
+                    {name}
+                  </a>
+                </td>
+                <td>{figure(statusOf(name)?.waiting)}</td>
+                <td class={statusOf(name)?.dead ? "dead" : undefined}>{figure(statusOf(name)?.dead)}</td>
+              </tr>
+            ))}
+          </tbody>
+        </table>
       )}
-      <dl>
-        <div>
-          <dt>Waiting</dt>
-          <dd>{figure(status?.waiting)}</dd>
-        </div>
-        <div class={status?.dead ? "dead" : undefined}>
-          <dt>Dead</dt>
-          <dd>{figure(status?.dead)}</dd>
-        </div>
+      {session.queues.length === 1 && (
+        <dl class="major">
+          <div>
+            <dt>Waiting</dt>
+            <dd>{figure(status?.waiting)}</dd>
+          </div>
+          <div>
+            <dt>Dead</dt>
+            <dd class={status?.dead ? "dead" : undefined}>{figure(status?.dead)}</dd>
+          </div>
+        </dl>
+      )}
+      <dl class="minor">
         {more.map(
           ([title, value, show]) =>
             value !== undefined && (
-              <div class="minor">
+              <div>
                 <dt>{title}</dt>
                 <dd>{show(value)}</dd>
               </div>
             ),
         )}
       </dl>
-    </li>
+    </section>
   );
+}
+
+function figure(value: number | undefined): string {
+  return value === undefined ? "–" : number(value);
 }

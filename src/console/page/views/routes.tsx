@@ -177,7 +177,7 @@ function Box({
     <li class="box">
       <code>{name}</code>
       {children && <p>{children}</p>}
-      {site && <small title={site}>{site}</small>}
+      {site && <small title={site}>{site.split(/[\\/]/).slice(-2).join("/")}</small>}
     </li>
   );
 }
