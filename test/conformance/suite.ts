@@ -1,6 +1,7 @@
 import { vi } from "vitest";
 import { bytes } from "./bytes.js";
 import { casesOf } from "./cases.js";
+import { webConsole } from "./console.js";
 import { crashes } from "./crashes.js";
 import { deadLetters } from "./dead-letters.js";
 import { delivery } from "./delivery.js";
@@ -26,6 +27,7 @@ const TOPICS = {
   delivery,
   dispatch,
   secrets,
+  webConsole,
 };
 
 /**

@@ -32,7 +32,8 @@ export function Letters({ query }: { query: URLSearchParams }): JSX.Element {
       <div class="heading">
         <div>
           <p class="eyebrow">
-            Queue {queue} {isStale && <Outdated refresh={refresh} />}
+            Queue {queue} {isLoading && <span class="searching">· searching</span>}
+            {isStale && <Outdated refresh={refresh} />}
           </p>
           <h1>Dead letters</h1>
         </div>
