@@ -22,7 +22,7 @@ async function warmUp(url: string) {
   await admin.disconnect();
 }
 
-/** One broker for the whole run: the one given, else a container, else one from the jars. */
+/** One broker for the whole run: the one given (a single plain broker that allows sessions of 3 s), else a container, else one from the jars. */
 export default async function setUp(project) {
   const given = process.env.POSTROOM_TEST_KAFKA_URL;
   const broker = given ? undefined : ((await startContainer()) ?? (await startKafka()));

@@ -31,7 +31,7 @@ export async function proxyToKafka(cleanUp) {
     return rewritten;
   }
 
-  let losesAnswer = (_request: Buffer) => false;
+  let losesAnswer: (request: Buffer) => boolean = () => false;
   const server = createServer({ noDelay: true }, (client) => {
     const broker = connect({ port: Number(port), host: hostname, noDelay: true });
     let pending = Buffer.alloc(0);

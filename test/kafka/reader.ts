@@ -11,7 +11,7 @@ export const range = (count: number) => Array.from({ length: count }, (_, n) => 
 export const ascending = (numbers) => [...numbers].sort((a, b) => a - b);
 
 /** Records whose bodies count from `first`. */
-export const numbered = (count: number, keyOf = (_n: number) => null, first = 0) =>
+export const numbered = (count: number, keyOf = () => null, first = 0) =>
   range(count).map((at) => ({ body: String(first + at), key: keyOf(first + at), headers: [] }));
 
 export const retry = (delay: number, progress = { attempts: 1, completed: [], failures: [] }) => ({
@@ -29,12 +29,7 @@ export function open({ url }, cleanUp, { lease = 10_000, kafka = undefined } = {
 }
 
 /** Consumes the place's queue. `decide(n, delivery)` gives the settlement, or nothing to keep it running. */
-export function reading(
-  place,
-  cleanUp,
-  decide = (_n, _delivery) => DONE,
-  { concurrency = 32, ...options } = {},
-) {
+export function reading(place, cleanUp, decide = () => DONE, { concurrency = 32, ...options } = {}) {
   const transport = open(place, cleanUp, options);
   const stopping = new AbortController();
   const reader = {

@@ -10,7 +10,7 @@ import { toWire } from "./wire-record.js";
 
 /** Writes records to the topic of a queue. */
 export class Sender {
-  readonly topic: Topic;
+  readonly #topic: Topic;
   readonly #cluster: Cluster;
   readonly #producer: Producer;
   /** Records with no key go to each partition in turn. */
@@ -20,11 +20,11 @@ export class Sender {
   constructor(cluster: Cluster, producer: Producer, topic: Topic) {
     this.#cluster = cluster;
     this.#producer = producer;
-    this.topic = topic;
+    this.#topic = topic;
   }
 
   async admission(): Promise<(record: OutgoingRecord) => string | undefined> {
-    this.#limit = await this.topic.prepare();
+    this.#limit = await this.#topic.prepare();
     return (record) => {
       if (record.delay) {
         return "Kafka has no delayed delivery, so a message with a delay is refused. Send it when it is due.";
@@ -32,15 +32,15 @@ export class Sender {
       const size = sizeAlone(toWire(record));
       if (size <= this.#limit) return undefined;
       return (
-        `The record is too large: it takes ${size} bytes, and the topic "${this.topic.name}" allows ` +
+        `The record is too large: it takes ${size} bytes, and the topic "${this.#topic.name}" allows ` +
         `${this.#limit}. Raise its max.message.bytes, or send a reference to the data.`
       );
     };
   }
 
   send(records: readonly OutgoingRecord[]): Promise<void> {
-    const topic = this.topic.name;
-    return this.topic.writing(async (limit) => {
+    const topic = this.#topic.name;
+    return this.#topic.writing(async (limit) => {
       this.#limit = limit;
       const { length: count } = await this.#cluster.persist(() => this.#cluster.partitions(topic));
       if (count === 0) throw new MissingTopicError(topic);

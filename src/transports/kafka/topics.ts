@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { ConfigError } from "../../base/config-error.js";
 import type { Cluster } from "./client/cluster.js";
-import { errorFromCode, errorType, explainDenial, MissingTopicError } from "./client/errors.js";
+import { CODES, errorFromCode, errorType, explainDenial, MissingTopicError } from "./client/errors.js";
 import { LEGAL_NAME } from "./url.js";
 
 type Role = "source" | "dead" | "replay";
@@ -97,7 +97,7 @@ export class Topic {
       configEntries: settings.map(([name, value]) => ({ name, value })),
     };
     const { controller } = await this.#cluster.metadata(this.name);
-    if (!controller) throw errorFromCode(41);
+    if (!controller) throw errorFromCode(CODES.notController);
     try {
       await this.#cluster.link(controller).call((broker) => broker.createTopics({ topics: [topic] }));
     } catch (thrown) {

@@ -2,7 +2,7 @@ import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { KafkaSettings } from "../settings.js";
 import type { Address } from "../url.js";
-import { errorFromCode, explainDenial, isFinal, UnavailableError } from "./errors.js";
+import { CODES, errorFromCode, explainDenial, isFinal, UnavailableError } from "./errors.js";
 import { Link } from "./link.js";
 import { type Metadata, metadataOf } from "./metadata.js";
 
@@ -15,6 +15,8 @@ export interface TopicPartition {
 }
 
 const METADATA_AGE = 30_000;
+/** By default a cluster takes 9 s to notice that a broker has died, and then elects other leaders. */
+const FAILOVER = 15_000;
 
 /** Finds the broker for a request. Nothing here retries but `persist`. */
 export class Cluster {
@@ -27,6 +29,8 @@ export class Cluster {
   readonly #closing = new AbortController();
   /** Whom to ask about the cluster: first the one that answered last. */
   #known: readonly Address[];
+  /** When a cluster of several brokers last answered. */
+  #severalSeenAt = -Infinity;
 
   constructor(seeds: readonly Address[], settings: KafkaSettings) {
     this.#seeds = this.#known = seeds;
@@ -72,6 +76,7 @@ export class Cluster {
     if (cached?.metadata.leaders && performance.now() - cached.at < maxAge) return cached.metadata;
     const metadata = await this.any((link) => link.exchange(metadataOf(topic)));
     this.#topics.set(topic, { at: performance.now(), metadata });
+    if (metadata.brokers.length > 1) this.#severalSeenAt = performance.now();
     const current = new Map([...this.#seeds, ...metadata.brokers].map((one) => [nameOf(one), one]));
     const kept = this.#known.filter((address) => current.delete(nameOf(address)));
     this.#known = [...kept, ...current.values()];
@@ -86,7 +91,10 @@ export class Cluster {
 
   async leader({ topic, index }: TopicPartition): Promise<Address> {
     const { leaders } = await this.metadata(topic);
-    if (!leaders) throw Object.assign(errorFromCode(3), { message: `The topic "${topic}" does not exist.` });
+    if (!leaders)
+      throw Object.assign(errorFromCode(CODES.unknownTopic), {
+        message: `The topic "${topic}" does not exist.`,
+      });
     const leader = leaders[index];
     if (!leader) throw new UnavailableError(`Partition ${index} of the topic "${topic}" has no leader.`);
     return leader;
@@ -129,7 +137,8 @@ export class Cluster {
       } catch (error) {
         this.forgetLeaders();
         // A broker that answers is electing or loading, which ends; one that is away may stay away.
-        const patience = error instanceof UnavailableError ? 3000 : 8000;
+        const alone = error instanceof UnavailableError ? 3000 : 8000;
+        const patience = performance.now() - this.#severalSeenAt < 2000 ? FAILOVER : alone;
         if (isFinal(error) || this.closed.aborted || performance.now() - start > patience) throw error;
         await sleep(delay);
       }

@@ -32,6 +32,15 @@ const PASSING = new Set([
   "UNKNOWN_PRODUCER_ID",
 ]);
 
+/** Those of Kafka's error codes that are also raised on this side. */
+export const CODES = {
+  unknownTopic: 3,
+  requestTimedOut: 7,
+  rebalanceInProgress: 27,
+  notController: 41,
+  offsetNotAvailable: 78,
+} as const;
+
 export function errorFromCode(code: number): Error {
   return protocol.createErrorFromCode(code);
 }

@@ -1,6 +1,6 @@
 import Encoder from "kafkajs/src/protocol/encoder.js";
 import { byTopic, type Cluster, partitionId, type TopicPartition } from "./cluster.js";
-import { errorFromCode, errorType, explainDenial } from "./errors.js";
+import { CODES, errorFromCode, errorType, explainDenial } from "./errors.js";
 import type { Exchange } from "./link.js";
 
 export interface Position extends TopicPartition {
@@ -66,15 +66,24 @@ export function fetchFrom(positions: readonly Position[], limits: FetchLimits): 
   };
 }
 
-/** What is there now. Undefined if the log has no such offset. */
-export function fetchOnce(cluster: Cluster, from: Position, bytes: number): Promise<Fetched | undefined> {
+/**
+ * What is there now. Undefined if the log has no such offset. A new leader may not yet show the latest
+ * records, so for one that was `seen` before, an empty answer is no answer.
+ */
+export function fetchOnce(
+  cluster: Cluster,
+  from: Position,
+  bytes: number,
+  seen = false,
+): Promise<Fetched | undefined> {
   return cluster.persist(async () => {
     const link = cluster.link(await cluster.leader(from));
     const [fetched] = await link.exchange(fetchFrom([from], { wait: 0, bytes }));
     // A broker that throttles a client answers with no partitions.
-    if (!fetched) throw errorFromCode(7);
+    if (!fetched) throw errorFromCode(CODES.requestTimedOut);
     if (errorType(fetched.error) === "OFFSET_OUT_OF_RANGE") return undefined;
     if (fetched.error !== undefined) throw fetched.error as Error;
+    if (seen && fetched.end <= from.offset) throw errorFromCode(CODES.offsetNotAvailable);
     return fetched;
   });
 }
@@ -89,5 +98,7 @@ export async function logOffset(
   const topics = byTopic([partition], ({ index }) => ({ partition: index, timestamp }));
   const link = cluster.link(await cluster.leader(partition));
   const { responses } = await link.call((broker) => broker.listOffsets({ topics }));
-  return Number(responses[0]?.partitions[0]?.offset);
+  const offset = Number(responses[0]?.partitions[0]?.offset ?? -1);
+  if (offset < 0) throw errorFromCode(CODES.offsetNotAvailable);
+  return offset;
 }

@@ -1,6 +1,6 @@
 import Encoder from "kafkajs/src/protocol/encoder.js";
 import type { Address } from "../url.js";
-import { errorFromCode, explainDenial } from "./errors.js";
+import { CODES, errorFromCode, explainDenial } from "./errors.js";
 import type { Exchange } from "./link.js";
 
 export interface Metadata {
@@ -9,8 +9,6 @@ export interface Metadata {
   /** The leader of each partition, where it has one. Undefined if there is no such topic. */
   readonly leaders: readonly (Address | undefined)[] | undefined;
 }
-
-const UNKNOWN_TOPIC = 3;
 
 /** kafkajs's own request fails as a whole when one partition has no leader. */
 export function metadataOf(topic: string): Exchange<Metadata> {
@@ -29,7 +27,7 @@ export function metadataOf(topic: string): Exchange<Metadata> {
       const cluster = { brokers: [...brokers.values()], controller: brokers.get(int32()) };
       int32(); // One topic.
       const code = response.readInt16();
-      if (code === UNKNOWN_TOPIC) return { ...cluster, leaders: undefined };
+      if (code === CODES.unknownTopic) return { ...cluster, leaders: undefined };
       if (code !== 0) throw explainDenial(errorFromCode(code), "Describe", `the topic "${topic}"`);
       response.readString(); // Its name.
       response.readInt8(); // Whether it is internal.

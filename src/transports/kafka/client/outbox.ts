@@ -1,12 +1,11 @@
 import Encoder from "kafkajs/src/protocol/encoder.js";
 import { byTopic, partitionId, type TopicPartition } from "./cluster.js";
-import { errorFromCode } from "./errors.js";
+import { CODES, errorFromCode } from "./errors.js";
 import type { Exchange, Link } from "./link.js";
 
 const MAX_REQUEST = 2 ** 20;
 /** How long the broker waits for its replicas: less than a request may take. */
 const ACKS_TIMEOUT = 7000;
-const REQUEST_TIMED_OUT = 7;
 
 interface Parcel extends TopicPartition {
   readonly batch: Buffer;
@@ -35,7 +34,7 @@ export class Outbox {
     load.bytes += batch.length;
     const receipt = (await load.receipts).get(partitionId(partition));
     if (receipt?.code === 0) return receipt.offset;
-    const error = errorFromCode(receipt?.code ?? REQUEST_TIMED_OUT);
+    const error = errorFromCode(receipt?.code ?? CODES.requestTimedOut);
     throw Object.assign(error, {
       message: `The topic "${partition.topic}" refused a write: ${error.message}.`,
     });

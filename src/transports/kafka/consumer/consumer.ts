@@ -4,7 +4,7 @@ import { ignore } from "../../../base/maybe-async.js";
 import type { Consumer, Receiver, TransportOptions } from "../../contract.js";
 import { keepTrying } from "../../keep-trying.js";
 import type { Cluster, TopicPartition } from "../client/cluster.js";
-import { errorFromCode, isFinal } from "../client/errors.js";
+import { CODES, errorFromCode, isFinal } from "../client/errors.js";
 import { logOffset } from "../client/fetch.js";
 import type { Assignment } from "../group/assignor.js";
 import { type Bookmark, bookmarkAt } from "../group/bookmark.js";
@@ -20,7 +20,6 @@ import { Partition } from "./partition.js";
 /** How long running messages get to finish before their partition goes to another worker. */
 const HAND_OVER = 5000;
 const SURVEY_EVERY = 10_000;
-const REBALANCE_IN_PROGRESS = 27;
 
 /** Reads one queue as one member of its group: which partitions it has, from start to close. */
 export class KafkaConsumer implements Consumer {
@@ -186,7 +185,7 @@ export class KafkaConsumer implements Consumer {
         metadata: "",
       })),
     );
-    if (!(await this.#membership.commit(ends))) throw errorFromCode(REBALANCE_IN_PROGRESS);
+    if (!(await this.#membership.commit(ends))) throw errorFromCode(CODES.rebalanceInProgress);
     return new Map(ends.map(({ index, offset }) => [index, bookmarkAt(offset)]));
   }
 

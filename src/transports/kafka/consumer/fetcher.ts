@@ -146,7 +146,10 @@ export class Fetcher {
     const { cluster, log } = this.#parts;
     const { topic, index, position } = partition;
     const start = await logOffset(cluster, partition, "start");
-    if (position >= start) return this.#parts.replaced(partition);
+    if (position >= start) {
+      this.#parts.replaced(partition);
+      return;
+    }
     if (position > 0) {
       const where = { topic, partition: index, from: position, to: start };
       log.warn(where, "Kafka deleted records before this group had read them. Raise the topic's retention.");

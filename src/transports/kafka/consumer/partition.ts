@@ -141,7 +141,10 @@ export class Partition implements TopicPartition {
   /** Lets a record that is first for its key run once it is due. */
   schedule(entry: Entry): void {
     const wait = entry.due && entry.due - Date.now();
-    if (wait <= 0) return this.#ready.push(entry);
+    if (wait <= 0) {
+      this.#ready.push(entry);
+      return;
+    }
     const wake = (): void => {
       this.#timers.delete(timer);
       this.schedule(entry);

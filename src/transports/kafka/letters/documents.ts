@@ -103,6 +103,7 @@ export class Documents {
         this.#cluster,
         { ...this.partition, offset },
         dense ? 2 ** 20 : 2 ** 14,
+        true,
       );
       const found: StoredRecord[] = [];
       let next = offset + 1;
