@@ -60,7 +60,10 @@ export class Breaker implements StepGate {
 
   ended(step: Step, messageId: string, result: "succeeded" | "failed" | "unknown"): void {
     const streak = this.#streaks.get(step.name);
-    if (result === "failed") return this.#failed(step, messageId, streak);
+    if (result === "failed") {
+      this.#failed(step, messageId, streak);
+      return;
+    }
     if (!streak) return;
     if (result === "succeeded") {
       this.#streaks.delete(step.name);

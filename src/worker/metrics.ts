@@ -82,7 +82,10 @@ export class Metrics {
     const type =
       (run.wireRoute?.type ?? (name === null ? undefined : run.registry.decoder.find(name)))?.name ??
       UNREGISTERED;
-    if (outcome.kind === "retry") return this.#retries.inc({ queue, type });
+    if (outcome.kind === "retry") {
+      this.#retries.inc({ queue, type });
+      return;
+    }
     const reason = (outcome.kind === "dead" ? outcome.reason : outcome.ignored) ?? "";
     this.#messages.inc({ queue, type, outcome: counted, reason });
   }

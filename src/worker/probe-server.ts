@@ -18,9 +18,18 @@ export async function serveProbes(
 ): Promise<ProbeServer> {
   const server = createServer((request, response) => {
     const path = request.url?.split("?")[0];
-    if (path === "/healthz") return sendVerdict(response, health.liveness());
-    if (path === "/readyz") return sendVerdict(response, health.readiness());
-    if (path !== "/metrics") return send(response, 404, "text/plain", "Try /healthz, /readyz or /metrics.\n");
+    if (path === "/healthz") {
+      sendVerdict(response, health.liveness());
+      return;
+    }
+    if (path === "/readyz") {
+      sendVerdict(response, health.readiness());
+      return;
+    }
+    if (path !== "/metrics") {
+      send(response, 404, "text/plain", "Try /healthz, /readyz or /metrics.\n");
+      return;
+    }
     metrics.scrape().then(
       (text) => send(response, 200, metrics.contentType, text),
       (error: unknown) => send(response, 500, "text/plain", errorMessage(error)),

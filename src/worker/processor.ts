@@ -109,7 +109,10 @@ export class Processor {
 
   #start(job: Job): void {
     job.hasSlot = true;
-    if (job.state !== "waiting") return this.#release(job);
+    if (job.state !== "waiting") {
+      this.#release(job);
+      return;
+    }
     const { delivery, suspect } = job;
     const arrival = suspect
       ? { record: delivery.record, nativeId: delivery.nativeId, progress: suspect }

@@ -104,7 +104,10 @@ export class RunningWorker implements Worker {
             resolve();
           },
           (error: unknown) => {
-            if (this.#isStopping() && !this.#failure) return resolve();
+            if (this.#isStopping() && !this.#failure) {
+              resolve();
+              return;
+            }
             this.#fail(error);
             reject(new Error("The worker could not start.", { cause: error }));
           },

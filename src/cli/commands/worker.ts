@@ -51,7 +51,7 @@ async function work(room: Room, flags: Flags, signals: Signals): Promise<Totals>
   return worker.done;
 }
 
-/** Under npm or npx one Ctrl-C arrives twice: from the terminal, and passed on. */
+/** Under npm or npx one Ctrl-C can arrive twice: from the terminal, and passed on. */
 const ECHO_MS = 100;
 
 /** Listens from before the handlers load: as process 1 in a container, Node ignores a signal that has no listener. */

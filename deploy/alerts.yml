@@ -1,0 +1,68 @@
+# Prometheus rules for postroom workers. The thresholds are starting points.
+# Every worker reports the whole queue's depth and letters, so those are combined with max, never with sum.
+groups:
+  - name: postroom
+    rules:
+      - alert: PostroomNoWorker
+        expr: max by (job, queue) (max_over_time(postroom_in_flight[1d])) unless on (job, queue) postroom_in_flight
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: No worker reads {{ $labels.queue }}, though one did in the last day.
+
+      - alert: PostroomWorkerNotReady
+        expr: postroom_ready == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: The worker {{ $labels.instance }} is not ready. Its /readyz says why.
+
+      # A queue that holds only messages sent with a long delay looks the same: leave such queues out.
+      - alert: PostroomQueueStalled
+        expr: |
+          max by (job, queue) (postroom_queue_depth) > 0
+          unless sum by (job, queue) (rate(postroom_messages_total[5m])) > 0
+        for: 10m
+        labels: { severity: critical }
+        annotations:
+          summary: Messages wait in {{ $labels.queue }}, and none is being settled.
+
+      - alert: PostroomBacklog
+        expr: |
+          max by (job, queue) (postroom_queue_depth) > 1000
+          and max by (job, queue) (postroom_queue_depth) > 600 * sum by (job, queue) (rate(postroom_messages_total[5m]))
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: At its present pace {{ $labels.queue }} holds more than ten minutes of work.
+
+      # By the gauge, since a counter's series begins with its first letter, and increase() would miss that one.
+      - alert: PostroomNewDeadLetters
+        expr: |
+          max by (job, queue) (postroom_dead_letters)
+          > min by (job, queue) (min_over_time(postroom_dead_letters[15m]))
+        labels: { severity: warning }
+        annotations:
+          summary: There are new dead letters. Run postroom dlq summary --queue {{ $labels.queue }}.
+
+      - alert: PostroomManyRetries
+        expr: |
+          sum by (job, queue, type) (rate(postroom_retries_total[5m]))
+          > 0.2 * sum by (job, queue, type) (rate(postroom_messages_total[5m]))
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: There is more than one retry for every five {{ $labels.type }} messages.
+
+      - alert: PostroomBreakerOpen
+        expr: max by (job, step) (postroom_breaker_open) == 1
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: The step {{ $labels.step }} keeps failing, and its messages wait.
+
+      - alert: PostroomWorkerRestarting
+        expr: changes(process_start_time_seconds[15m]) > 3 and on (job, instance) max_over_time(postroom_ready[15m])
+        labels: { severity: warning }
+        annotations:
+          summary: The worker {{ $labels.instance }} keeps restarting. Run postroom dlq list --reason crashed.

@@ -1,0 +1,41 @@
+# For `promtool test rules`.
+rule_files: [../../deploy/alerts.yml]
+tests:
+  - name: a healthy worker with old letters raises nothing
+    interval: 1m
+    input_series:
+      - { series: 'postroom_ready{job="w",instance="a"}', values: 1+0x40 }
+      - { series: 'postroom_in_flight{job="w",queue="q"}', values: 0+0x40 }
+      - { series: 'postroom_queue_depth{job="w",queue="q"}', values: 2000+0x40 }
+      - { series: 'postroom_dead_letters{job="w",queue="q"}', values: 7+0x10 3+0x30 }
+      - { series: 'postroom_messages_total{job="w",queue="q",type="T"}', values: 0+600x40 }
+      - { series: 'postroom_retries_total{job="w",queue="q",type="T"}', values: 0+6x40 }
+      - { series: 'postroom_breaker_open{job="w",step="s"}', values: 0+0x40 }
+      - { series: 'process_start_time_seconds{job="w",instance="a"}', values: 1+0x20 2+0x20 }
+      - { series: 'process_start_time_seconds{job="other",instance="b"}', values: 1+1x40 }
+    promql_expr_test:
+      - { expr: 'count_over_time(ALERTS{alertstate="firing"}[40m])', eval_time: 40m, exp_samples: [] }
+
+  - name: every alert fires
+    interval: 1m
+    input_series:
+      - { series: 'postroom_ready{job="w",instance="a"}', values: 0+0x40 }
+      - { series: 'postroom_in_flight{job="w",queue="gone"}', values: 0+0x5 stale }
+      - { series: 'postroom_queue_depth{job="w",queue="q"}', values: 2000+0x40 }
+      - { series: 'postroom_dead_letters{job="w",queue="q"}', values: 0+0x35 1+0x5 }
+      - { series: 'postroom_messages_total{job="w",queue="q",type="T"}', values: 5+0x40 }
+      - { series: 'postroom_retries_total{job="w",queue="q",type="T"}', values: 0+6x40 }
+      - { series: 'postroom_breaker_open{job="w",step="s"}', values: 1+0x40 }
+      - { series: 'process_start_time_seconds{job="w",instance="a"}', values: 1+1x40 }
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 40m
+        exp_samples:
+          - { labels: '{alertname="PostroomNoWorker"}', value: 1 }
+          - { labels: '{alertname="PostroomWorkerNotReady"}', value: 1 }
+          - { labels: '{alertname="PostroomQueueStalled"}', value: 1 }
+          - { labels: '{alertname="PostroomBacklog"}', value: 1 }
+          - { labels: '{alertname="PostroomNewDeadLetters"}', value: 1 }
+          - { labels: '{alertname="PostroomManyRetries"}', value: 1 }
+          - { labels: '{alertname="PostroomBreakerOpen"}', value: 1 }
+          - { labels: '{alertname="PostroomWorkerRestarting"}', value: 1 }
