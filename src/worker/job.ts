@@ -11,6 +11,8 @@ export interface Job {
   readonly line: Line<Job>;
   /** Set if it must run alone. */
   readonly suspect: Progress | undefined;
+  /** How often the process had stood still when it arrived. */
+  readonly pauses: number;
   state: "waiting" | "running" | "settling" | "over";
   /** It holds one of the scheduler's slots. */
   hasSlot: boolean;

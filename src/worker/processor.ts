@@ -9,8 +9,10 @@ import type { Progress } from "../records/progress.js";
 import { isTracing, traceMessage } from "../telemetry/tracing.js";
 import type { Delivery, Receiver, Settlement } from "../transports/contract.js";
 import type { Job } from "./job.js";
+import { Pauses } from "./pauses.js";
 import { CRASHED, isKiller, stillSuspect, suspicion } from "./quarantine.js";
 import { Scheduler } from "./scheduler.js";
+import type { WorkerSettings } from "./settings.js";
 
 /** Hears what becomes of jobs. None of these may throw. */
 export interface JobObserver {
@@ -33,15 +35,22 @@ export class Processor {
   readonly #surroundings: Surroundings;
   readonly #observer: JobObserver;
   readonly #scheduler: Scheduler<Job>;
+  readonly #pauses: Pauses;
   readonly #jobs = new Map<Delivery, Job>();
   #isStopping = false;
   #onQuiet: (() => void) | undefined;
   #dispatching = 0;
 
-  constructor(registry: Registry, surroundings: Surroundings, concurrency: number, observer: JobObserver) {
+  constructor(
+    registry: Registry,
+    surroundings: Surroundings,
+    { concurrency, lease }: WorkerSettings,
+    observer: JobObserver,
+  ) {
     this.registry = registry;
     this.#surroundings = surroundings;
     this.#observer = observer;
+    this.#pauses = new Pauses(lease);
     this.#scheduler = new Scheduler(concurrency, (job) => this.#start(job));
   }
 
@@ -68,6 +77,7 @@ export class Processor {
           queue,
           line,
           suspect,
+          pauses: this.#pauses.count(),
           state: "waiting",
           hasSlot: false,
           run: undefined,
@@ -94,6 +104,7 @@ export class Processor {
   stop(): Promise<void> {
     this.#isStopping = true;
     this.#scheduler.close();
+    this.#pauses.close();
     for (const job of this.#jobs.values()) if (job.state === "waiting") this.#handBack(job);
     return this.#dispatching === 0 ? Promise.resolve() : new Promise((resolve) => (this.#onQuiet = resolve));
   }
@@ -109,6 +120,8 @@ export class Processor {
 
   #start(job: Job): void {
     job.hasSlot = true;
+    // Another worker may have run it meanwhile, and later messages of its key, before the transport can say so.
+    if (job.state === "waiting" && job.pauses !== this.#pauses.count()) this.#handBack(job);
     if (job.state !== "waiting") {
       this.#release(job);
       return;

@@ -58,7 +58,7 @@ export class RunningWorker implements Worker {
   #reloading: Promise<unknown> = Promise.resolve();
 
   constructor(settings: WorkerSettings, registry: Registry) {
-    const { log, lease, concurrency, breaker, publish } = settings;
+    const { log, lease, breaker, publish } = settings;
     this.#settings = settings;
     this.#health = new Health(log, lease);
     this.#breaker = breaker && new Breaker(breaker, log);
@@ -74,7 +74,7 @@ export class RunningWorker implements Worker {
         return reporter.stepObserver;
       },
     };
-    this.#processor = new Processor(registry, surroundings, concurrency, reporter);
+    this.#processor = new Processor(registry, surroundings, settings, reporter);
     setMaxListeners(0, this.#stopping.signal);
     this.ended = this.#live().catch((error: unknown) => this.#fail(error));
     this.done = this.ended.then(() => {

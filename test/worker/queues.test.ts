@@ -1,8 +1,10 @@
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, it } from "vitest";
 import { Scheduler } from "../../src/worker/scheduler.js";
 import { gate, until } from "../support/wait.js";
-import { Job, jobs, onJob, rig, settled } from "./rig.js";
+import { handlersFile, Job, jobs, onJob, rig, settled } from "./rig.js";
 
 it.each([1, 4])("a long queue does not starve a short one, at concurrency %i", async (concurrency) => {
   const seen = [];
@@ -56,4 +58,30 @@ it("a suspect waits for the running messages of every queue, and nothing starts 
   expect(started).toEqual(["before", "suspect"]);
   scheduler.release(b);
   expect(started).toEqual(["before", "suspect", "after"]);
+});
+
+it("a worker that wakes from a freeze does not start what it had claimed before", async () => {
+  const { open, start, notes, dir } = rig({
+    "postroom.config.mjs": "export default { lease: 2000, concurrency: 1 };",
+    ...handlersFile(`
+      import { existsSync } from "node:fs";
+      export const run = handler(Job, { name: "run", async handle() {
+        note("started");
+        while (!existsSync("freeze")) await sleep(10);
+        if (!globalThis.hasFrozen) process.kill(process.pid, "SIGSTOP");
+        globalThis.hasFrozen = true;
+      } });`),
+  });
+  const queues = ["a", "b"];
+  const room = open([onJob(() => {})]);
+  for (const queue of queues) await room.send(Job, { n: 0 }, { queue });
+  const frozen = start("--queue", "a", "--queue", "b");
+  for (const queue of queues) await until("it is claimed", async () => (await room.status({ queue })).active);
+  writeFileSync(join(dir, "freeze"), "");
+  expect(await room.drain({ queues })).toMatchObject({ handled: 2 });
+
+  frozen.child.kill("SIGCONT");
+  frozen.child.kill("SIGTERM");
+  await frozen.ended;
+  expect(notes()).toEqual(["started"]);
 });
