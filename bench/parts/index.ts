@@ -1,0 +1,22 @@
+import type { Figure } from "../figure.js";
+import { type Lab, type Transport, TRANSPORTS } from "../lab.js";
+import { letters } from "./letters.js";
+import { lightLoad } from "./light-load.js";
+import { bullmq, dispatch, kafka, rules, sqlite } from "./peers.js";
+import { scaling } from "./scaling.js";
+
+type Part = (lab: Lab) => Promise<Figure[]>;
+
+export const PEER_PARTS: Record<string, Part> = { dispatch, sqlite, bullmq, kafka, rules };
+
+/** These run on each transport, as `scaling:sqlite` and so on. */
+export const TRANSPORT_PARTS: Record<string, (lab: Lab, transport: Transport) => Promise<Figure[]>> = {
+  scaling,
+  "light-load": lightLoad,
+  letters,
+};
+
+export const PARTS = new Map<string, Part>(Object.entries(PEER_PARTS));
+for (const [name, part] of Object.entries(TRANSPORT_PARTS)) {
+  for (const transport of TRANSPORTS) PARTS.set(`${name}:${transport}`, (lab) => part(lab, transport));
+}

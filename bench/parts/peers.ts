@@ -1,0 +1,93 @@
+import { type Figure, race } from "../figure.js";
+import type { Lab } from "../lab.js";
+import type { Result } from "../sides/workload.js";
+import { type Contender, contender, draining } from "./draining.js";
+
+const ROUNDS = 5;
+
+export async function dispatch(lab: Lab): Promise<Figure[]> {
+  const order = { count: lab.size(400_000), types: 100 };
+  const { bare, sync, async, more } = await lab.interleave(ROUNDS, {
+    sync: () => lab.run("dispatch", "postroom", order),
+    bare: () => lab.run("dispatch", "bare", order),
+    async: () => lab.run("dispatch", "postroom", { ...order, isAsync: true }),
+    more: () => lab.run("dispatch", "postroom", { ...order, isAsync: true, types: 1000 }),
+  });
+  return [
+    race("Dispatch alone: 100 types, a chain of 5", sync, "JSON.parse and the schema", bare, 0.6),
+    race("Dispatch alone, async handler", async, "JSON.parse and the schema", bare, 0.6),
+    race("Dispatch alone, async handler, 1,000 types", more, "itself with 100 types", async),
+  ];
+}
+
+export async function sqlite(lab: Lab): Promise<Figure[]> {
+  const postroom = contender(lab, "postroom");
+  const load = { backlog: 100_000, concurrency: 256 };
+  const { plainjob, ours, keyed } = await lab.interleave(ROUNDS, {
+    plainjob: draining(lab, "sqlite", contender(lab, "plainjob"), { backlog: 10_000 }),
+    ours: draining(lab, "sqlite", postroom, load),
+    keyed: draining(lab, "sqlite", postroom, { ...load, keys: 1000 }),
+  });
+  return [
+    race("SQLite, concurrency 256", ours, "plainjob", plainjob, 10),
+    race("SQLite, 1,000 keys", keyed, "itself without keys", ours, 0.6),
+  ];
+}
+
+export async function bullmq(lab: Lab): Promise<Figure[]> {
+  const postroom = contender(lab, "postroom");
+  const plain = { backlog: 20_000, concurrency: 100 };
+  const keyed = { backlog: 15_000, concurrency: 100, keys: 1000, delay: 5 };
+  const results = await lab.interleave(ROUNDS, {
+    ours: draining(lab, "bullmq", postroom, plain),
+    bare: draining(lab, "bullmq", contender(lab, "bullmq"), plain),
+    keyed: draining(lab, "bullmq", postroom, keyed),
+    groupmq: draining(lab, "bullmq", contender(lab, "groupmq"), keyed),
+  });
+  return [
+    race("BullMQ, concurrency 100", results.ours, "a bare BullMQ Worker", results.bare, 0.9),
+    race("BullMQ, 1,000 keys, 5 ms handler", results.keyed, "groupmq", results.groupmq, 0.9),
+  ];
+}
+
+export async function kafka(lab: Lab): Promise<Figure[]> {
+  const postroom = contender(lab, "postroom");
+  const kafkajs: Contender = { ...postroom, work: (order) => lab.run("kafkajs", "work", order) };
+  const load = { backlog: 150_000, keys: 1000, concurrency: 256 };
+  const sends = { ...(await lab.place("kafka")), first: 0, count: lab.size(5000) };
+  const trials = {
+    ours: draining(lab, "kafka", postroom, load),
+    theirs: draining(lab, "kafka", kafkajs, load),
+    slow: draining(lab, "kafka", postroom, { ...load, backlog: 60_000, delay: 5 }),
+    theirsSlow: draining(lab, "kafka", kafkajs, { ...load, backlog: 1500, delay: 5 }),
+    sends: () => lab.run("postroom", "sendSideBySide", sends),
+    theirSends: () => lab.run("kafkajs", "sendSideBySide", sends),
+  };
+  // A broker that has just started is slow, until its compiler has seen each kind of request.
+  for (const warmUp of [trials.sends, trials.theirSends, trials.theirs]) await warmUp();
+  const results = await lab.interleave(ROUNDS, trials);
+  return [
+    race("Kafka, 1,000 keys, empty handler", results.ours, "kafkajs eachMessage", results.theirs, 1),
+    race("Kafka, 1,000 keys, 5 ms handler", results.slow, "kafkajs eachMessage", results.theirsSlow, 30),
+    race("Kafka, 5,000 single sends side by side", results.sends, "kafkajs send", results.theirSends, 5),
+  ];
+}
+
+export async function rules(lab: Lab): Promise<Figure[]> {
+  const withRules = (count: number): (() => Promise<Result>) => {
+    const side: Contender = {
+      fill: (order) => lab.run("postroom", "fill", { ...order, accounts: count / 2 }),
+      work: (order) => lab.run("rules", "postroom", { ...order, rules: count }),
+    };
+    return draining(lab, "sqlite", side, { backlog: 80_000, concurrency: 256 });
+  };
+  const { few, many, mingo } = await lab.interleave(ROUNDS, {
+    few: withRules(100),
+    many: withRules(10_000),
+    mingo: () => lab.run("rules", "mingo", { rules: 10_000, count: lab.size(150) }),
+  });
+  return [
+    race("10,000 rules, through SQLite", many, "a bare mingo loop", mingo, 100),
+    race("10,000 rules, through SQLite", many, "itself with 100 rules", few, 0.7),
+  ];
+}

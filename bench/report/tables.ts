@@ -1,0 +1,37 @@
+import { digits, type Figure, isMet, median, spread, targetText } from "../figure.js";
+import { TRANSPORTS } from "../lab.js";
+
+function table(head: readonly string[], rows: readonly (readonly string[])[]): string {
+  if (rows.length === 0) return "Not measured on this machine.";
+  return [head, head.map(() => "---"), ...rows].map((cells) => `| ${cells.join(" | ")} |`).join("\n");
+}
+
+const judged = (figure: Figure): string => spread(figure) + (isMet(figure) ? "" : ", **missed**");
+
+export function peerTable(figures: readonly Figure[]): string {
+  const rows = figures.map((figure) => {
+    const { beside = "", ours = [], theirs = [] } = figure.race ?? {};
+    return [
+      figure.label,
+      digits(median(ours)),
+      beside,
+      digits(median(theirs)),
+      judged(figure),
+      targetText(figure),
+    ];
+  });
+  return table(["Work", "A second", "Beside", "A second", "Ratio", "Target"], rows);
+}
+
+/** A row for each figure of a part, and a column for each transport. */
+export function transportTable(name: string, parts: Readonly<Record<string, readonly Figure[]>>): string {
+  const columns = TRANSPORTS.map((transport) => parts[`${name}:${transport}`]);
+  const model = columns.find(Boolean) ?? [];
+  const hasTargets = model.some(({ target }) => target);
+  const rows = model.map((figure) => {
+    const cells = columns.map((column) => column?.find(({ label }) => label === figure.label));
+    const last = hasTargets ? [targetText(figure)] : [];
+    return [figure.label, ...cells.map((cell) => (cell ? judged(cell) : "not measured")), ...last];
+  });
+  return table(["", "SQLite", "BullMQ", "Kafka", ...(hasTargets ? ["Target"] : [])], rows);
+}

@@ -1,0 +1,76 @@
+// Dispatch has no public entry without a queue or the harness's bookkeeping, so this side calls it as a worker does.
+import { pino } from "pino";
+import { handler, message } from "postroom";
+import { dispatch } from "../../src/dispatch/dispatch.js";
+import { Registry } from "../../src/dispatch/registry.js";
+import { Run } from "../../src/dispatch/run.js";
+import { Services } from "../../src/dispatch/services.js";
+import { dispatchSettings } from "../../src/dispatch/settings.js";
+import { Watchdog } from "../../src/dispatch/watchdog.js";
+import { Stopwatch } from "./stopwatch.js";
+import { expectCount, payloads, type Result, schema, typeName, type Update } from "./workload.js";
+
+interface Order {
+  readonly count: number;
+  readonly types: number;
+  readonly isAsync?: boolean;
+}
+
+const DISTINCT = 5000;
+const bodies = Array.from(payloads({ first: 0, count: DISTINCT }), (update) => JSON.stringify(update));
+
+let checksum = 0;
+
+/** A fifth as many passes go first, untimed, for the compiler's sake. */
+async function timePasses(count: number, pass: () => unknown): Promise<Result> {
+  const passes = Math.ceil(count / DISTINCT);
+  for (let done = 0; done < passes / 5; done++) await pass();
+  checksum = 0;
+  const stopwatch = new Stopwatch();
+  for (let done = 0; done < passes; done++) await pass();
+  const result = stopwatch.stop(passes * DISTINCT);
+  expectCount("The checksum of what was handled", checksum, (passes * DISTINCT * (DISTINCT + 1)) / 2);
+  return result;
+}
+
+export function bare({ count }: Order): Promise<Result> {
+  return timePasses(count, () => {
+    for (const body of bodies) checksum += schema.parse(JSON.parse(body)).n + 1;
+  });
+}
+
+/** Every message is offered to all five handlers of its type, and the last takes it. */
+export async function postroom({ count, types, isAsync }: Order): Promise<Result> {
+  const handle = isAsync
+    ? async (m: Update): Promise<void> => void (checksum += m.n + 1)
+    : (m: Update): void => void (checksum += m.n + 1);
+  const handlers = Array.from({ length: types }, (_, n) => {
+    const type = message(typeName(n, types), schema);
+    return [4, 3, 2, 1, 0].map((rank) =>
+      handler(type, {
+        name: `link-${n}-${rank}`,
+        priority: rank,
+        canHandle: (m) => m.StatusValue >= rank * 1000,
+        handle,
+      }),
+    );
+  });
+  const registry = await Registry.build(handlers, dispatchSettings({}), "work");
+  const surroundings = {
+    log: pino(),
+    services: new Services(),
+    watchdog: new Watchdog(),
+    publish: async (): Promise<void> => {},
+  };
+  const arrivals = bodies.map((body, n) => ({
+    record: { body, type: typeName(n, types), key: null, headers: [] },
+    nativeId: String(n),
+    progress: undefined,
+  }));
+  return timePasses(count, async () => {
+    for (const arrival of arrivals) {
+      const outcome = await dispatch(new Run(registry, surroundings, "default", arrival));
+      if (outcome.kind !== "done") throw new Error(`A message ended as "${outcome.kind}".`);
+    }
+  });
+}
