@@ -61,6 +61,10 @@ export class Health {
     this.trouble(undefined, UNCONFIRMED, late > 0 ? `${late} of them await the broker's answer` : undefined);
   }
 
+  isFailing(activity: string): boolean {
+    return [...this.#troubles.values()].some((trouble) => trouble.activity === activity);
+  }
+
   readiness(): Verdict {
     return verdict([...(this.phase === "working" ? [] : [this.phase]), ...this.#troubles.keys()]);
   }
@@ -74,7 +78,7 @@ export class Health {
    * store, and the message that awaits its letter would be blamed for each one.
    */
   stall(): (Trouble & { readonly queue: string }) | undefined {
-    if ([...this.#troubles.values()].some(({ activity }) => activity === LETTER_WRITE)) return undefined;
+    if (this.isFailing(LETTER_WRITE)) return undefined;
     return this.#lasting().flatMap(([, { queue, ...rest }]) =>
       queue === undefined ? [] : { queue, ...rest },
     )[0];

@@ -33,6 +33,9 @@ export interface Worker {
 
 /** How long aborted code gets to return, so that it seldom overlaps with its message's next delivery. */
 const AFTER_ABORT = 200;
+/** What storing outcomes gets beyond the grace: enough for a slow broker, and little for one known to be away. */
+const HANDING_BACK = 3000;
+const LAST_TRY = 300;
 const CLOSING_SERVICES = 5000;
 const FLUSHING_SPANS = 2000;
 /** What `onDead` gets when no grace is left. */
@@ -246,7 +249,11 @@ export class RunningWorker implements Worker {
     }
 
     // With the broker away this must end within the grace, yet a hand-back needs time even when none is left.
-    const budget = isLate ? 3000 : Math.min(Math.max((deadline - performance.now()) * 0.7, 1000), 10_000);
+    const least = this.#health.isFailing("connection") ? LAST_TRY : HANDING_BACK;
+    const budget = Math.min(
+      Math.max((deadline - performance.now()) * 0.7, isLate ? least : least / 3),
+      10_000,
+    );
     const closing = this.#consumers.map((starting) =>
       starting.then((consumer) => consumer.close(budget), ignore),
     );

@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import { createServer } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
+import { DatabaseSync } from "@photostructure/sqlite";
 import { listener, service } from "postroom";
 import { describe, expect, it } from "vitest";
 import { jsonLines } from "../support/cli.js";
@@ -115,6 +116,24 @@ describe("stop", () => {
       await room.sendRaw([{ body: "{" }]);
       await room.drain();
       expect(told).toEqual(["malformed"]);
+    },
+  );
+
+  it.concurrent(
+    "does not wait past the grace for a broker that is known to be away",
+    async ({ onTestFinished }) => {
+      const { open, path, logged } = rig({}, onTestFinished);
+      const started = gate();
+      const room = open([onJob(() => (started.open(), never()))], { lease: 2000 });
+      await room.send(Job, { n: 0 });
+      const worker = await room.work({ grace: 0 });
+      await started.opened;
+      const tool = new DatabaseSync(path);
+      onTestFinished(() => tool.close());
+      tool.exec("BEGIN IMMEDIATE");
+      await until("the worker has noticed", () => logged(/Trouble with connection/).length > 0);
+      // A broker that may yet answer gets 3 s.
+      expect(await Promise.race([worker.stop(), sleep(3000, "waiting")])).toBeUndefined();
     },
   );
 
