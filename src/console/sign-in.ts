@@ -14,6 +14,7 @@ p[role] { margin: 8px 0 0; color: light-dark(#b92c22, #ff9188); }
 label { font-weight: 600; font-size: 13px; }
 input, button { box-sizing: border-box; width: 100%; margin-top: 6px; padding: 8px 12px; font: inherit;
   border-radius: 7px; border: 1px solid #8b8c94; background: none; }
+input:focus { outline: 2px solid light-dark(#2648c9, #93abff); outline-offset: -1px; }
 button { margin-top: 16px; border: 0; background: #2648c9; color: #fff; font-weight: 600; cursor: pointer; }`;
 
 export const SIGN_IN_STYLE_HASH = `sha256-${createHash("sha256").update(STYLE).digest("base64")}`;
@@ -29,7 +30,7 @@ export function signInPage(query: URLSearchParams): ReturnType<typeof html> {
       ${raw(`<style>${STYLE}</style>`)}
       <main>
         <h1>postroom</h1>
-        <p>Enter the token that this console was started with.</p>
+        <p>This console asks for its token.</p>
         <form>
           ${view.map(([name, value]) => html`<input type="hidden" name="${name}" value="${value}" />`)}
           <label for="token">Token</label>

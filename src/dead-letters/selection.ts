@@ -1,6 +1,7 @@
 import { ConfigError, configFaults } from "../base/config-error.js";
 import { didYouMean } from "../base/nearest.js";
 import { aName, anObject, type Check, fields, optional, wholeNumber } from "../base/option-checks.js";
+import { MASK } from "../decode/mask.js";
 import { findPayloadSource } from "../decode/payload-source.js";
 import { type Letter, type Reason, REASONS } from "../records/letter.js";
 import { toText } from "../records/record.js";
@@ -152,7 +153,10 @@ function holding(text: string, seen: (letter: Letter) => Letter): (letter: Lette
     Object.values(letter.headers).some(has) ||
     has(letter.originalBody) ||
     unpacked(letter).some(has);
-  return (letter) => holds(seen(letter));
+  // Masking is dear, and can only hide text. Text that the mask itself may supply must not be tried on the
+  // whole letter, though: the answer would then tell something about the hidden value.
+  const mayBeMask = /["[\]]/.test(sought) || MASK.includes(sought);
+  return (letter) => (mayBeMask || holds(letter)) && holds(seen(letter));
 }
 
 /** The text that a body holds in escapes, base64 or bytes that are not UTF-8. */

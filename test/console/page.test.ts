@@ -193,8 +193,8 @@ test.each([
     }, `?${query}`);
 
   await expectView(".causes", "stranger");
-  await press(page, "Discard");
-  await expectView("dialog", "Discard 4 letters?");
+  await press(page, `Discard cause ${mixed.invalid.cause}`);
+  await expectView("dialog", "Discard 1 letter?");
   await show("view=letters&queue=mixed&since=1d");
   await press(page, "Filter by Reason");
   await expectView("table", "order-1");

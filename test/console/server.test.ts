@@ -127,6 +127,8 @@ test("a search that found nothing selects nothing", async () => {
 test("a search cannot find a masked value, nor an export show one", async () => {
   expect((await json(`/api/search?queue=default&grep=${CARD}`)).total).toBe(0);
   expect((await json(`/api/search?queue=default&where={"card":"${CARD}"}`)).total).toBe(0);
+  // The answer must not depend on whether the hidden value happens to hold a part of the mask.
+  expect((await json("/api/search?queue=default&grep=dact")).total).toBe(3);
   const exported = await ask(`/api/search/${(await json("/api/search?queue=default")).id}/export`);
   expect(jsonLines(exported.text)).toHaveLength(3);
   expect(exported.text).not.toContain(CARD);

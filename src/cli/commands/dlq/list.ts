@@ -1,10 +1,11 @@
 import type { Command } from "commander";
+import { quote } from "../../../base/shell-word.js";
 import type { Letter } from "../../../records/letter.js";
 import { withExamples } from "../../flags.js";
 import { withRoom } from "../../open-room.js";
 import { note, paint, print, printJson } from "../../output/print.js";
 import { type Column, rowFormat } from "../../output/table.js";
-import { nextCommand, quote } from "./next-command.js";
+import { nextCommand } from "./next-command.js";
 import { addSelectionFlags, selectionOf } from "./selection-flags.js";
 import { age, columns, sayNoMatch, time, wantsJson } from "./wording.js";
 

@@ -1,6 +1,7 @@
 import type { Command } from "commander";
 import { printable } from "../../../base/printable.js";
 import { hidePasswords } from "../../../base/secrets.js";
+import { quote } from "../../../base/shell-word.js";
 import { SELECTION_FLAGS } from "./selection-flags.js";
 
 type Flags = Readonly<Record<string, unknown>>;
@@ -26,8 +27,4 @@ export function nextCommand(command: Command, words: string, flags: Flags = {}):
 export function givenFlags(command: Command, ...others: string[]): Flags {
   const flags = command.opts<Flags>();
   return Object.fromEntries([...SELECTION_FLAGS, ...others].map((name) => [name, flags[name]]));
-}
-
-export function quote(word: string): string {
-  return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
 }

@@ -27,7 +27,7 @@ export function Forecast(props: {
               .slice(0, FAILURES_LISTED)
               .map((failure) => (
                 <p class="now" title={failure.error}>
-                  <Icon name="right" /> {number(failure.count)} now: <ErrorLine of={failure} />
+                  <Icon name="right" /> {count(failure.count, "letter")} now: <ErrorLine of={failure} />
                 </p>
               ))}
           </div>

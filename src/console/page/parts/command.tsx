@@ -1,5 +1,6 @@
 import type { JSX } from "preact";
 import { printable } from "../../../base/printable.js";
+import { quote } from "../../../base/shell-word.js";
 import { useDesk } from "../desk.js";
 import { CopyButton } from "./copy-button.js";
 
@@ -31,8 +32,4 @@ export function Command({ words, subject, flags = [], tail }: Props): JSX.Elemen
       <CopyButton text={parts.join(" ")} what="the command" />
     </div>
   );
-}
-
-function quote(word: string): string {
-  return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
 }

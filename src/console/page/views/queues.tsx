@@ -10,9 +10,12 @@ export function Queues(): JSX.Element {
   const statusOf = (name: string): Status | undefined => depths?.queues.find((each) => each.queue === name);
   const status = statusOf(queue);
   const more = [
-    ["Active", status?.active, number],
-    ["Delayed", status?.delayed, number],
-    ["Oldest", status?.oldestAgeMs, span],
+    ["Active", status?.active === undefined ? undefined : number(status.active)],
+    ["Delayed", status?.delayed === undefined ? undefined : number(status.delayed)],
+    [
+      "Oldest",
+      status?.oldestAgeMs !== undefined ? span(status.oldestAgeMs) : status?.waiting === 0 ? "–" : undefined,
+    ],
   ] as const;
   return (
     <section class="card queues">
@@ -62,11 +65,11 @@ export function Queues(): JSX.Element {
       )}
       <dl class="minor">
         {more.map(
-          ([title, value, show]) =>
+          ([title, value]) =>
             value !== undefined && (
               <div>
                 <dt>{title}</dt>
-                <dd>{show(value)}</dd>
+                <dd>{value}</dd>
               </div>
             ),
         )}
