@@ -6,22 +6,64 @@ import { admit, BATCH_BYTES, BATCH_RECORDS, type Sender } from "./sender.js";
 
 export type Items<T> = Iterable<T> | AsyncIterable<T>;
 
+type Write = Sender["send"];
+
 interface Stream<T> {
   readonly sender: Sender;
   readonly toRecord: (item: T) => MaybeAsync<OutgoingRecord>;
   /** Default: `sender.send`. */
-  readonly write?: (records: readonly OutgoingRecord[]) => Promise<void>;
+  readonly write?: Write;
 }
 
 /**
- * Sends any number of items in bounded memory, and counts them. An array is checked whole first, so one bad
- * item sends none. Any other iterable is sent as it comes, up to its first bad item. An error has `sent`:
+ * Sends any number of items, and counts them. An array is checked whole first, so one bad item sends none.
+ * Any other iterable is sent as it comes, in bounded memory, up to its first bad item. An error has `sent`:
  * how many are known to be stored.
  */
 export async function sendStream<T>(items: Items<T>, stream: Stream<T>): Promise<{ sent: number }> {
   if (!isIterable(items)) throw new ConfigError("The messages to send must be an array or another iterable.");
-  const writer = new BatchWriter(stream.write ?? ((records) => stream.sender.send(records)));
-  const checked: OutgoingRecord[] | undefined = Array.isArray(items) ? [] : undefined;
+  const write: Write = stream.write ?? ((records) => stream.sender.send(records));
+  // A copy, since the caller may empty its array as soon as this returns.
+  return Array.isArray(items) ? sendArray([...items], stream, write) : sendIterable(items, stream, write);
+}
+
+/** Takes its place at the sender before any `await`, so that a later call cannot overtake it. */
+async function sendArray<T>(items: readonly T[], stream: Stream<T>, write: Write): Promise<{ sent: number }> {
+  const checked = checkAll(items, stream);
+  const writes: Promise<void>[] = [];
+  let sent = 0;
+  for (let at = 0; at < items.length; at += BATCH_RECORDS) {
+    const end = Math.min(at + BATCH_RECORDS, items.length);
+    writes.push(write(checked.then((records) => records.slice(at, end))).then(() => void (sent = end)));
+  }
+  const failure = (await Promise.allSettled([checked, ...writes])).find((end) => end.status === "rejected");
+  if (failure) throw withSent(failure.reason, sent);
+  return { sent };
+}
+
+async function checkAll<T>(items: readonly T[], { sender, toRecord }: Stream<T>): Promise<OutgoingRecord[]> {
+  const records: OutgoingRecord[] = [];
+  for (const item of items) {
+    try {
+      const made = toRecord(item);
+      records.push(isThenable(made) ? await made : made);
+    } catch (error) {
+      throw aboutItem(records.length, error);
+    }
+  }
+  const admission = await sender.admission();
+  records.forEach((record, index) => {
+    try {
+      admit(admission, record);
+    } catch (error) {
+      throw aboutItem(index, error);
+    }
+  });
+  return records;
+}
+
+async function sendIterable<T>(items: Items<T>, stream: Stream<T>, write: Write): Promise<{ sent: number }> {
+  const writer = new BatchWriter(write);
   let index = 0;
   try {
     const admission = await stream.sender.admission();
@@ -32,37 +74,43 @@ export async function sendStream<T>(items: Items<T>, stream: Stream<T>): Promise
         record = isThenable(made) ? await made : made;
         admit(admission, record);
       } catch (error) {
-        if (error instanceof Error) error.message = `Item ${index}: ${error.message}`;
-        throw error;
+        throw aboutItem(index, error);
       }
       index++;
-      if (checked) checked.push(record);
-      else if (writer.add(record)) await writer.flushed();
+      if (writer.add(record)) await writer.flushed();
     }
-    for (const record of checked ?? []) if (writer.add(record)) await writer.flushed();
     await writer.flushed();
   } catch (thrown) {
     const error = await writer.flushed().then(
       () => thrown,
       (failure: unknown) => failure,
     );
-    throw Object.assign(error instanceof Error ? error : new Error(errorMessage(error)), {
-      sent: writer.sent,
-    });
+    throw withSent(error, writer.sent);
   }
   return { sent: writer.sent };
+}
+
+function aboutItem(index: number, error: unknown): unknown {
+  if (error instanceof Error) error.message = `Item ${index}: ${error.message}`;
+  return error;
+}
+
+/** Calls that shared a write get one error from it, and each needs a count of its own. */
+function withSent(thrown: unknown, sent: number): Error {
+  const error = thrown instanceof Error && !("sent" in thrown) ? thrown : new Error(errorMessage(thrown));
+  return Object.assign(error, { sent });
 }
 
 /** Writes whatever has gathered as soon as the last write ends, so that a slow source is not held up. */
 class BatchWriter {
   sent = 0;
-  readonly #write: (records: readonly OutgoingRecord[]) => Promise<void>;
+  readonly #write: Write;
   #batch: OutgoingRecord[] = [];
   #bytes = 0;
   #writing: Promise<void> | undefined;
   #failure: { error: unknown } | undefined;
 
-  constructor(write: (records: readonly OutgoingRecord[]) => Promise<void>) {
+  constructor(write: Write) {
     this.#write = write;
   }
 

@@ -122,3 +122,24 @@ test("close waits for a send under way, and later calls are refused", async () =
   onTestFinished(() => again.close());
   expect(await again.status()).toMatchObject({ waiting: 1 });
 });
+
+test("arrays keep their place among sends made side by side", async () => {
+  const { room, seen } = open();
+  const many = Array.from({ length: 2001 }, (_, n) => ({ n }));
+  await Promise.all([
+    room.sendMany(Count, many),
+    room.sendRaw([{ type: "Count", key: "k", body: '{"n":2001}' }]),
+    room.send(Count, { n: 2002 }),
+  ]);
+  await room.drain();
+  expect(seen.map(({ n }) => n)).toEqual(Array.from({ length: 2003 }, (_, n) => n));
+});
+
+test("an array is sent as it was at the call, though it is emptied and the room closed at once", async () => {
+  const { room } = open();
+  const buffer = [{ n: 1 }, { n: 2 }];
+  const sending = room.sendMany(Count, buffer);
+  buffer.length = 0;
+  await room.close();
+  expect(await sending).toEqual({ sent: 2 });
+});
