@@ -19,5 +19,11 @@ export async function importSource(file: string): Promise<Record<string, unknown
 async function createLoader(): Promise<Jiti> {
   const [{ createJiti }, api] = await Promise.all([import("jiti"), import("../index.js")]);
   // The user's files get the copy of postroom that is running, wherever they are.
-  return createJiti(import.meta.url, { virtualModules: { postroom: api } });
+  const options = { virtualModules: { postroom: api } };
+  try {
+    return createJiti(import.meta.url, { ...options, tsconfigPaths: process.cwd() });
+  } catch {
+    // A production install may lack the package that tsconfig.json extends. Only its aliases are lost.
+    return createJiti(import.meta.url, options);
+  }
 }

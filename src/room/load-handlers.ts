@@ -31,8 +31,7 @@ export async function loadHandlers(dir: string | URL): Promise<Definition[]> {
     if (RULES.test(file)) ruleFiles.set(file, ruleFile(file));
     if (!SOURCE.test(file) || NOT_SOURCE.test(file)) continue;
     try {
-      const exported = Object.values(await importSource(file));
-      for (const value of exported.flat(8)) if (isDefinition(value)) found.add(value);
+      for (const definition of definitionsIn(await importSource(file))) found.add(definition);
     } catch (error) {
       faults.push(error instanceof ConfigError ? error.message : errorMessage(error));
     }
@@ -44,6 +43,18 @@ export async function loadHandlers(dir: string | URL): Promise<Definition[]> {
     found.add(ruleFolder(root, ruleFiles, list));
   }
   return [...found, ...ruleFiles.values()].sort((a, b) => a.order - b.order);
+}
+
+/**
+ * Node names only those exports of a CommonJS file that it can see without running it. All of them are under
+ * `default`, and the file's own default export is under that one's.
+ */
+function definitionsIn(exports: unknown, depth = 2): Definition[] {
+  if (isDefinition(exports)) return [exports];
+  if (typeof exports !== "object" || exports === null) return [];
+  const named = Object.values(exports).flat(8).filter(isDefinition);
+  if (depth === 0 || !Object.hasOwn(exports, "default")) return named;
+  return [...named, ...definitionsIn(Reflect.get(exports, "default"), depth - 1)];
 }
 
 /** In the order of code points, so that it is the same in every locale. Links are followed once. */

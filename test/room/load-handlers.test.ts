@@ -73,3 +73,32 @@ test("a missing folder says where it was sought", async () => {
   expect(status).toBe(2);
   expect(stderr).toContain(join(cwd, "handlers"));
 });
+
+test("every form of CommonJS export counts, and so does a default export that is an object", async () => {
+  const head = `const { listener } = require("postroom"); const { T } = require("./a");
+    const step = (name) => listener(T, { name, handle() {} });`;
+  const cwd = project({
+    "package.json": "{}",
+    "handlers/a.js": `exports.T = require("postroom").message("T", require("zod").z.object({}));`,
+    "handlers/b.js": `${head} module.exports = { one: step("one"), two: [step("two")] };`,
+    "handlers/c.js": `${head} Object.defineProperty(exports, "__esModule", { value: true });
+      exports.three = step("three"); exports.default = step("four");`,
+    "handlers/d.js": `${head} module.exports = step("five");`,
+    "handlers/e.js": "module.exports = null;",
+    "handlers/f.ts": `import { listener } from "postroom"; import { T } from "./a.js";
+      export default { six: listener(T, { name: "six", handle() {} }) };`,
+  });
+  expect(await listeners(cwd)).toEqual(["one", "two", "three", "four", "five", "six"]);
+});
+
+test.each([
+  ["its paths are followed", { compilerOptions: { paths: { "@/*": ["./shared/*"] } } }, "@/type"],
+  ["one that cannot be read is no obstacle", { extends: "not-installed/tsconfig.json" }, "../shared/type"],
+])("tsconfig.json: %s", async (_, config, from) => {
+  const cwd = project({
+    "tsconfig.json": JSON.stringify(config),
+    "shared/type.ts": TYPE,
+    "handlers/a.ts": listening("a", from),
+  });
+  expect(await listeners(cwd)).toEqual(["a"]);
+});
