@@ -39,6 +39,8 @@ export function remedyFor(thrown: unknown): string | undefined {
 function hint(text: string, { options }: Address): string {
   if (text.includes("OOM command")) return " Redis is full: raise maxmemory, or let workers empty the queue.";
   if (text.includes("READONLY")) return " Unless a failover is under way, the URL names a replica.";
+  if (/ECONNREFUSED|ENOTFOUND/.test(text))
+    return " Check that Redis is running, and the host and port in the URL.";
   const hungUp = /ECONNRESET|EPIPE/.test(text);
   return hungUp && !options.tls ? " If the server expects TLS, use rediss://." : "";
 }
