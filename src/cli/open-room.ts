@@ -7,9 +7,11 @@ import type { Definitions } from "../dispatch/settings.js";
 import { defaultLogger } from "../room/default-logger.js";
 import { importSource } from "../room/import-source.js";
 import { loadHandlers } from "../room/load-handlers.js";
-import { assertOptions, type PostroomOptions, urlFromEnvironment } from "../room/options.js";
+import { assertOptions, DEFAULT_URL, type PostroomOptions, urlFromEnvironment } from "../room/options.js";
 import { Room } from "../room/room.js";
+import { databasePath } from "../transports/sqlite/location.js";
 import type { CommonFlags } from "./flags.js";
+import { note } from "./output/print.js";
 import { readableLog } from "./output/readable-log.js";
 
 const CONFIG_FILES = ["ts", "mts", "js", "mjs"].map((ending) => `postroom.config.${ending}`);
@@ -17,6 +19,8 @@ const CONFIG_FILES = ["ts", "mts", "js", "mjs"].map((ending) => `postroom.config
 interface Needs {
   /** The command reads `--queue` itself, and may get several. */
   readonly manyQueues?: boolean;
+  /** The command opens no queue, so it needs no URL even in production. */
+  readonly offline?: boolean;
   /** Options that the command's own flags set. */
   readonly options?: PostroomOptions;
 }
@@ -37,7 +41,7 @@ export async function withRoom<T>(
   const config = await readConfig();
   const options = withDefaults(config, {
     ...needs.options,
-    url: flags.url ?? urlFromEnvironment(),
+    url: flags.url ?? urlFromEnvironment() ?? config.url ?? (needs.offline ? DEFAULT_URL : undefined),
     queue: flags.queue?.[0],
     logger: config.logger ?? (process.stderr.isTTY ? defaultLogger(readableLog) : undefined),
   });
@@ -51,6 +55,15 @@ export async function withRoom<T>(
   } finally {
     await room.close();
   }
+}
+
+/** For a queue that was found empty: a forgotten variable or the wrong folder must not pass for good news. */
+export function noteIfLocal(command: Command, room: Room): void {
+  if (room.url !== DEFAULT_URL || command.optsWithGlobals<CommonFlags>().json) return;
+  note(
+    `This is the local file ${databasePath(room.url)}. For another queue, set POSTROOM_URL or --url.`,
+    "dim",
+  );
 }
 
 async function readConfig(): Promise<PostroomOptions> {

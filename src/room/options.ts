@@ -70,10 +70,12 @@ export function urlFromEnvironment(): string | undefined {
   return process.env.POSTROOM_URL?.trim() || undefined;
 }
 
+export const DEFAULT_URL = "sqlite:.postroom/queue.db";
+
 export function resolveUrl(given: string | undefined): string {
   const url = given ?? urlFromEnvironment();
   if (url !== undefined) return url;
-  if (process.env.NODE_ENV !== "production") return "sqlite:.postroom/queue.db";
+  if (process.env.NODE_ENV !== "production") return DEFAULT_URL;
   throw new ConfigError(
     "No queue URL is set, and under NODE_ENV=production there is no default. Set POSTROOM_URL, --url or the " +
       "url option, for example to sqlite:/var/lib/postroom/queue.db or redis://host:6379.",

@@ -84,3 +84,23 @@ test("a duration has its two largest units", () => {
     "2 d 4 h",
   ]);
 });
+
+test.each([[["routes"]], [["explain", "--file", "-"]]])(
+  "%j needs no URL, even in production",
+  async (args) => {
+    const cwd = project({
+      "handlers/a.mjs": `import { anyMessage, listener } from "postroom";
+      export default listener(anyMessage, { name: "a", handle() {} });`,
+    });
+    expect((await runCli(args, { cwd, env: { NODE_ENV: "production" } })).status).toBe(0);
+  },
+);
+
+test.each([[["status"]], [["dlq", "summary", "--all"]]])(
+  "%j says so when the queue that it found empty is only the default file",
+  async (args) => {
+    const cwd = project();
+    const { status, stderr } = await runCli(args, { cwd });
+    expect([status, stderr]).toEqual([0, expect.stringContaining(join(cwd, ".postroom/queue.db"))]);
+  },
+);

@@ -49,7 +49,9 @@ export function addExplainCommand(program: Command): void {
     .requiredOption("--file <path>", "JSON Lines, a JSON array or one object; - is standard input")
     .option("--type <name>", "the items are bare payloads of this type (default: they are envelopes)")
     .option("--encoding <name>", "the file's encoding, such as windows-1252 (default: UTF-8 or UTF-16)")
-    .action(() => withRoom(command, (room) => explainFile(room, command.optsWithGlobals<Flags>())));
+    .action(() =>
+      withRoom(command, (room) => explainFile(room, command.optsWithGlobals<Flags>()), { offline: true }),
+    );
   withExamples(
     command,
     "explain --file messages.jsonl",

@@ -18,7 +18,7 @@ export function addRoutesCommand(program: Command): void {
     .summary("show what runs for each type")
     .description("Show each type with its chain in order, its listeners and its rules.")
     .action(async () => {
-      const registry = await withRoom(command, (room) => room.registry("inspect"));
+      const registry = await withRoom(command, (room) => room.registry("inspect"), { offline: true });
       for (const warning of registry.warnings) note(`warning: ${warning}`, "yellow");
       const routes = describeRoutes(registry);
       if (routes.length === 0)

@@ -1,7 +1,8 @@
 import type { Command } from "commander";
 import type { Status } from "../../room/postroom.js";
+import type { Room } from "../../room/room.js";
 import { type CommonFlags, withExamples } from "../flags.js";
-import { withRoom } from "../open-room.js";
+import { noteIfLocal, withRoom } from "../open-room.js";
 import { print, printJson } from "../output/print.js";
 import { table } from "../output/table.js";
 import { duration, number } from "../output/words.js";
@@ -20,16 +21,17 @@ export function addStatusCommand(program: Command): void {
     .summary("show the depth of a queue")
     .description("Show the depth of a queue. Waiting counts all that is not yet settled. --queue may repeat.")
     .action(async () => {
-      const flags = command.optsWithGlobals<CommonFlags>();
-      const statuses = await withRoom(
-        command,
-        (room) => Promise.all((flags.queue ?? [room.queue]).map((queue) => room.status({ queue }))),
-        { manyQueues: true },
-      );
-      if (flags.json) for (const status of statuses) await printJson(status);
-      else await print(describe(statuses).join("\n"));
+      await withRoom(command, (room) => showStatus(command, room), { manyQueues: true });
     });
   withExamples(command, "status --queue orders --json");
+}
+
+async function showStatus(command: Command, room: Room): Promise<void> {
+  const flags = command.optsWithGlobals<CommonFlags>();
+  const statuses = await Promise.all((flags.queue ?? [room.queue]).map((queue) => room.status({ queue })));
+  if (flags.json) for (const status of statuses) await printJson(status);
+  else await print(describe(statuses).join("\n"));
+  if (statuses.every(({ waiting, dead }) => waiting + dead === 0)) noteIfLocal(command, room);
 }
 
 function describe(statuses: readonly Status[]): string[] {

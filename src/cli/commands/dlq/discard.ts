@@ -37,7 +37,7 @@ export function addDiscardCommand(dlq: Command): void {
         );
         if (wantsJson(command)) await printJson(result);
         const done = `Discarded ${count(result.discarded, "letter")} from ${queue}.`;
-        if (agreed === undefined && !wasStopped) await sayNoMatch(command, dead, selection);
+        if (agreed === undefined && !wasStopped) await sayNoMatch(command, room, selection);
         else if (agreed !== true) {
           process.exitCode = 1;
           await say(command, "Nothing was discarded.");

@@ -24,8 +24,5 @@ export function addExportCommand(dlq: Command): void {
           note(`Exported ${count(exported, "letter")} from queue "${room.queue}".`);
       });
     });
-  withExamples(
-    addSelectionFlags(command, "every letter, as with no selection"),
-    "dlq export --cause 9f2c41ab > letters.jsonl",
-  );
+  withExamples(addSelectionFlags(command), "dlq export --cause 9f2c41ab > letters.jsonl");
 }

@@ -32,7 +32,7 @@ export function addListCommand(dlq: Command): void {
         const listed = wantsJson(command)
           ? await printLines(letters)
           : await printTable(command, letters, most);
-        if (listed === 0) await sayNoMatch(command, dead, selection);
+        if (listed === 0) await sayNoMatch(command, room, selection);
       });
     });
   withExamples(

@@ -60,7 +60,7 @@ export function addReplayCommand(dlq: Command): void {
         const { result, wasStopped } = ending;
         if (wantsJson(command)) await printJson(result);
         if (!wasStopped && Object.values(result).every((n) => n === 0))
-          await sayNoMatch(command, dead, selection);
+          await sayNoMatch(command, room, selection);
         else if ("selected" in result)
           await say(command, ...dryRunLines(command, { ...ending, result }, causes));
         else if (!wantsJson(command) || wasStopped || result.skipped > 0) {

@@ -19,7 +19,7 @@ export const SELECTION_FLAGS = [
   "limit",
 ] as const;
 
-export function addSelectionFlags(command: Command, all?: string): Command {
+export function addSelectionFlags(command: Command, all = "every letter, as with no selection"): Command {
   const options = [
     new Option("--id <id>", "this letter").argParser(repeated),
     new Option("--type <name>", "of this message type").argParser(repeated),
@@ -33,7 +33,7 @@ export function addSelectionFlags(command: Command, all?: string): Command {
     new Option("--grep <text>", "with this text in the body, key, headers or error").argParser(once(String)),
     new Option("--where <filter>", "whose payload matches this MongoDB query").argParser(once(String)),
     new Option("--limit <n>", "only the oldest n").argParser(once(wholeNumberFlag(1))),
-    ...(all === undefined ? [] : [new Option("--all", all)]),
+    new Option("--all", all),
   ];
   const heading = "Selection (all must match; the first five may repeat):";
   for (const option of options) command.addOption(option.helpGroup(heading));

@@ -25,7 +25,7 @@ export function addSummaryCommand(dlq: Command): void {
       await withRoom(command, async (room) => {
         const dead = room.deadLetters();
         const causes = await dead.summary(selection);
-        if (causes.length === 0) await sayNoMatch(command, dead, selection);
+        if (causes.length === 0) await sayNoMatch(command, room, selection);
         else if (wantsJson(command)) for (const cause of causes) await printJson(cause);
         else await print(describe(command, room.queue, causes).join("\n"));
       });

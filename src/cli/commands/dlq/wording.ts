@@ -1,9 +1,10 @@
 import type { Command } from "commander";
 import { printable } from "../../../base/printable.js";
-import type { DeadLetters } from "../../../dead-letters/dead-letters.js";
 import { explainNoMatch } from "../../../dead-letters/no-match.js";
 import type { Selection } from "../../../dead-letters/selection.js";
+import type { Room } from "../../../room/room.js";
 import type { CommonFlags } from "../../flags.js";
+import { noteIfLocal } from "../../open-room.js";
 import { note, print } from "../../output/print.js";
 import { cut } from "../../output/table.js";
 import { duration } from "../../output/words.js";
@@ -20,8 +21,9 @@ export async function say(command: Command, ...lines: string[]): Promise<void> {
   else await print(lines.join("\n"));
 }
 
-export async function sayNoMatch(command: Command, dead: DeadLetters, selection: Selection): Promise<void> {
-  await say(command, printable(await explainNoMatch(dead, selection)));
+export async function sayNoMatch(command: Command, room: Room, selection: Selection): Promise<void> {
+  await say(command, printable(await explainNoMatch(room.deadLetters(), selection)));
+  noteIfLocal(command, room);
 }
 
 /** "2026-12-21 09:30:00", in UTC. `--since` and `--until` take it as it is. */
