@@ -4,6 +4,7 @@ import { isThenable, type MaybeAsync } from "../base/maybe-async.js";
 import { isRetryLater } from "../define/errors.js";
 import type { MessageType } from "../define/message.js";
 import { explainIssues, invalidPayload } from "./issues.js";
+import { runSchema } from "./run-schema.js";
 
 /**
  * Runs the type's `repair`, then its schema, and returns the payload. Fails only with an `invalid` Refusal,
@@ -28,7 +29,7 @@ export function checkPayload(type: MessageType, value: unknown): MaybeAsync<unkn
 export function checkSchema(type: MessageType, value: unknown): MaybeAsync<unknown> {
   let result: MaybeAsync<StandardSchemaV1.Result<unknown>>;
   try {
-    result = type.schema["~standard"].validate(value);
+    result = runSchema(type.schema, value);
   } catch (thrown) {
     return refuseThrow(type, "The schema", thrown);
   }

@@ -77,6 +77,21 @@ describe("the user's code", () => {
     expect((await readAs(Even, '"3"')).issues).toEqual([{ path: "", message: "odd" }]);
   });
 
+  const Tree = (leaf) => z.union([z.array(z.lazy(() => Tree(leaf))), z.number().refine(leaf)]);
+
+  test.each([
+    ["refine", (check) => z.number().refine(check)],
+    ["superRefine", (check) => z.number().superRefine(check)],
+    ["transform", (check) => z.number().transform(check)],
+    ["lazy", (check) => z.lazy(() => z.custom(check))],
+    ["a union without end", Tree],
+  ])("runs once in Zod's %s, so no rejection is left to end the process", async (_, field) => {
+    let calls = 0;
+    const schema = z.object({ n: field(() => Promise.reject(new Error(`call ${++calls}`))).optional() });
+    const { issues } = await readAs(message("t", schema), '{"n":1}');
+    expect(issues).toEqual([{ path: "", message: "The schema threw: call 1" }]);
+  });
+
   test("makes the payload invalid if it throws, unless it asks for a retry", async () => {
     const throwing = (thrown) => message("t", z.unknown(), { repair: () => Promise.reject(thrown) });
     expect(await readAs(throwing(undefined), "1")).toMatchObject({ reason: "invalid" });
