@@ -3,7 +3,8 @@ import { proxyToKafka } from "./proxy.js";
 import { brokerAddress, configure, freshPlace } from "./topics.js";
 
 conformance({
-  lease: 3000,
+  // The least that a broker allows by default. A loaded machine can stall for half of it.
+  lease: 6000,
 
   fresh: async () => freshPlace(),
 

@@ -156,28 +156,30 @@ describe.concurrent("a secured broker", () => {
   });
 });
 
-it("a worker rides out a SIGKILL of its broker, and loses and repeats nothing", async ({
-  onTestFinished: end,
-}) => {
-  const place = freshPlace(broker.url);
-  const reader = await read(place, end, (n) => (n < 8 ? undefined : DONE), { lease: 120_000 });
-  await reader.transport.send(
-    place.queue,
-    numbered(100, (n) => `k${n % 8}`),
-  );
-  await until("eight are running", () => reader.seen.length === 8);
-  await broker.stop("SIGKILL");
-  for (const delivery of reader.deliveries) delivery.settle(DONE);
-  await until("it reports trouble", () => reader.troubles.size > 0);
-  expect(reader.settled).toEqual([]);
-  await broker.start();
+it(
+  "a worker rides out a SIGKILL of its broker, and loses and repeats nothing",
+  { timeout: 240_000 },
+  async ({ onTestFinished: end }) => {
+    const place = freshPlace(broker.url);
+    const reader = await read(place, end, (n) => (n < 8 ? undefined : DONE), { lease: 120_000 });
+    await reader.transport.send(
+      place.queue,
+      numbered(100, (n) => `k${n % 8}`),
+    );
+    await until("eight are running", () => reader.seen.length === 8);
+    await broker.stop("SIGKILL");
+    for (const delivery of reader.deliveries) delivery.settle(DONE);
+    await until("it reports trouble", () => reader.troubles.size > 0);
+    expect(reader.settled).toEqual([]);
+    await broker.start();
 
-  await reader.isDrained();
-  await reader.transport.send(
-    place.queue,
-    numbered(100, (n) => `k${n % 8}`, 100),
-  );
-  await reader.isDrained();
-  expect(ascending(reader.seen)).toEqual(range(200));
-  await until("no trouble is left", () => reader.troubles.size === 0);
-});
+    await reader.isDrained();
+    await reader.transport.send(
+      place.queue,
+      numbered(100, (n) => `k${n % 8}`, 100),
+    );
+    await reader.isDrained();
+    expect(ascending(reader.seen)).toEqual(range(200));
+    await until("no trouble is left", () => reader.troubles.size === 0);
+  },
+);

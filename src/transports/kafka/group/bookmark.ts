@@ -5,8 +5,9 @@ import { packOffsets, unpackOffsets } from "./offset-list.js";
 
 const FORMAT = 1;
 const STORED = /^postroom:(\d+):(.*)$/s;
-/** No more than this could fit, so no time goes in trying. */
+/** No more than these could fit, deflated and not, so no time goes in trying. */
 const MAX_NOTES = 512;
+const MAX_PLAIN_NOTES = 64;
 
 /** How far a group has come in one partition: the committed offset and its metadata. */
 export interface Bookmark {
@@ -66,7 +67,8 @@ export function writeBookmark(bookmark: Bookmark, limit: number): { metadata: st
     const found =
       json.length === 0
         ? fits(undefined)
-        : fits(json) || fits(deflateRawSync(JSON.stringify(json)).toString("base64url"));
+        : (json.length <= MAX_PLAIN_NOTES && fits(json)) ||
+          fits(deflateRawSync(JSON.stringify(json)).toString("base64url"));
     if (found) return { metadata, whole: notes.length === bookmark.notes.length };
   }
   // Only where the broker allows less than was thought: what finished past the cut will run again.
