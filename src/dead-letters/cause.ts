@@ -22,9 +22,12 @@ export function causeOf(symptoms: Symptoms, payload?: unknown, identifiers: read
 function distinguish(symptoms: Symptoms, payload: unknown, identifiers: readonly string[]): string[] {
   const { reason, type, error, issues } = symptoms;
   if (reason === "unknown-type" || reason === "unhandled") return [(type ?? "").trim().toLowerCase()];
+  if (reason === "crashed") return [];
   const [issue] = issues;
   if (issue === undefined) {
-    return [error.name, errorPattern(error.message, textsIn([payload, identifiers], error.message))];
+    // A body that could not be read met no code that knows its id or key, so a match would be chance.
+    const data = reason === "malformed" || reason === "too-large" ? payload : [payload, identifiers];
+    return [error.name, errorPattern(error.message, textsIn(data, error.message))];
   }
   // Only the failing value: another field may well hold one of the choices that the schema lists.
   const values = textsIn(valueAt(payload, issue.path), issue.message);
