@@ -173,6 +173,7 @@ export const ADD_LETTERS = script(
   `
 local added = 0
 for at = 2, #ARGV, 3 do added = added + writeLetter(ARGV[at], ARGV[at + 1], ARGV[at + 2]) end
+markFormat()
 return added
 `,
 );
@@ -206,6 +207,7 @@ local function revive(id, at)
 end
 
 return deleteLetters(6, function(at, source)
+  markFormat()
   if source and parentAwaits(source) and revive(source, at + 1) then return end
   addRecord(at + 1)
   if source then dropSpare(source) end
