@@ -30,7 +30,7 @@ const forbid = (files, regex, message) => ({
 });
 
 export default defineConfig(
-  { ignores: ["dist", ".cache", ".postroom"] },
+  { ignores: ["dist", ".cache", ".postroom", "test/fixtures"] },
   js.configs.recommended,
   ts.configs.recommended,
   { languageOptions: { globals: globals.node } },

@@ -1,0 +1,42 @@
+import { expect, test } from "vitest";
+import { expectToResume, RELEASES } from "../compatibility/releases.js";
+import { until } from "../support/wait.js";
+import { brokerUrl, commit, createTopic, produce, withAdmin } from "./topics.js";
+
+const bytes = (json) => (json?.base64 === undefined ? json : Buffer.from(json.base64, "base64"));
+
+/** A broker that outlives the run holds what the last run left. */
+const removeTopics = (names) =>
+  withAdmin(async (admin) => {
+    const present = async () => (await admin.listTopics()).filter((name) => names.includes(name));
+    const topics = await present();
+    if (topics.length > 0) await admin.deleteTopics({ topics });
+    await until("the topics are gone", async () => (await present()).length === 0);
+  });
+
+async function restoreTopic({ topic, settings, records }) {
+  // Commits and parts point at offsets, which a new topic gives out from 0.
+  expect(records.map(({ offset }) => offset)).toEqual([...records.keys()]);
+  // With the broker's own limit, all of the records fit one batch.
+  await createTopic(topic, 1, { ...settings, "max.message.bytes": 1_000_000 });
+  const messages = records.map(({ timestamp, key, headers, value }) => ({
+    timestamp,
+    key: bytes(key),
+    headers: Object.fromEntries(headers.map(([name, ...values]) => [name, values.map(bytes)])),
+    value: bytes(value),
+  }));
+  if (messages.length > 0) await produce(topic, messages);
+}
+
+test.each(RELEASES)(
+  "the records and commits that $version wrote are listed, handled, retried and replayed as they were then",
+  async (release) => {
+    const { group, topics } = release.json("kafka.json");
+    await removeTopics(topics.map(({ topic }) => topic));
+    await Promise.all(topics.map(restoreTopic));
+    for (const { topic, commit: stored } of topics) {
+      if (stored) await commit({ queue: topic, group }, stored.offset, stored.metadata);
+    }
+    await expectToResume(release, "kafka", `${brokerUrl()}?group=${group}`);
+  },
+);
