@@ -1,4 +1,4 @@
-import { type Command, InvalidArgumentError, Option } from "commander";
+import { type Command, Option } from "commander";
 import { ConfigError } from "../../../base/config-error.js";
 import { errorMessage } from "../../../base/describe-error.js";
 import { type Selection, selectorOf } from "../../../dead-letters/selection.js";
