@@ -44,6 +44,12 @@ describe("the URL and the settings", () => {
     await expect(rig({ name: "a:b" }).send(record(1))).rejects.toThrow(/\?prefix=/);
   });
 
+  test("another queue's dead letters cannot be read or written as a queue", async () => {
+    const q = rig({ name: "orders-dead" });
+    await expect(q.consume()).rejects.toThrow(/dead letters of queue "orders"/);
+    await expect(q.send(record(1))).rejects.toThrow(ConfigError);
+  });
+
   test("a database is used if it exists, and never replaced by database 0", async () => {
     const { url } = await ownRedis();
     await rig({ url: `${url}/3` }).send(record(1));

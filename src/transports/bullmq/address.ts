@@ -23,6 +23,7 @@ export interface QueueKeys {
 }
 
 const PARAMETERS = ["prefix", "cluster", "family"];
+const DEAD = "-dead";
 const HASH_TAG = /^[^{]*\{[^}]+\}/;
 
 export function readAddress(text: string, settings: RedisSettings = {}): Address {
@@ -55,13 +56,20 @@ export function queueKeys(address: Address, name: string): QueueKeys {
         "If the part before the colon is a key prefix, put it in the URL as ?prefix=.",
     );
   }
+  // A worker would take the letters for messages, and with onUnknown: "ignore" delete them.
+  if (name.endsWith(DEAD)) {
+    throw new ConfigError(
+      `On BullMQ, "${name}" holds the dead letters of queue "${name.slice(0, -DEAD.length)}". ` +
+        `To see them, give that name to \`postroom dlq\`. No other queue's name may end in ${DEAD}.`,
+    );
+  }
   const prefix = address.prefix ?? (address.cluster && !HASH_TAG.test(name) ? "{bull}" : "bull");
   if (address.cluster && !HASH_TAG.test(`${prefix}:${name}`)) {
     throw new ConfigError(
       `On a Redis Cluster the prefix "${prefix}" or the queue "${name}" needs a hash tag, as in {${prefix}}.`,
     );
   }
-  return { name, prefix, base: `${prefix}:${name}:`, deadBase: `${prefix}:${name}-dead:` };
+  return { name, prefix, base: `${prefix}:${name}:`, deadBase: `${prefix}:${name}${DEAD}:` };
 }
 
 function checkSettings(settings: RedisSettings): void {
