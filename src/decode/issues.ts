@@ -13,6 +13,9 @@ const MAX_IN_MESSAGE = 10;
 const MAX_PATH_BYTES = 200;
 const MAX_TEXT_BYTES = 400;
 
+/** JSON cannot hold undefined, so it can only have come from the user's code. */
+const NO_RETURN = " (a repair, conversion, codec or envelope function returned nothing)";
+
 /** `total` counts issues that were left out too. */
 export function invalidPayload(type: MessageType, found: readonly Issue[], total = found.length): Refusal {
   const issues = found
@@ -30,7 +33,8 @@ export function explainIssues(issues: readonly StandardSchemaV1.Issue[], payload
     const keys = Array.from(issue.path ?? [], (part) => String(isContainer(part) ? part.key : part));
     const { value, misspelt } = follow(payload, keys);
     const text = clip(withoutValue(issue.message, value), MAX_TEXT_BYTES);
-    explained.push({ path: keys.join("."), message: text + hint(text, value, misspelt) });
+    const likely = payload === undefined ? NO_RETURN : hint(text, value, misspelt);
+    explained.push({ path: keys.join("."), message: text + likely });
     if (explained.length === MAX_ISSUES) break;
   }
   return explained;

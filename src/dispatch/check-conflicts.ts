@@ -21,11 +21,7 @@ export function conflictFaults(catalog: Catalog, rules: readonly Named[]): strin
   });
   const steps = [...catalog.handler, ...catalog.listener, ...rules].filter(({ name }) => isText(name));
   return [
-    ...clashes(wireNames, ({ name }) => fold(name)).map(
-      ([a, b]) =>
-        `Two message types have one name, letter case aside: "${a.name}" (${a.site}) and "${b.name}" (${b.site}). ` +
-        "Rename one, or define it once and import it.",
-    ),
+    ...clashes(wireNames, ({ name }) => fold(name)).map(typeClash),
     ...clashes(steps, ({ name }) => name).map(
       ([a, b]) => `Two steps are named "${a.name}" (${a.site} and ${b.site}). Rename one.`,
     ),
@@ -44,6 +40,19 @@ export function conflictFaults(catalog: Catalog, rules: readonly Named[]): strin
     ),
     ...conversionFaults(catalog),
   ];
+}
+
+function typeClash([a, b]: [Named, Named]): string {
+  if (a.site === b.site && a.name === b.name) {
+    return (
+      `The message type "${a.name}" is defined twice at ${a.site}. Unless that line does so itself, its file was ` +
+      "loaded twice, as by loadHandlers and by a test runner. Load all definitions the same way."
+    );
+  }
+  return (
+    `Two message types have one name, letter case aside: "${a.name}" (${a.site}) and "${b.name}" (${b.site}). ` +
+    "Rename one, or define it once and import it."
+  );
 }
 
 /** What is allowed, but is rarely meant. */

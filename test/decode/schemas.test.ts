@@ -77,6 +77,11 @@ describe("the user's code", () => {
     expect((await readAs(Even, '"3"')).issues).toEqual([{ path: "", message: "odd" }]);
   });
 
+  test("is suspected when it has forgotten to return the payload", async () => {
+    const Mended = message("t", z.object({}), { repair: (raw) => void (raw.n = 1) });
+    expect((await readAs(Mended, "{}")).message).toMatch(/repair.*returned nothing/);
+  });
+
   const Tree = (leaf) => z.union([z.array(z.lazy(() => Tree(leaf))), z.number().refine(leaf)]);
 
   test.each([

@@ -46,6 +46,7 @@ const group = (extra = {}) =>
 const Other = message("Other", z.null());
 test.each([
   [/Two message types.*"job"/, () => message("X", z.null(), { aliases: ["job"] })],
+  [/"X" is defined twice.*loaded twice/, () => [1, 2].map(() => message("X", z.null()))],
   [/Two steps are named "g\/1"/, () => [listens("g/1"), action(Job, { name: "a", handle() {} }), group()]],
   [/"a", which does not take Job/, () => [action(Other, { name: "a", handle() {} }), group()]],
   [/could not be loaded: no database/, () => rules(() => Promise.reject(new Error("no database")))],
