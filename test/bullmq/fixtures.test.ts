@@ -36,3 +36,11 @@ test("an import or a replay gives a queue its format version, as a send does", a
   await q.letters.replay([{ letterId: "a", record: record(1, "k") }]);
   expect(await version()).toBe("1");
 });
+
+test("a key has the line that it had in 1.0.0, so a new message waits behind those sent before an upgrade", async () => {
+  const q = rig();
+  await q.send(record(1, "alice"));
+  const line = await q.redis.hget(`${q.base}1`, "postroom:key");
+  const dump = RELEASES.find(({ version }) => version === "1.0.0").json("bullmq.json");
+  expect(Object.keys(dump["bull:orders-1.0.0:postroom:heads"].value)).toEqual([line]);
+});
