@@ -1,7 +1,8 @@
 import { expect, test } from "vitest";
 import { expectToResume, RELEASES } from "../compatibility/releases.js";
 import { until } from "../support/wait.js";
-import { brokerUrl, commit, createTopic, produce, withAdmin } from "./topics.js";
+import { open, read } from "./reader.js";
+import { brokerUrl, commit, createTopic, freshPlace, produce, withAdmin } from "./topics.js";
 
 const bytes = (json) => (json?.base64 === undefined ? json : Buffer.from(json.base64, "base64"));
 
@@ -40,3 +41,26 @@ test.each(RELEASES)(
     await expectToResume(release, "kafka", `${brokerUrl()}?group=${group}`);
   },
 );
+
+test("a newer record on the queue's topic ends the worker and stays unread", async ({ onTestFinished }) => {
+  const place = freshPlace();
+  const inFormat = (version) => [{ value: version, headers: { "postroom-format": version } }];
+  await createTopic(place.queue);
+  await produce(place.queue, inFormat("1"));
+  const reader = await read(place, onTestFinished);
+  await reader.hasSettled(1);
+  await produce(place.queue, inFormat("2"));
+  await until("it fails or delivers", () => reader.failure ?? reader.seen.length > 1);
+  expect(reader.seen).toEqual([1]);
+  expect(reader.failure.message).toMatch(/offset 1 of partition 0 .* has format version 2.*Upgrade/);
+  await reader.stop();
+  expect(await reader.transport.depth(place.queue)).toEqual({ waiting: 1 });
+});
+
+test("a header that would pass for a newer format cannot be sent", async ({ onTestFinished }) => {
+  const place = freshPlace();
+  const refusal = await open(place, onTestFinished).admission(place.queue);
+  const inFormat = (version) => ({ body: "{}", key: null, headers: [["postroom-format", version]] });
+  expect(refusal(inFormat("1"))).toBeUndefined();
+  expect(refusal(inFormat("2"))).toMatch(/postroom-format is reserved/);
+});

@@ -6,7 +6,7 @@ import { partitionOf } from "./client/partitioner.js";
 import type { Producer } from "./client/producer.js";
 import { sizeAlone } from "./client/write-batch.js";
 import type { Topic } from "./topics.js";
-import { toWire } from "./wire-record.js";
+import { isNewer, toWire } from "./wire-record.js";
 
 /** Writes records to the topic of a queue. */
 export class Sender {
@@ -28,6 +28,9 @@ export class Sender {
     return (record) => {
       if (record.delay) {
         return "Kafka has no delayed delivery, so a message with a delay is refused. Send it when it is due.";
+      }
+      if (isNewer(record)) {
+        return "The header postroom-format is reserved, and this value would stop every worker. Rename it.";
       }
       const size = sizeAlone(toWire(record));
       if (size <= this.#limit) return undefined;

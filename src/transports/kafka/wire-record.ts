@@ -1,9 +1,27 @@
 import { isUtf8 } from "node:buffer";
-import { type Bytes, NO_HEADERS, type QueueRecord, toText } from "../../records/record.js";
+import { checkFormat } from "../../base/format-version.js";
+import { type Bytes, headerValue, NO_HEADERS, type QueueRecord, toText } from "../../records/record.js";
+import type { TopicPartition } from "./client/cluster.js";
+import type { StoredRecord } from "./client/read-batches.js";
 import type { WireRecord } from "./client/write-batch.js";
 
 const TYPE = "postroom-type";
 const ID = "postroom-id";
+const FORMAT = "postroom-format";
+/** Never written: any producer's record has this version, unless its header says otherwise. */
+const RECORD_FORMAT = 1;
+
+export function isNewer({ headers }: WireRecord): boolean {
+  const version = headerValue(headers, FORMAT);
+  return version !== undefined && Number(version) > RECORD_FORMAT;
+}
+
+/** Throws if a later release has marked the record as one that this release would misread. */
+export function refuseNewer({ topic, index }: TopicPartition, record: StoredRecord): void {
+  if (!isNewer(record)) return;
+  const subject = `The record at offset ${record.offset} of partition ${index} of the topic "${topic}"`;
+  checkFormat(subject, Number(headerValue(record.headers, FORMAT)), RECORD_FORMAT);
+}
 
 /** A record as it stands in the queue's topic: the bare body, with the type and the id as headers. */
 export function toWire(record: QueueRecord): WireRecord {

@@ -8,7 +8,7 @@ import { readBatches, type StoredRecord } from "../client/read-batches.js";
 import type { Documents } from "../letters/documents.js";
 import { replayFromText } from "../letters/replay-record.js";
 import type { Address } from "../url.js";
-import { fromWire } from "../wire-record.js";
+import { fromWire, refuseNewer } from "../wire-record.js";
 import type { Partition } from "./partition.js";
 
 /** What the partitions of one queue may hold together. Each has an equal share, and at least one fetch. */
@@ -122,8 +122,12 @@ export class Fetcher {
     for await (const batch of readBatches(fetched, (offset) => !partition.isFinished(offset))) {
       for (const stored of batch.records) {
         if (partition.isFinished(stored.offset)) continue;
-        if (isReplay) await this.#takeReplay(partition, stored);
-        else partition.add(stored, fromWire(stored), stored.size);
+        if (isReplay) {
+          await this.#takeReplay(partition, stored);
+        } else {
+          refuseNewer(partition, stored);
+          partition.add(stored, fromWire(stored), stored.size);
+        }
       }
       partition.position = Math.max(partition.position, batch.next);
       // Compressed batches may be far larger than what was fetched.
