@@ -69,7 +69,8 @@ export async function postroom({ count, types, isAsync }: Order): Promise<Result
   }));
   return timePasses(count, async () => {
     for (const arrival of arrivals) {
-      const outcome = await dispatch(new Run(registry, surroundings, "default", arrival));
+      const result = dispatch(new Run(registry, surroundings, "default", arrival));
+      const outcome = "then" in result ? await result : result;
       if (outcome.kind !== "done") throw new Error(`A message ended as "${outcome.kind}".`);
     }
   });

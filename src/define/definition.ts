@@ -23,7 +23,8 @@ export function define<Kind extends string, Fields extends object>(
 ): Definition<Kind> & Fields {
   const order = ((Reflect.get(globalThis, COUNTER) as number | undefined) ?? 0) + 1;
   Reflect.set(globalThis, COUNTER, order);
-  return Object.freeze({ ...fields, kind, order, site, [BRAND]: true });
+  // With a spread, V8 gives every definition a shape of its own, and each read of one in dispatch is slow.
+  return Object.freeze(Object.assign({}, fields, { kind, order, site, [BRAND]: true }));
 }
 
 export function isDefinition(value: unknown): value is Definition {

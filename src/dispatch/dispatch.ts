@@ -1,4 +1,4 @@
-import { isThenable } from "../base/maybe-async.js";
+import { isThenable, type MaybeAsync } from "../base/maybe-async.js";
 import { Refusal } from "../decode/refusal.js";
 import type { CompiledGroup } from "../rules/group.js";
 import { accept } from "./accept.js";
@@ -8,30 +8,62 @@ import type { Run } from "./run.js";
 import { offer } from "./step.js";
 
 /**
- * The way of a message, from a record to an outcome. It knows no broker and never rejects. It awaits only
- * what really is a promise, since each `await` costs about as much as the Map lookup and the chain together.
+ * The way of a message, from a record to an outcome. It knows no broker and never fails. It makes a promise
+ * only if user code does, since each one costs about as much as the Map lookup and the chain together.
  */
-export async function dispatch(run: Run): Promise<Outcome> {
-  let taken = false;
+export function dispatch(run: Run): MaybeAsync<Outcome> {
+  let accepted: MaybeAsync<Route>;
   try {
-    const accepted = accept(run);
-    const route = isThenable(accepted) ? await run.watch(accepted) : accepted;
-
-    for (const handler of handlersToAsk(run, route)) {
-      const answer = offer(run, handler);
-      taken = typeof answer === "boolean" ? answer : await answer;
-      if (taken) break;
-    }
-
-    for (const entry of route.beside) {
-      for (const step of entry.kind === "rules" ? rulesOrNone(run, entry) : [entry]) {
-        const answer = offer(run, step);
-        if (typeof answer !== "boolean") await answer;
-      }
-    }
+    accepted = accept(run);
   } catch (error) {
-    if (error instanceof Refusal && !run.aborted) return refused(run, error);
-    run.ledger.fail(null, error, run.registry.settings.retry, false);
+    return notAccepted(run, error);
+  }
+  if (!isThenable(accepted)) return runSteps(run, accepted);
+  return run.watch(accepted).then(
+    (route) => runSteps(run, route),
+    (error: unknown) => notAccepted(run, error),
+  );
+}
+
+function notAccepted(run: Run, error: unknown): Outcome {
+  if (error instanceof Refusal && !run.aborted) return refused(run, error);
+  run.ledger.fail(null, error, run.registry.settings.retry, false);
+  return conclude(run, false);
+}
+
+/** The chain, then listeners and rules. */
+function runSteps(run: Run, route: Route): MaybeAsync<Outcome> {
+  const taken = askChain(run, handlersToAsk(run, route), 0);
+  if (route.beside.length > 0) return runBeside(run, route, taken);
+  return typeof taken === "boolean" ? conclude(run, taken) : taken.then((answer) => conclude(run, answer));
+}
+
+/** Whether a handler took the message. */
+function askChain(run: Run, chain: readonly Step[], from: number): MaybeAsync<boolean> {
+  for (let at = from, handler = chain[at]; handler; handler = chain[++at]) {
+    const answer = offer(run, handler);
+    if (answer === false) continue;
+    return answer === true || at === chain.length - 1 ? answer : askRest(run, chain, at + 1, answer);
+  }
+  return false;
+}
+
+function askRest(
+  run: Run,
+  chain: readonly Step[],
+  from: number,
+  answer: PromiseLike<boolean>,
+): PromiseLike<boolean> {
+  return answer.then((taken) => taken || askChain(run, chain, from));
+}
+
+async function runBeside(run: Run, route: Route, chain: MaybeAsync<boolean>): Promise<Outcome> {
+  const taken = typeof chain === "boolean" ? chain : await chain;
+  for (const entry of route.beside) {
+    for (const step of entry.kind === "rules" ? rulesOrNone(run, entry) : [entry]) {
+      const answer = offer(run, step);
+      if (typeof answer !== "boolean") await answer;
+    }
   }
   return conclude(run, taken);
 }
@@ -52,7 +84,10 @@ export function rulesToRun({ ledger, payload, route }: Run, { group, steps }: Ru
       step.startsWith(`${group.name}/`) && !isElsewhere(step, group, route);
     if (finished.some(isOwn)) return [];
   }
-  return group.matching(payload).flatMap((rule) => steps.get(rule) ?? []);
+  return group
+    .matching(payload)
+    .map((rule) => steps.get(rule))
+    .filter((step) => step !== undefined);
 }
 
 /** A group that cannot be matched, as when a `$regex` runs out of time, must not stop the other steps. */

@@ -4,7 +4,7 @@ import type { StepContext } from "./context.js";
 import { throughMiddleware } from "./middleware.js";
 import type { Outbox } from "./outbox.js";
 import type { Step } from "./route.js";
-import type { Run } from "./run.js";
+import type { Run, Surroundings } from "./run.js";
 
 /**
  * Asks a step and, if it says yes, runs it. The result goes in the run's ledger. Returns false only if the
@@ -17,14 +17,18 @@ export function offer(run: Run, step: Step): MaybeAsync<boolean> {
   if (!step.canHandle || (!ledger.fresh && ledger.isTaken(step.name))) return take(run, step, ctx);
   try {
     const answer = step.canHandle(run.payload, ctx);
-    if (!isThenable(answer)) return answer ? take(run, step, ctx) : false;
-    return run.surroundings.watchdog.watch(answer, step.timeout, ctx).then(
-      (yes) => (yes ? take(run, step, ctx) : false),
-      (error: unknown) => failedToAnswer(run, step, error),
-    );
+    if (!answer) return false;
+    return isThenable(answer) ? awaitAnswer(run, step, ctx, answer) : take(run, step, ctx);
   } catch (error) {
     return failedToAnswer(run, step, error);
   }
+}
+
+function awaitAnswer(run: Run, step: Step, ctx: StepContext, answer: PromiseLike<boolean>): Promise<boolean> {
+  return run.surroundings.watchdog.watch(answer, step.timeout, ctx).then(
+    (yes) => (yes ? take(run, step, ctx) : false),
+    (error: unknown) => failedToAnswer(run, step, error),
+  );
 }
 
 function failedToAnswer(run: Run, step: Step, error: unknown): true {
@@ -41,29 +45,61 @@ function take(run: Run, step: Step, ctx: StepContext): MaybeAsync<true> {
     return true;
   }
   try {
-    const work = observeStep
-      ? observeStep(step, ctx, async () => perform(run, step, ctx))
-      : perform(run, step, ctx);
-    if (!work) return succeeded(run, step);
-    return work.then(
-      () => succeeded(run, step),
-      (error: unknown) => failed(run, step, ctx, error),
-    );
+    if (observeStep) return observed(run, step, ctx, observeStep);
+    const result = call(run, step, ctx);
+    return isThenable(result) ? awaitReturn(run, step, ctx, result) : returned(run, step, ctx);
   } catch (error) {
     return failed(run, step, ctx, error);
   }
 }
 
-/** Middleware, `handle` and then the step's sends. Returns no promise if all of it was sync. */
-function perform(run: Run, step: Step, ctx: StepContext): Promise<void> | undefined {
+/** Middleware and `handle`. */
+function call(run: Run, step: Step, ctx: StepContext): unknown {
   const { middleware } = run.registry;
   ctx.openOutbox();
-  const result =
-    middleware.length === 0
-      ? step.handle(run.payload, ctx)
-      : throughMiddleware(middleware, ctx, () => step.handle(run.payload, ctx));
-  if (!isThenable(result)) return finish(run, step, ctx);
-  return run.surroundings.watchdog.watch(result, step.timeout, ctx).then(() => finish(run, step, ctx));
+  return middleware.length === 0
+    ? step.handle(run.payload, ctx)
+    : throughMiddleware(middleware, ctx, () => step.handle(run.payload, ctx));
+}
+
+/** An observer gets the whole step, with its time-out and its sends, as one promise. */
+function observed(
+  run: Run,
+  step: Step,
+  ctx: StepContext,
+  observe: NonNullable<Surroundings["observeStep"]>,
+): Promise<true> {
+  const perform = async (): Promise<void> => {
+    const result = call(run, step, ctx);
+    if (isThenable(result)) await run.surroundings.watchdog.watch(result, step.timeout, ctx);
+    await finish(run, step, ctx);
+  };
+  return settled(run, step, ctx, observe(step, ctx, perform));
+}
+
+/** One promise for the time-out and all that follows it. */
+function awaitReturn(run: Run, step: Step, ctx: StepContext, result: PromiseLike<unknown>): Promise<true> {
+  return new Promise((resolve) => {
+    const onReturn = (): void => resolve(returned(run, step, ctx));
+    const onThrow = (error: unknown): void => resolve(failed(run, step, ctx, error));
+    run.surroundings.watchdog.follow(result, step.timeout, ctx, onReturn, onThrow);
+  });
+}
+
+function returned(run: Run, step: Step, ctx: StepContext): MaybeAsync<true> {
+  try {
+    const sending = finish(run, step, ctx);
+    return sending ? settled(run, step, ctx, sending) : succeeded(run, step);
+  } catch (error) {
+    return failed(run, step, ctx, error);
+  }
+}
+
+function settled(run: Run, step: Step, ctx: StepContext, work: Promise<void>): Promise<true> {
+  return work.then(
+    () => succeeded(run, step),
+    (error: unknown) => failed(run, step, ctx, error),
+  );
 }
 
 function finish(run: Run, step: Step, ctx: StepContext): Promise<void> | undefined {

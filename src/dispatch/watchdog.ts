@@ -3,7 +3,7 @@ interface Abortable {
 }
 
 interface Watch {
-  /** Its place in the list, or -1 once it has left. */
+  /** Its place in the list, or one of the two values below. */
   at: number;
   deadline: number;
   expired: Error | undefined;
@@ -11,6 +11,9 @@ interface Watch {
   readonly target: Abortable;
   readonly reject: (error: unknown) => void;
 }
+
+const UNWATCHED = -1;
+const ENDED = -2;
 
 /** The timer keeps the process alive, so it never waits longer than this. */
 const LONGEST_SLEEP = 100;
@@ -30,47 +33,52 @@ export class Watchdog {
    * itself, so the rejection comes only once `work` has ended, or as long again has passed.
    */
   watch<T>(work: PromiseLike<T>, timeout: number, target: Abortable): Promise<T> {
-    return new Promise((resolve, reject) => {
-      const now = performance.now();
-      const watch: Watch = {
-        at: this.#watches.length,
-        deadline: now + timeout,
-        expired: undefined,
-        timeout,
-        target,
-        reject,
-      };
-      this.#watches.push(watch);
-      this.#wakeBy(watch.deadline, now);
-      Promise.resolve(work).then(
-        (value) => {
-          this.#remove(watch);
-          if (watch.expired) reject(watch.expired);
-          else resolve(value);
-        },
-        (error: unknown) => {
-          this.#remove(watch);
-          watch.reject(watch.expired ?? error);
-        },
-      );
-    });
+    return new Promise((resolve, reject) => this.follow(work, timeout, target, resolve, reject));
+  }
+
+  /** The same with no promise of its own. It calls one of the two, once, and they must not throw. */
+  follow<T>(
+    work: PromiseLike<T>,
+    timeout: number,
+    target: Abortable,
+    resolve: (value: T) => void,
+    reject: (error: unknown) => void,
+  ): void {
+    const now = performance.now();
+    const at = this.#watches.length;
+    const watch: Watch = { at, deadline: now + timeout, expired: undefined, timeout, target, reject };
+    this.#watches.push(watch);
+    this.#wakeBy(watch.deadline, now);
+    Promise.resolve(work).then(
+      (value) => {
+        if (!this.#remove(watch)) return;
+        if (watch.expired) reject(watch.expired);
+        else resolve(value);
+      },
+      (error: unknown) => {
+        if (this.#remove(watch)) reject(watch.expired ?? error);
+      },
+    );
   }
 
   /** Stops watching, so that code which never returns cannot keep the process alive. */
   close(): void {
-    for (const watch of this.#watches.splice(0)) watch.at = -1;
+    for (const watch of this.#watches.splice(0)) watch.at = UNWATCHED;
     clearTimeout(this.#timer);
     this.#wakeAt = Infinity;
   }
 
-  #remove(watch: Watch): void {
-    if (watch.at < 0) return;
+  /** False if its result has been given already. */
+  #remove(watch: Watch): boolean {
+    if (watch.at === ENDED) return false;
+    if (watch.at === UNWATCHED) return true;
     const last = this.#watches.pop();
     if (last && last !== watch) {
       last.at = watch.at;
       this.#watches[watch.at] = last;
     }
-    watch.at = -1;
+    watch.at = ENDED;
+    return true;
   }
 
   #wakeBy(deadline: number, now: number): void {

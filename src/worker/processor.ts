@@ -196,8 +196,9 @@ export class Processor {
   }
 }
 
+/** Always a promise, so that no transport is told of a settlement while it is still delivering. */
 function traced(run: Run): Promise<Outcome> {
-  return isTracing() ? traceMessage(run, dispatch) : dispatch(run);
+  return isTracing() ? traceMessage(run, async () => dispatch(run)) : Promise.resolve(dispatch(run));
 }
 
 function settlementOf({ delivery }: Job, run: Run, outcome: Outcome): Settlement {
