@@ -53,8 +53,15 @@ function definitionsIn(exports: unknown, depth = 2): Definition[] {
   if (isDefinition(exports)) return [exports];
   if (typeof exports !== "object" || exports === null) return [];
   const named = Object.values(exports).flat(8).filter(isDefinition);
-  if (depth === 0 || !Object.hasOwn(exports, "default")) return named;
-  return [...named, ...definitionsIn(Reflect.get(exports, "default"), depth - 1)];
+  const inner: unknown = depth > 0 && Object.hasOwn(exports, "default") && Reflect.get(exports, "default");
+  return isPlain(inner) ? [...named, ...definitionsIn(inner, depth - 1)] : named;
+}
+
+/** Reading the fields of anything else, such as a database client, may start something. */
+function isPlain(value: unknown): boolean {
+  const prototype = typeof value === "object" && value !== null ? Reflect.getPrototypeOf(value) : undefined;
+  // By the length of the chain, since a test runner may have an Object.prototype of its own.
+  return prototype === null || (prototype !== undefined && Reflect.getPrototypeOf(prototype) === null);
 }
 
 /** In the order of code points, so that it is the same in every locale. Links are followed once. */

@@ -24,7 +24,9 @@ export async function sendStream<T>(items: Items<T>, stream: Stream<T>): Promise
   if (!isIterable(items)) throw new ConfigError("The messages to send must be an array or another iterable.");
   const write: Write = stream.write ?? ((records) => stream.sender.send(records));
   // A copy, since the caller may empty its array as soon as this returns.
-  return Array.isArray(items) ? sendArray([...items], stream, write) : sendIterable(items, stream, write);
+  return Array.isArray(items)
+    ? sendArray(Array.from<T>(items), stream, write)
+    : sendIterable(items, stream, write);
 }
 
 /** Takes its place at the sender before any `await`, so that a later call cannot overtake it. */

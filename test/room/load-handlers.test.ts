@@ -85,6 +85,8 @@ test("every form of CommonJS export counts, and so does a default export that is
       exports.three = step("three"); exports.default = step("four");`,
     "handlers/d.js": `${head} module.exports = step("five");`,
     "handlers/e.js": "module.exports = null;",
+    "handlers/client.mjs": `export default Object.defineProperty(new (class Client {})(), "lazy", {
+      enumerable: true, get() { throw new Error("touched"); } });`,
     "handlers/f.ts": `import { listener } from "postroom"; import { T } from "./a.js";
       export default { six: listener(T, { name: "six", handle() {} }) };`,
   });
