@@ -45,6 +45,8 @@ export class Health {
     if (error === undefined) {
       if (!known) return;
       this.#troubles.delete(name);
+      // A transport also withdraws its trouble when it is told to stop trying.
+      if (this.phase === "stopping" || this.phase === "failed") return;
       this.#log.info({ queue, activity, afterMs: Math.round(now - known.since) }, `Recovered: ${activity}`);
     } else if (!known || now - known.loggedAt >= REMIND_EVERY) {
       const reason = hidePasswords(errorMessage(error));

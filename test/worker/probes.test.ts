@@ -168,3 +168,12 @@ describe("metrics", () => {
     expect(await scrape(b)).toMatchObject({ 'postroom_queue_depth{queue="b"}': 0 });
   });
 });
+
+it("trouble that ends only because the worker stops is not logged as a recovery", () => {
+  const lines = [];
+  const health = new Health(pino({}, { write: (line) => lines.push(JSON.parse(line).msg) }), 1000);
+  health.trouble("default", "connection", new Error("Refused."));
+  health.phase = "stopping";
+  health.trouble("default", "connection");
+  expect(lines).toEqual(["Trouble with connection; trying again"]);
+});
