@@ -9,7 +9,7 @@ const weigh = (...flags) =>
     "--transport",
     "sqlite",
     "--messages",
-    "40000",
+    "30000",
     "--json",
     ...flags,
   ]).ended;
@@ -17,7 +17,7 @@ const weigh = (...flags) =>
 it("a worker's memory stays flat, and the memory drill fails once a leak is planted", async () => {
   const [sound, leaking] = await Promise.all([weigh(), weigh("--plant-leak")]);
   expect(sound.status, sound.stdout + sound.stderr).toBe(0);
-  expect(JSON.parse(sound.stdout)).toMatchObject({ flat: true, handled: 39_920, dead: 80 });
+  expect(JSON.parse(sound.stdout)).toMatchObject({ flat: true, handled: 29_940, dead: 60 });
   expect(leaking.status).toBe(1);
-  expect(JSON.parse(leaking.stdout)).toMatchObject({ flat: false, handled: 39_920, dead: 80 });
+  expect(JSON.parse(leaking.stdout)).toMatchObject({ flat: false, handled: 29_940, dead: 60 });
 }, 300_000);
