@@ -51,6 +51,13 @@ function mask(source: string, paths: readonly string[], roots: Paths): Masked {
     // A leading `*` would match everywhere, and says nothing once the depth is open.
     const floating = path.slice(path.findIndex((name) => name !== "*"));
     if (floating[0] !== "*") text = new Masker([floating], hidden).run(text, [floating], 0);
+    if (hidden.length > before) continue;
+    // A producer may have put the secret itself where the object around it belongs.
+    const around = path
+      .map((_, end) => path.slice(0, end))
+      .filter((part) => part.some((name) => name !== "*"));
+    const places = roots.flatMap((root) => around.map((part) => [...root, ...part]));
+    if (places.length > 0) text = new Masker([], hidden, /["\d-]/).run(text, places, 0);
   }
   return { text, hidden: hidden.filter((value) => value !== MASKED_VALUE) };
 }
@@ -63,8 +70,11 @@ const MAX_LAYERS = 3;
 class Masker {
   readonly #everywhere: Paths;
   readonly #hidden: string[];
+  readonly #opening: RegExp;
 
-  constructor(everywhere: Paths, hidden: string[]) {
+  /** Only values whose first character matches `opening` are masked. */
+  constructor(everywhere: Paths, hidden: string[], opening = /./) {
+    this.#opening = opening;
     this.#everywhere = everywhere;
     this.#hidden = hidden;
   }
@@ -72,7 +82,7 @@ class Masker {
   run(text: string, paths: Paths, layer: number): string {
     const edits: (Span & { replacement: string })[] = [];
     const visit = (start: number, here: Paths, name: string | number): number => {
-      const isFound = endsHere(here);
+      const isFound = endsHere(here) && this.#opening.test(text.charAt(start));
       if (!isFound && here.length > 0 && (text[start] === "{" || text[start] === "[")) {
         return eachEntry(text, start, (key, at) => {
           const folded = typeof key === "string" ? foldName(key) : key;
