@@ -33,6 +33,7 @@ test.each([
 test.each([
   [["wroker"], /Did you mean worker/],
   [["worker", "--concurrency", "0"], /whole number from 1/],
+  [["worker", "--grace", "30"], /Give it a unit/],
   [["worker", "--grace", "soon"], /duration such as/],
   [["routes", "--queue", "a", "--queue", "b"], /one queue/],
   [["status", "--url", "amqp://me:hunter2@host"], /amqp:\/\/me:\*\*\*@host/],

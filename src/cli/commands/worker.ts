@@ -1,4 +1,4 @@
-import type { Command } from "commander";
+import { type Command, InvalidArgumentError } from "commander";
 import { errorMessage } from "../../base/describe-error.js";
 import { hidePasswords } from "../../base/secrets.js";
 import type { Room } from "../../room/room.js";
@@ -24,11 +24,7 @@ export function addWorkerCommand(program: Command): void {
     .description("Handle messages until SIGTERM. --queue may repeat. SIGHUP reloads the rules.")
     .option("--concurrency <n>", "messages to run at once (default: 32)", wholeNumberFlag(1, 100_000))
     .option("--drain", "stop once nothing is due or awaits a retry, and print the totals")
-    .option(
-      "--grace <duration>",
-      "time for running messages to finish on SIGTERM (default: 30s)",
-      durationFlag,
-    )
+    .option("--grace <duration>", "time for running messages to finish on SIGTERM (default: 30s)", graceFlag)
     .option("--port <n>", "serve /healthz, /readyz and /metrics", portFlag)
     .option("--host <address>", "the address for --port (default: every interface)")
     .action(async () => {
@@ -39,6 +35,12 @@ export function addWorkerCommand(program: Command): void {
       if (flags.drain) await (flags.json ? printJson(totals) : print(describeTotals(totals)));
     });
   withExamples(command, "worker --drain", "worker --queue orders --queue billing --port 9464");
+}
+
+/** Kubernetes and Compose give their own grace in seconds, so a bare 30 must not pass for 30 ms. */
+function graceFlag(text: string): number {
+  if (/^[1-9]\d*$/.test(text)) throw new InvalidArgumentError(`Give it a unit: ${text}s or ${text}ms.`);
+  return durationFlag(text);
 }
 
 async function work(room: Room, flags: Flags, signals: Signals): Promise<Totals> {
