@@ -1,7 +1,7 @@
-import type { EventPayloadMap } from "@octokit/webhooks-types";
-import { message, type MessageType } from "postroom";
+import type { IssuesEvent, PullRequestEvent, PushEvent } from "@octokit/webhooks-types";
+import { message, type MessageType, type Payload } from "postroom";
 import { z } from "zod";
-import { EVENT_NAMES, type EventName, webhookSchema } from "./schema.js";
+import { EVENT_NAMES, webhookSchema } from "./schema.js";
 
 /** What all webhooks share. A step for this type runs for every one of them. */
 export const Webhook = message(
@@ -12,18 +12,17 @@ export const Webhook = message(
   }),
 );
 
-function webhook<Name extends EventName>(event: Name): MessageType<EventPayloadMap[Name]> {
-  const type = message(`github.${event}`, webhookSchema<EventName>(event), {
+/** `Event` is the type that GitHub publishes for the same schema. */
+function webhook<Event>(event: string): MessageType<Event> {
+  return message(`github.${event}`, webhookSchema<Payload<typeof Webhook>>(event), {
     extends: [Webhook],
-    key: (m) => ("repository" in m ? m.repository?.full_name : undefined),
-  });
-  // The compiler can check `extends` only against all events together.
-  return type as MessageType<EventPayloadMap[Name]>;
+    key: (m) => m.repository?.full_name,
+  }) as MessageType<Event>;
 }
 
-export const Issues = webhook("issues");
-export const PullRequest = webhook("pull_request");
-export const Push = webhook("push");
+export const Issues = webhook<IssuesEvent>("issues");
+export const PullRequest = webhook<PullRequestEvent>("pull_request");
+export const Push = webhook<PushEvent>("push");
 
 const named = [Issues, PullRequest, Push].map(({ name }) => name);
 
