@@ -1,4 +1,4 @@
-import { Fifo } from "./fifo.js";
+import { Fifo } from "../base/fifo.js";
 
 /** One queue's share of the scheduler. */
 export interface Line<Job> {

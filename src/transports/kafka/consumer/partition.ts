@@ -1,10 +1,10 @@
+import { Fifo } from "../../../base/fifo.js";
 import type { Progress } from "../../../records/progress.js";
 import { type Bytes, type QueueRecord, toBuffer } from "../../../records/record.js";
 import type { TopicPartition } from "../client/cluster.js";
 import type { StoredRecord } from "../client/read-batches.js";
 import { type Bookmark, type Note, offsetOf } from "../group/bookmark.js";
 import { gapCost } from "../group/offset-list.js";
-import { Fifo } from "./fifo.js";
 import { Inheritance } from "./inheritance.js";
 
 /** About what a record takes in memory beyond its bytes. */

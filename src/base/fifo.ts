@@ -3,6 +3,10 @@ export class Fifo<T> {
   #items: (T | undefined)[] = [];
   #head = 0;
 
+  get size(): number {
+    return this.#items.length - this.#head;
+  }
+
   at(index: number): T | undefined {
     return this.#items[this.#head + index];
   }
@@ -12,10 +16,10 @@ export class Fifo<T> {
   }
 
   shift(): T | undefined {
+    if (this.size === 0) return undefined;
     const item = this.#items[this.#head];
-    if (item === undefined) return undefined;
     this.#items[this.#head++] = undefined;
-    if (this.#head >= 1024 && this.#head * 2 >= this.#items.length) {
+    if (this.#head >= 1024 && this.#head >= this.size) {
       this.#items = this.#items.slice(this.#head);
       this.#head = 0;
     }
