@@ -108,23 +108,41 @@ function settings(dir: string, controller: number, listeners) {
   };
 }
 
+/** The settings of a broker that has no controller of its own, but joins the cluster of `first`. */
+function asMember(all, { first, id }) {
+  return {
+    ...all,
+    "process.roles": "broker",
+    "node.id": id,
+    "controller.quorum.voters": first.voters,
+    listeners: all["advertised.listeners"],
+  };
+}
+
 /**
  * Starts a broker on loopback with its data in a temporary folder. Topics get 4 partitions by default.
  * `properties` are added to its settings, `listeners` (name: { port, protocol }) to its plain one, and
- * `format` to the arguments that format its storage.
+ * `format` to the arguments that format its storage. With `joins: { first, id }` it is one more broker of a cluster.
  */
-export async function startKafka({ properties = {}, listeners = {}, format = [], jvm = LIGHT_JVM } = {}) {
+export async function startKafka({
+  properties = {},
+  listeners = {},
+  format = [],
+  jvm = LIGHT_JVM,
+  joins = undefined,
+} = {}) {
   const java = ["-Xms256m", "-Xmx768m", ...jvm, "-cp", await kafkaClassPath()];
   const dir = fs.mkdtempSync(join(tmpdir(), "postroom-kafka-"));
   const [port, controller] = await freePorts(2);
   const [file, log] = [join(dir, "server.properties"), join(dir, "broker.log")];
   const plain = { PLAINTEXT: { port, protocol: "PLAINTEXT" } };
-  const all = { ...settings(dir, controller, { ...plain, ...listeners }), ...properties };
+  const own = { ...settings(dir, controller, { ...plain, ...listeners }), ...properties };
+  const all = joins ? asMember(own, joins) : own;
   fs.writeFileSync(
     file,
     Object.entries(all).reduce((text, pair) => `${text}${pair.join("=")}\n`, ""),
   );
-  const cluster = `--cluster-id=${randomBytes(16).toString("base64url")}`;
+  const cluster = joins?.first.cluster ?? `--cluster-id=${randomBytes(16).toString("base64url")}`;
   await run("java", [...java, "kafka.tools.StorageTool", "format", cluster, "-c", file, ...format]);
 
   let child;
@@ -135,6 +153,11 @@ export async function startKafka({ properties = {}, listeners = {}, format = [],
   const broker = {
     port,
     url: `kafka://127.0.0.1:${port}`,
+    cluster,
+    voters: all["controller.quorum.voters"],
+
+    /** SIGSTOP makes it hang with its connections open, until SIGCONT. */
+    signal: (signal) => child.kill(signal),
 
     /** Starts it again after `stop`, on the same port and with the same data. */
     async start() {

@@ -1,8 +1,10 @@
 import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
+import { withDeadline } from "../../../base/deadline.js";
 import type { KafkaSettings } from "../settings.js";
 import type { Address } from "../url.js";
 import { CODES, errorFromCode, explainDenial, isFinal, UnavailableError } from "./errors.js";
+import { firstAnswer } from "./first-answer.js";
 import { Link } from "./link.js";
 import { type Metadata, metadataOf } from "./metadata.js";
 
@@ -15,8 +17,11 @@ export interface TopicPartition {
 }
 
 const METADATA_AGE = 30_000;
-/** By default a cluster takes 9 s to notice that a broker has died, and then elects other leaders. */
-const FAILOVER = 15_000;
+/**
+ * By default a cluster takes 9 s to notice that a broker has died, and then elects other leaders. If that
+ * broker hangs, two requests to it time out first.
+ */
+const FAILOVER = 20_000;
 
 /** Finds the broker for a request. Nothing here retries but `persist`. */
 export class Cluster {
@@ -29,8 +34,8 @@ export class Cluster {
   readonly #closing = new AbortController();
   /** Whom to ask about the cluster: first the one that answered last. */
   #known: readonly Address[];
-  /** When a cluster of several brokers last answered. */
-  #severalSeenAt = -Infinity;
+  #hasSeveral = false;
+  #answeredAt = -Infinity;
 
   constructor(seeds: readonly Address[], settings: KafkaSettings) {
     this.#seeds = this.#known = seeds;
@@ -54,21 +59,22 @@ export class Cluster {
     return link;
   }
 
-  /** Asks the brokers in turn until one answers. */
+  /** Asks the brokers in turn until one answers. Several may get the request. */
   async any<T>(request: (link: Link) => Promise<T>): Promise<T> {
-    const start = performance.now();
-    let fault: unknown;
-    for (const address of this.#known) {
-      try {
-        return await request(this.link(address));
-      } catch (error) {
-        if (!(error instanceof UnavailableError)) throw error;
-        fault = error;
-        this.#known = [...this.#known.filter((other) => other !== address), address];
-        if (performance.now() - start > 6000) break;
-      }
-    }
-    throw fault;
+    const besides = (address: Address): Address[] => this.#known.filter((other) => other !== address);
+    const { address, answer } = await firstAnswer(
+      this.#known.map((one) => async () => {
+        try {
+          return { address: one, answer: await request(this.link(one)) };
+        } catch (error) {
+          if (error instanceof UnavailableError) this.#known = [...besides(one), one];
+          throw error;
+        }
+      }),
+    );
+    this.#known = [address, ...besides(address)];
+    this.#answeredAt = performance.now();
+    return answer;
   }
 
   async metadata(topic: string, maxAge = METADATA_AGE): Promise<Metadata> {
@@ -76,7 +82,7 @@ export class Cluster {
     if (cached?.metadata.leaders && performance.now() - cached.at < maxAge) return cached.metadata;
     const metadata = await this.any((link) => link.exchange(metadataOf(topic)));
     this.#topics.set(topic, { at: performance.now(), metadata });
-    if (metadata.brokers.length > 1) this.#severalSeenAt = performance.now();
+    this.#hasSeveral ||= metadata.brokers.length > 1;
     const current = new Map([...this.#seeds, ...metadata.brokers].map((one) => [nameOf(one), one]));
     const kept = this.#known.filter((address) => current.delete(nameOf(address)));
     this.#known = [...kept, ...current.values()];
@@ -136,10 +142,11 @@ export class Cluster {
         return await work();
       } catch (error) {
         this.forgetLeaders();
+        if (isFinal(error) || this.closed.aborted) throw error;
         // A broker that answers is electing or loading, which ends; one that is away may stay away.
-        const alone = error instanceof UnavailableError ? 3000 : 8000;
-        const patience = performance.now() - this.#severalSeenAt < 2000 ? FAILOVER : alone;
-        if (isFinal(error) || this.closed.aborted || performance.now() - start > patience) throw error;
+        const patience = error instanceof UnavailableError ? 3000 : 8000;
+        const spent = performance.now() - start;
+        if (spent > FAILOVER || (spent > patience && !(await this.#mayFailOver()))) throw error;
         await sleep(delay);
       }
     }
@@ -149,6 +156,17 @@ export class Cluster {
     this.#closing.abort(new Error("The connection to Kafka has been closed."));
     for (const link of [...this.#links.values(), ...this.#replaced]) link.close();
     this.#links.clear();
+  }
+
+  /** True if this is a cluster of several brokers, and one of them still answers. */
+  async #mayFailOver(): Promise<boolean> {
+    if (!this.#hasSeveral) return false;
+    if (performance.now() - this.#answeredAt < 2000) return true;
+    const answer = this.any((link) => link.call((broker) => broker.apiVersions()));
+    return withDeadline(answer, 3000, "No broker answers.").then(
+      () => true,
+      () => false,
+    );
   }
 }
 

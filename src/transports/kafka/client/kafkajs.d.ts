@@ -26,6 +26,7 @@ declare module "kafkajs/src/broker/index.js" {
   export default class Broker {
     constructor(options: object);
     connect(): Promise<void>;
+    apiVersions(): Promise<unknown>;
     findGroupCoordinator(request: {
       groupId: string;
       coordinatorType: 0;
