@@ -43,6 +43,18 @@ describe.concurrent("sending to Kafka", () => {
     expect(await transport.depth(place.queue)).toEqual({ waiting: 2003 });
   });
 
+  it("refuses a record with no key for a compacted topic, where it would fail its whole batch", async ({
+    onTestFinished: end,
+  }) => {
+    const place = freshPlace();
+    await createTopic(place.queue, 1, { "cleanup.policy": "compact" });
+    const refusal = await open(place, end).admission(place.queue);
+    expect(numbered(2, (n) => (n ? null : "k")).map(refusal)).toEqual([
+      undefined,
+      expect.stringContaining("without a key"),
+    ]);
+  });
+
   it("stores a record once, and in order, when its acknowledgement is lost", async ({
     onTestFinished: end,
   }) => {

@@ -32,6 +32,9 @@ export class Sender {
       if (isNewer(record)) {
         return "The header postroom-format is reserved, and this value would stop every worker. Rename it.";
       }
+      if (record.key === null && this.#topic.isCompacted) {
+        return `The topic "${this.#topic.name}" is compacted, so it takes no record without a key. Give the message one.`;
+      }
       const size = sizeAlone(toWire(record));
       if (size <= this.#limit) return undefined;
       return (

@@ -22,6 +22,8 @@ const CONFIG_AGE = 60_000;
 /** One topic: made if it is missing, and checked for its role. */
 export class Topic {
   readonly name: string;
+  /** As `prepare` last found it. */
+  isCompacted = false;
   readonly #cluster: Cluster;
   readonly #role: Role;
   readonly #create: boolean;
@@ -79,6 +81,7 @@ export class Topic {
       const subject = `The ${this.#role === "dead" ? "dead-letter" : "replay"} topic "${this.name}"`;
       throw new ConfigError(`${subject} ${fault}`);
     }
+    this.isCompacted = config["cleanup.policy"]?.includes("compact") ?? false;
     return Number(config["max.message.bytes"] ?? DEFAULT_LIMIT);
   }
 
