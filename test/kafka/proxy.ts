@@ -18,12 +18,14 @@ export async function proxyToKafka(cleanUp) {
   const { hostname, port } = new URL(`kafka://${brokerAddress()}`);
   const real = onWire(hostname, Number(port));
 
+  let advertised: number | undefined;
+
   function rewrite(response: Buffer) {
     const at = response.indexOf(real);
     if (at < 0) return response;
     const parts = [
       response.subarray(0, at),
-      onWire("127.0.0.1", proxy.port),
+      onWire("127.0.0.1", advertised ?? proxy.port),
       response.subarray(at + real.length),
     ];
     const rewritten = Buffer.concat(parts);
@@ -62,6 +64,8 @@ export async function proxyToKafka(cleanUp) {
   return {
     ...proxy,
     url: `kafka://127.0.0.1:${proxy.port}`,
+    /** From now on responses place the broker at this port. */
+    advertise: (other: number) => void (advertised = other),
     /** The broker gets a request that passes `test`, and the client a closed connection. */
     loseAnswers: (test) => void (losesAnswer = test),
   };

@@ -80,5 +80,7 @@ export const commit = ({ queue, group }, offset: number, metadata: string | null
   using(plainKafka().consumer({ groupId: group, maxWaitTimeInMs: 50 }), async (consumer) => {
     await consumer.subscribe({ topic: queue });
     await consumer.run({ autoCommit: false, eachMessage: async () => {} });
+    // Else it would fetch from there, and undo an offset that is out of range.
+    consumer.pause([{ topic: queue }]);
     await consumer.commitOffsets([{ topic: queue, partition: 0, offset: String(offset), metadata }]);
   });

@@ -3,6 +3,7 @@ import type { Cluster } from "./client/cluster.js";
 import { Producer } from "./client/producer.js";
 import type { Group } from "./group/group.js";
 import { Documents } from "./letters/documents.js";
+import { ReplayMark } from "./letters/replay-mark.js";
 import { Topic } from "./topics.js";
 import type { KafkaUrl } from "./url.js";
 
@@ -29,5 +30,6 @@ export function groupTopics(
   const documents = (role: "dead" | "replay"): Documents =>
     new Documents(cluster, producer, new Topic(cluster, `${queue}.${id}.${role}`, role, create));
   const [dead, replays] = [documents("dead"), documents("replay")];
-  return { group: { id, from, source: queue, replay: replays.topic.name }, source, dead, replays };
+  const mark = new ReplayMark(cluster, dead, replays);
+  return { group: { id, from, source: queue, replay: replays.topic.name, mark }, source, dead, replays };
 }

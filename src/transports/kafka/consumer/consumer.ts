@@ -4,11 +4,10 @@ import { ignore } from "../../../base/maybe-async.js";
 import type { Consumer, Receiver, TransportOptions } from "../../contract.js";
 import { keepTrying } from "../../keep-trying.js";
 import type { Cluster, TopicPartition } from "../client/cluster.js";
-import { CODES, errorFromCode, isFinal } from "../client/errors.js";
-import { logOffset } from "../client/fetch.js";
+import { isFinal } from "../client/errors.js";
 import type { Assignment } from "../group/assignor.js";
 import { type Bookmark, bookmarkAt } from "../group/bookmark.js";
-import { lagOf, readBookmarks } from "../group/group.js";
+import { lagOf } from "../group/group.js";
 import { Membership } from "../group/membership.js";
 import type { GroupTopics } from "../group-topics.js";
 import { checkWritable } from "../letters/take-turn.js";
@@ -16,6 +15,7 @@ import { Committer } from "./committer.js";
 import { Deliveries } from "./deliveries.js";
 import { Fetcher } from "./fetcher.js";
 import { Partition } from "./partition.js";
+import { startingPoints } from "./starting-points.js";
 
 /** How long running messages get to finish before their partition goes to another worker. */
 const HAND_OVER = 5000;
@@ -100,7 +100,7 @@ export class KafkaConsumer implements Consumer {
     try {
       stopping.throwIfAborted();
       const prepare = async (): Promise<void> => {
-        await this.#survey();
+        await this.#survey(ignore);
         await checkWritable(this.#topics.dead);
       };
       await keepTrying(this.#receiver, "connection", this.#cluster.closed, prepare, isFinal);
@@ -113,7 +113,10 @@ export class KafkaConsumer implements Consumer {
       stopping.removeEventListener("abort", giveUp);
     }
     this.#started = true;
-    const timer = setInterval(() => this.#surveySoon(), SURVEY_EVERY);
+    const timer = setInterval(() => {
+      this.#surveySoon();
+      void this.#markReplays(this.#partitions);
+    }, SURVEY_EVERY);
     this.#cluster.closed.addEventListener("abort", () => clearInterval(timer));
     this.#wake();
   }
@@ -128,9 +131,10 @@ export class KafkaConsumer implements Consumer {
   async close(ms: number): Promise<void> {
     if (this.#cluster.closed.aborted) return;
     const leave = async (): Promise<void> => {
-      await this.#handOver(this.#partitions, ms / 2).catch(ignore);
+      const partitions = this.#partitions;
+      await this.#handOver(partitions, ms / 2).catch(ignore);
       for (const partition of this.#partitions) this.#drop(partition);
-      await this.#membership.leave();
+      await Promise.all([this.#membership.leave(), this.#markReplays(partitions)]);
     };
     await withDeadline(leave(), ms, "Kafka did not answer in time.").catch(ignore);
     this.#cluster.close();
@@ -160,36 +164,19 @@ export class KafkaConsumer implements Consumer {
         .then(() => this.#membership.rejoin())
         .catch(this.#fail);
     }
+    const parts = { cluster: this.#cluster, group: this.#topics.group, membership: this.#membership };
     for (const [topic, indexes] of assignment) {
       const owned = new Set(this.#of(topic).map(({ index }) => index));
       const gained = indexes.filter((index) => !owned.has(index));
       if (gained.length === 0) continue;
-      const bookmarks = await this.#bookmarks(topic);
+      const bookmarks = await startingPoints(parts, topic, gained, !this.#started);
       if (evictions !== this.#evictions || this.#cluster.closed.aborted) return;
       for (const index of gained) this.#own({ topic, index }, bookmarks.get(index) ?? bookmarkAt(0));
     }
     this.#wake();
   }
 
-  /** `from=latest` holds once for the whole topic, so a partition that is added later is read in full. */
-  async #bookmarks(topic: string): Promise<Map<number, Bookmark>> {
-    const { group } = this.#topics;
-    const partitions = await this.#cluster.partitions(topic, 0);
-    const bookmarks = await readBookmarks(this.#cluster, group.id, partitions);
-    if (bookmarks.size > 0 || topic !== group.source || group.from !== "latest" || this.#started)
-      return bookmarks;
-    const ends = await Promise.all(
-      partitions.map(async (one) => ({
-        ...one,
-        offset: await logOffset(this.#cluster, one, "end"),
-        metadata: "",
-      })),
-    );
-    if (!(await this.#membership.commit(ends))) throw errorFromCode(CODES.rebalanceInProgress);
-    return new Map(ends.map(({ index, offset }) => [index, bookmarkAt(offset)]));
-  }
-
-  #own(which: TopicPartition, bookmark: Bookmark): void {
+  #own(which: TopicPartition, bookmark: Bookmark): Partition {
     const partition = new Partition(which, bookmark, this.#receiver.concurrency, {
       runnable: () => this.#deliveries.wake(),
       needsCommit: () => {
@@ -198,6 +185,7 @@ export class KafkaConsumer implements Consumer {
       },
     });
     this.#partitions = [...this.#partitions, partition];
+    return partition;
   }
 
   /** Lets what is running finish for up to `ms`, commits, and only then lets go. */
@@ -238,22 +226,29 @@ export class KafkaConsumer implements Consumer {
       "The partition ends before this group's offset, so it was cut or made again. Reading it from its start.",
     );
     this.#drop(partition);
-    this.#own(partition, bookmarkAt(0));
+    // Left as it is, the old offset would skip records once the log has grown past it.
+    this.#committer.changed(this.#own(partition, bookmarkAt(0)));
+  }
+
+  /** The mark is only a fallback, so a failure waits for the next call, here or on the next owner. */
+  async #markReplays(partitions: readonly Partition[]): Promise<void> {
+    const { replay, mark } = this.#topics.group;
+    const replays = partitions.find(({ topic, index }) => topic === replay && index === 0);
+    if (replays) await mark.store(replays.committed).catch(ignore);
   }
 
   #surveySoon(): void {
     if (this.#surveying) return;
     this.#surveying = true;
-    this.#survey()
-      .then((changed) => changed && this.#membership.rejoin())
+    this.#survey(() => this.#membership.rejoin())
+      .then(() => this.#fetcher.followLeaders())
       // Fetching reports a broker that is away.
       .catch((error: unknown) => isFinal(error) && this.#fail(error))
       .finally(() => (this.#surveying = false));
   }
 
-  /** Makes the topics that are missing and counts their partitions. True if there is news. */
-  async #survey(): Promise<boolean> {
-    let changed = false;
+  /** Makes the topics that are missing and counts their partitions. News is told at once: the next may fail. */
+  async #survey(onNews: () => void): Promise<void> {
     for (const topic of [this.#topics.source, this.#topics.replays.topic]) {
       let { length } = await this.#cluster.partitions(topic.name, 0);
       if (length === 0 || !this.#counts.get(topic.name)) {
@@ -264,9 +259,9 @@ export class KafkaConsumer implements Consumer {
         await topic.prepare();
         ({ length } = await this.#cluster.partitions(topic.name));
       }
-      changed ||= length !== this.#counts.get(topic.name);
+      if (length === this.#counts.get(topic.name)) continue;
       this.#counts.set(topic.name, length);
+      onNews();
     }
-    return changed;
   }
 }

@@ -61,7 +61,7 @@ export class Fetcher {
         this.#occupy([partition], () => this.#locate(partition));
         continue;
       }
-      const behind = partition.position < partition.end;
+      const behind = isBehind(partition);
       const name = `${nameOf(leader)} ${String(behind)}`;
       const line = lines.get(name) ?? { leader, behind, members: [] };
       line.members.push(partition);
@@ -73,6 +73,14 @@ export class Fetcher {
       this.#occupy(members, () =>
         this.#fetch(leader, behind, members).finally(() => this.#busyLines.delete(name)),
       );
+    }
+  }
+
+  /** A leader that is cut off from its cluster answers without error, and without news, for ever. */
+  async followLeaders(): Promise<void> {
+    const { cluster, partitions } = this.#parts;
+    for (const partition of partitions()) {
+      if (this.#leaders.has(partition)) this.#leaders.set(partition, await cluster.leader(partition));
     }
   }
 
@@ -100,8 +108,10 @@ export class Fetcher {
     const first = this.#turn++ % members.length;
     const asked = [...members.slice(first), ...members.slice(0, first)];
     const positions = asked.map(({ topic, index, position }) => ({ topic, index, offset: position }));
-    // A partition that catches up can join the poll only when it ends.
-    const wait = behind ? 0 : partitions().some((one) => one.position < one.end) ? 50 : 500;
+    // A partition that catches up can join the poll only when it ends. A backlog needs a wait too, or
+    // this would spin while the broker has records that it cannot give yet, as from remote storage.
+    const soon = behind ? members.some(({ end }) => end === Infinity) : partitions().some(isBehind);
+    const wait = soon ? 50 : 500;
     const link = cluster.link(leader, behind ? "fetch" : "poll");
     const answers = await link.exchange(fetchFrom(positions, { wait, bytes: FETCH }), wait);
     // A broker that throttles a client answers at once, with no partitions.
@@ -129,7 +139,7 @@ export class Fetcher {
           partition.add(stored, fromWire(stored), stored.size);
         }
       }
-      partition.position = Math.max(partition.position, batch.next);
+      partition.advance(batch.next);
       // Compressed batches may be far larger than what was fetched.
       if (this.#isFull(partition)) break;
     }
@@ -158,7 +168,7 @@ export class Fetcher {
       const where = { topic, partition: index, from: position, to: start };
       log.warn(where, "Kafka deleted records before this group had read them. Raise the topic's retention.");
     }
-    partition.position = start;
+    partition.advance(start);
     this.#parts.advanced(partition);
   }
 
@@ -187,4 +197,8 @@ export class Fetcher {
     this.#troubled = false;
     this.#parts.trouble("fetch");
   }
+}
+
+function isBehind({ position, end }: Partition): boolean {
+  return position < end;
 }

@@ -13,7 +13,9 @@ const MIN_SUSPECTS = 100;
 export class Inheritance {
   readonly seen: number;
   readonly #unfinished: ReadonlySet<number>;
+  readonly #ascending: readonly number[];
   readonly #notes: ReadonlyMap<number, Note>;
+  #passed = 0;
   #reach: number;
   #careful: number;
   #suspects: number;
@@ -21,6 +23,7 @@ export class Inheritance {
   constructor(bookmark: Bookmark, concurrency: number) {
     this.seen = bookmark.seen;
     this.#unfinished = new Set(bookmark.unfinished);
+    this.#ascending = bookmark.unfinished;
     this.#notes = new Map(bookmark.notes.map((note) => [note.offset, note]));
     this.#reach = bookmark.reach ?? 0;
     this.#careful = Math.max(bookmark.careful ?? 0, this.#reach);
@@ -36,6 +39,13 @@ export class Inheritance {
 
   isFinished(offset: number): boolean {
     return offset < this.seen && !this.#unfinished.has(offset);
+  }
+
+  /** The first offset from `offset` on that is not known to be finished. Ask in ascending order. */
+  firstWanted(offset: number): number {
+    if (offset >= this.seen) return offset;
+    while ((this.#ascending[this.#passed] ?? Infinity) < offset) this.#passed++;
+    return this.#ascending[this.#passed] ?? this.seen;
   }
 
   noteOf(offset: number): Note | undefined {

@@ -48,6 +48,8 @@ export class Partition implements TopicPartition {
   readonly index: number;
   /** Where to fetch next. */
   position: number;
+  /** The offset that the broker is known to hold for the group. */
+  committed: number;
   /** The end of the log when it was last fetched. */
   end = Infinity;
   /** Bytes in memory, and those among them that are not yet taken up. */
@@ -78,7 +80,7 @@ export class Partition implements TopicPartition {
   ) {
     this.topic = topic;
     this.index = index;
-    this.position = offsetOf(bookmark);
+    this.position = this.committed = offsetOf(bookmark);
     this.#inherited = new Inheritance(bookmark, concurrency);
     this.#events = events;
   }
@@ -86,6 +88,14 @@ export class Partition implements TopicPartition {
   endsAt(end: number): void {
     this.end = end;
     this.#inherited.endsAt(end);
+  }
+
+  /**
+   * Moves on to `offset`, and past what the last owner finished. That spares reading it, and if the log
+   * has been cut short of it since, the next fetch fails rather than new records passing for finished.
+   */
+  advance(offset: number): void {
+    this.position = this.#inherited.firstWanted(Math.max(this.position, offset));
   }
 
   isFinished(offset: number): boolean {
@@ -174,9 +184,10 @@ export class Partition implements TopicPartition {
     this.#reach = Math.min(this.#reach, reach);
     // Suspects that have not had their turn stay suspects for the next owner.
     const untried = open.find((entry) => entry.interrupted)?.offset ?? cursor;
+    const seen = Math.max(cursor, this.#inherited.seen);
     return {
       bookmark: {
-        seen: Math.max(cursor, this.#inherited.seen),
+        seen,
         unfinished,
         reach: this.state === "closing" ? this.#inherited.reachPast(untried) : reach,
         careful,
@@ -184,6 +195,7 @@ export class Partition implements TopicPartition {
       },
       confirm: () => {
         this.#reach = reach;
+        this.committed = unfinished[0] ?? seen;
         // With no room, asking again is of no use before a record has finished, which commits anyway.
         this.#asked = reach === cursor;
       },

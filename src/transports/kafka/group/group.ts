@@ -1,5 +1,6 @@
 import { byTopic, type Cluster, type TopicPartition } from "../client/cluster.js";
 import { logOffset } from "../client/fetch.js";
+import type { ReplayMark } from "../letters/replay-mark.js";
 import { type Bookmark, bookmarkAt, readBookmark } from "./bookmark.js";
 
 /** A consumer group as it reads one queue. */
@@ -8,6 +9,7 @@ export interface Group {
   readonly source: string;
   readonly replay: string;
   readonly from: "earliest" | "latest";
+  readonly mark: ReplayMark;
 }
 
 /** By partition number. A partition for which the group has never committed is absent. */
@@ -38,6 +40,8 @@ export async function lagOf(cluster: Cluster, group: Group): Promise<number> {
     const partitions = await cluster.partitions(topic, 0);
     const bookmarks = await readBookmarks(cluster, group.id, partitions);
     if (bookmarks.size === 0 && topic === group.source && group.from === "latest") return [];
+    if (topic === group.replay && partitions.length > 0 && !bookmarks.has(0))
+      bookmarks.set(0, bookmarkAt(await group.mark.read()));
     return Promise.all(
       partitions.map((one) => lagAt(cluster, one, bookmarks.get(one.index) ?? bookmarkAt(0))),
     );

@@ -156,9 +156,19 @@ export class Membership {
 
   async #beat(): Promise<void> {
     const signal = this.#cluster.closed;
-    while (!this.#left) {
-      await keepTrying(this.#owner, "connection", signal, () => this.#beatOnce(), isFinal);
-      await sleep(Math.min(this.#lease / 6, 1000), undefined, { signal });
+    const interval = Math.min(this.#lease / 6, 1000);
+    // No back-off: the session would run out in a long pause, though the broker is back.
+    for (let failing = false; !this.#left;) {
+      try {
+        await this.#beatOnce();
+        if (failing) this.#owner.trouble("connection");
+        failing = false;
+      } catch (error) {
+        if (signal.aborted || isFinal(error)) throw error;
+        this.#owner.trouble("connection", error);
+        failing = true;
+      }
+      await sleep(failing ? interval / 4 : interval, undefined, { signal });
     }
   }
 

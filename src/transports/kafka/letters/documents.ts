@@ -94,7 +94,7 @@ export class Documents {
     return parts.length === count ? Buffer.concat(parts).toString() : undefined;
   }
 
-  /** Those of the records at `offsets`, ascending, that still exist: a fetch's worth at a time. */
+  /** Those of the records at `offsets`, ascending, that still exist: a batch at a time, since a fetch may unpack to any size. */
   async *read(offsets: readonly number[]): AsyncGenerator<StoredRecord[]> {
     const wanted = new Set(offsets);
     for (let at = 0, offset = offsets[0]; offset !== undefined; offset = offsets[at]) {
@@ -105,14 +105,14 @@ export class Documents {
         dense ? 2 ** 20 : 2 ** 14,
         true,
       );
-      const found: StoredRecord[] = [];
       let next = offset + 1;
       for await (const batch of fetched ? readBatches(fetched, (one) => wanted.has(one)) : []) {
+        const found: StoredRecord[] = [];
         for (const record of batch.records) if (wanted.has(record.offset)) found.push(record);
         next = Math.max(next, batch.next);
+        if (found.length > 0) yield found;
       }
       while ((offsets[at] ?? Infinity) < next) at++;
-      yield found;
     }
   }
 

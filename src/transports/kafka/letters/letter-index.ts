@@ -7,6 +7,7 @@ import { type Documents, ownerOfPart } from "./documents.js";
 
 export const LETTER_KEY = "letter:";
 export const TICKET_KEY = "ticket:";
+export const MARK_KEY = "replayed";
 
 /** Compaction drops tombstones in time, so an index that was not kept up may have missed some. */
 const MAX_IDLE = 10 * 60_000;
@@ -19,6 +20,8 @@ export class LetterIndex {
   readonly parts = new Map<string, Set<string>>();
   /** The keys of those who wait to change letters, in order. */
   readonly tickets = new Set<string>();
+  /** The offset of the latest `ReplayMark`. */
+  mark: number | undefined;
   readonly #cluster: Cluster;
   readonly #documents: Documents;
   #position: number | undefined;
@@ -74,6 +77,8 @@ export class LetterIndex {
     } else if (key.startsWith(TICKET_KEY)) {
       if (removed) this.tickets.delete(key);
       else this.tickets.add(key);
+    } else if (key === MARK_KEY) {
+      this.mark = removed ? undefined : record.offset;
     } else {
       const owner = ownerOfPart(key);
       const parts = this.parts.get(owner) ?? new Set();
@@ -88,6 +93,6 @@ export class LetterIndex {
     this.letters.clear();
     this.parts.clear();
     this.tickets.clear();
-    this.#position = undefined;
+    this.mark = this.#position = undefined;
   }
 }
