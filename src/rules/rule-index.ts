@@ -1,4 +1,6 @@
 import { bandSieves } from "./bands.js";
+import { hasRegex } from "./condition.js";
+import { families } from "./families.js";
 import type { CompiledFilter } from "./filter.js";
 import type { Path } from "./path.js";
 import {
@@ -24,36 +26,64 @@ const MIN_SLOTS = 8;
 /** A question needs this share of the slots too, which bounds the number of sieves. */
 const MIN_SHARE = 1 / 256;
 
+interface Member {
+  /** Its place in the file. */
+  readonly at: number;
+  readonly filter: CompiledFilter;
+  readonly ways: readonly Way[];
+}
+
 /** Returns a function that gives the rules that match a payload, in order, or only the first of them. */
 export function indexRules<Rule extends { readonly filter: CompiledFilter }>(
   rules: readonly Rule[],
   match: "all" | "first",
 ): (payload: unknown) => readonly Rule[] {
-  const waysOfRules = rules.map((rule) => waysToMatch(rule.filter.condition));
-  const ruleIn = rules.flatMap((rule, at) => waysOfRules[at]?.map(() => rule) ?? []);
-  const { sieves, proven } = plan(waysOfRules.flat());
+  const members = rules.map(({ filter }, at) => ({ at, filter, ways: waysToMatch(filter.condition) }));
+  // A `$regex` can run out of time, so one that stands after the first match must never be tried.
+  const staysWhole = match === "first" && rules.some(({ filter }) => hasRegex(filter.condition));
+  const searches = (staysWhole ? [members] : families(members)).map((family) => indexFamily(family, match));
+  return (payload) => {
+    const places: number[] = [];
+    for (const search of searches) search(payload, places);
+    if (places.length > 1 && searches.length > 1) places.sort((a, b) => a - b);
+    const found: Rule[] = [];
+    for (const at of places) {
+      const rule = rules[at];
+      if (rule && found.push(rule) === 1 && match === "first") break;
+    }
+    return found;
+  };
+}
+
+/** Returns a function that adds the places of the members that match a payload to `found`. */
+function indexFamily(
+  members: readonly Member[],
+  match: "all" | "first",
+): (payload: unknown, found: number[]) => void {
+  const placeIn = Int32Array.from(members.flatMap(({ at, ways }) => ways.map(() => at)));
+  const filterIn = members.flatMap(({ filter, ways }) => ways.map(() => filter));
+  const { sieves, proven } = plan(members.flatMap(({ ways }) => ways));
   const [finest, ...others] = sieves.sort((a, b) => a.passes - b.passes);
 
   // Shared by every payload, which is safe because a search is synchronous.
-  const survivors = new Survivors(ruleIn.length);
-  const scratch = allSlots(ruleIn.length);
+  const survivors = new Survivors(placeIn.length);
+  const scratch = allSlots(placeIn.length);
 
-  return (payload) => {
+  return (payload, found) => {
     survivors.startWith(finest?.sift(payload, scratch));
     for (const sieve of others) {
       if (survivors.isEmpty) break;
       survivors.keepOnly(sieve.sift(payload, scratch, survivors));
     }
-    const found: Rule[] = [];
-    let previous: Rule | undefined;
+    let previous: number | undefined;
     survivors.some((slot) => {
-      const rule = ruleIn[slot];
-      if (rule === undefined || rule === previous) return false;
-      previous = rule;
-      if (hasSlot(proven, slot) || rule.filter.test(payload)) found.push(rule);
-      return match === "first" && found.length > 0;
+      const at = placeIn[slot];
+      if (at === undefined || at === previous) return false;
+      previous = at;
+      if (!hasSlot(proven, slot) && !filterIn[slot]?.test(payload)) return false;
+      found.push(at);
+      return match === "first";
     });
-    return found;
   };
 }
 

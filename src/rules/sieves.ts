@@ -32,8 +32,8 @@ const CHECKPOINTS = 128;
 
 /** Lower bounds at one path, or upper bounds, which are the same with every sign turned. */
 export function boundSieve(path: Path, asked: readonly Asked<BoundRequirement>[], size: number): Sieve {
-  const signed = (value: number | bigint): number | bigint =>
-    asked[0]?.need.kind === "below" ? -value : value;
+  const isUpper = asked[0]?.need.kind === "below";
+  const signed = (value: number | bigint): number | bigint => (isUpper ? -value : value);
   // Easiest first, so that the bounds that a number meets are always the first so many.
   const sorted = asked
     .map(({ slot, need }) => ({ slot, bound: signed(need.bound), strict: Number(need.strict) }))
@@ -52,12 +52,15 @@ export function boundSieve(path: Path, asked: readonly Asked<BoundRequirement>[]
     if ((at + 1) % stride === 0) checkpoints.push(growing.slice());
   });
 
+  const meets = (value: number | bigint, rank: number): boolean => {
+    const bound = bounds[rank] ?? NaN;
+    return value > bound || (value >= bound && strict[rank] === 0);
+  };
   const countMet = (value: number | bigint): number => {
     let met = 0;
     for (let end = bounds.length; met < end;) {
       const middle = (met + end) >> 1;
-      const bound = bounds[middle] ?? NaN;
-      if (value > bound || (value >= bound && strict[middle] === 0)) met = middle + 1;
+      if (meets(value, middle)) met = middle + 1;
       else end = middle;
     }
     return met;
@@ -65,18 +68,21 @@ export function boundSieve(path: Path, asked: readonly Asked<BoundRequirement>[]
   return {
     passes: size - asked.length / 2,
     sift(payload, scratch, among) {
-      let met = 0;
+      // The greatest number meets every bound that any of them does.
+      let best: number | bigint = NaN;
       for (const item of itemsAt(payload, path)) {
-        if (isNumeric(item)) met = Math.max(met, countMet(signed(item)));
+        if (isNumeric(item) && (Number.isNaN(best) || signed(item) > best)) best = signed(item);
       }
       if (among?.areFew) {
         among.some((slot) => {
-          if ((ranks[slot] ?? 0) < met) addSlot(scratch, slot);
+          const rank = ranks[slot] ?? -1;
+          if (rank < 0 || meets(best, rank)) addSlot(scratch, slot);
           else removeSlot(scratch, slot);
           return false;
         });
         return scratch;
       }
+      const met = countMet(best);
       scratch.set(checkpoints[Math.floor(met / stride)] ?? growing);
       for (let at = met - (met % stride); at < met; at++) addSlot(scratch, slots[at] ?? 0);
       return scratch;

@@ -170,3 +170,31 @@ test("so it does among thousands of narrow ranges, where it takes other ways", (
     ).toBe(expected.join());
   }
 });
+
+test.each(["all", "first"])(
+  "so it does under %s, where large families of rules ask different things",
+  (match) => {
+    const small = fc.noBias(fc.nat(200));
+    const when = fc.noBias(
+      fc.oneof(
+        fc.record({ a: small, c: named(RANGES, small) }),
+        fc.record({ b: small.map((low) => ({ $gte: low, $lt: low + 2 })), c: named(RANGES, small) }),
+        fc.record({
+          $or: fc.tuple(fc.record({ a: small }), fc.record({ b: small })),
+          c: named(["$ne"], small),
+        }),
+        fc.oneof(...["a", "b", "c"].map((name) => named([name], small))),
+      ),
+    );
+    const whens = fc.sample(plain(when), { seed, numRuns: 2400 });
+    const rules = whens.map((each, id) => ({ id, when: each, then: "act" }));
+    const [group] = compileGroups({ group: "g", type: "T", match, rules }, "test").groups;
+    const tests = whens.map((each) => compileFilter(each).test);
+    const value = fc.oneof(small, small, some(fc.oneof(small, fc.constant(NaN))), scalar);
+    for (const each of fc.sample(fc.record({ a: value, b: value, c: value }), { seed, numRuns: 300 })) {
+      const expected = tests.flatMap((matches, id) => (matches(each) ? `g/${id}` : []));
+      const found = group.matching(each).map((rule) => rule.step);
+      expect(found, fc.stringify(each)).toEqual(match === "all" ? expected : expected.slice(0, 1));
+    }
+  },
+);
