@@ -92,6 +92,11 @@ export class Run {
     return this.surroundings.watchdog.watch(work, this.registry.settings.timeout, target);
   }
 
+  /** For a message that is done. Its settlement may take a while to store, and must not keep all this alive. */
+  dropPayload(): void {
+    this.payload = this.wireValue = this.values = this.#context = undefined;
+  }
+
   abort(reason: Error): void {
     this.aborted ??= reason;
     this.#context?.abort(reason);

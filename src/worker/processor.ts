@@ -9,6 +9,7 @@ import type { Progress } from "../records/progress.js";
 import { isTracing, traceMessage } from "../telemetry/tracing.js";
 import type { Delivery, Receiver, Settlement } from "../transports/contract.js";
 import type { Job } from "./job.js";
+import { Jobs } from "./jobs.js";
 import { Pauses } from "./pauses.js";
 import { CRASHED, isKiller, stillSuspect, suspicion } from "./quarantine.js";
 import { Scheduler } from "./scheduler.js";
@@ -36,7 +37,7 @@ export class Processor {
   readonly #observer: JobObserver;
   readonly #scheduler: Scheduler<Job>;
   readonly #pauses: Pauses;
-  readonly #jobs = new Map<Delivery, Job>();
+  readonly #jobs = new Jobs();
   #isStopping = false;
   #onQuiet: (() => void) | undefined;
   #dispatching = 0;
@@ -59,11 +60,11 @@ export class Processor {
   }
 
   jobsIn(state: Job["state"]): Job[] {
-    return [...this.#jobs.values()].filter((job) => job.state === state);
+    return this.#jobs.in(state);
   }
 
   get isIdle(): boolean {
-    return this.#jobs.size === 0 && this.#dispatching === 0;
+    return this.#jobs.isEmpty && this.#dispatching === 0;
   }
 
   /** The part of a queue's receiver that is about single messages. */
@@ -83,7 +84,7 @@ export class Processor {
           run: undefined,
           outcome: undefined,
         };
-        this.#jobs.set(delivery, job);
+        this.#jobs.add(job);
         if (this.#isStopping) this.#handBack(job);
         else this.#scheduler.add(line, job, suspect !== undefined);
       },
@@ -105,7 +106,7 @@ export class Processor {
     this.#isStopping = true;
     this.#scheduler.close();
     this.#pauses.close();
-    for (const job of this.#jobs.values()) if (job.state === "waiting") this.#handBack(job);
+    for (const job of this.jobsIn("waiting")) if (job.state === "waiting") this.#handBack(job);
     return this.#dispatching === 0 ? Promise.resolve() : new Promise((resolve) => (this.#onQuiet = resolve));
   }
 
@@ -115,7 +116,7 @@ export class Processor {
 
   /** Gives up on code that is still running. */
   handBackAll(): void {
-    for (const job of this.#jobs.values()) if (job.state === "running") this.#handBack(job);
+    for (const job of this.jobsIn("running")) if (job.state === "running") this.#handBack(job);
   }
 
   #start(job: Job): void {
@@ -158,6 +159,7 @@ export class Processor {
     } else if (job.state === "running") {
       job.outcome = outcome;
       this.#observer.ran(job);
+      if (outcome.kind === "done") run.dropPayload();
       this.#settle(job, settlementOf(job, run, outcome));
     }
     if (--this.#dispatching === 0) this.#onQuiet?.();
@@ -180,9 +182,8 @@ export class Processor {
   }
 
   #forget(delivery: Delivery): Job | undefined {
-    const job = this.#jobs.get(delivery);
+    const job = this.#jobs.remove(delivery);
     if (!job) return undefined;
-    this.#jobs.delete(delivery);
     const wasSettling = job.state === "settling";
     job.state = "over";
     if (wasSettling) this.#release(job);
