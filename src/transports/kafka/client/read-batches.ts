@@ -93,6 +93,7 @@ function* readRecords(
 class Cursor {
   readonly bytes: Buffer;
   at = 0;
+  #headers: WireRecord["headers"] = NO_HEADERS;
 
   constructor(bytes: Buffer) {
     this.bytes = bytes;
@@ -128,9 +129,30 @@ class Cursor {
     if (count === 0) return NO_HEADERS;
     const headers: [string, Bytes | null][] = [];
     while (headers.length < count && this.at < this.bytes.length) {
-      headers.push([toText(this.field() ?? ""), this.field()]);
+      const before = this.#headers[headers.length];
+      headers.push([toText(this.#likely(before?.[0]) ?? ""), this.#likely(before?.[1])]);
     }
-    return headers;
+    return (this.#headers = headers);
+  }
+
+  /** A field that is often that of the record before, as a header is. Comparing costs less than decoding. */
+  #likely(guess: Bytes | null | undefined): Bytes | null {
+    const from = this.at;
+    if (typeof guess === "string" && this.varint() === guess.length && this.#spells(guess)) {
+      this.at += guess.length;
+      return guess;
+    }
+    this.at = from;
+    return this.field();
+  }
+
+  /** Only ASCII, where a character is its byte. From the end, where ids differ. */
+  #spells(text: string): boolean {
+    for (let at = text.length - 1; at >= 0; at--) {
+      const code = text.charCodeAt(at);
+      if (code > 0x7f || code !== this.bytes[this.at + at]) return false;
+    }
+    return true;
   }
 }
 

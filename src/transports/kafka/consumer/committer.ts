@@ -10,6 +10,8 @@ import type { Partition } from "./partition.js";
 
 /** How long a change waits for others to share its commit. */
 export const COMMIT_DELAY = 100;
+/** This many are worth a commit of their own: each keeps its record in memory until then. */
+const MANY_WAITERS = 1000;
 const DEFAULT_LIMIT = 4096;
 const SMALLEST_LIMIT = 256;
 const WARN_EVERY = 60_000;
@@ -46,7 +48,7 @@ export class Committer {
   /** `waiter` hears once the partition is committed as it is now, or is gone. */
   changed(partition: Partition, waiter?: Waiter): void {
     this.#changed.add(partition);
-    if (waiter) this.#waiters.push(waiter);
+    if (waiter && this.#waiters.push(waiter) === MANY_WAITERS) this.hurry();
     if (this.#timer === undefined && !this.#parts.closed.aborted) {
       this.#timer = setTimeout(() => this.hurry(), COMMIT_DELAY);
     }

@@ -11,9 +11,11 @@ import type { Address } from "../url.js";
 import { fromWire, refuseNewer } from "../wire-record.js";
 import type { Partition } from "./partition.js";
 
-/** What the partitions of one queue may hold together. Each has an equal share, and at least one fetch. */
+/** What the partitions of one queue may hold together. Each has an equal share. */
 const MEMORY = 64 * 2 ** 20;
-const FETCH = 512 * 1024;
+const LEAST_SHARE = 512 * 1024;
+/** Fetching further ahead only makes more records outlive the young heap. */
+const FETCH = 256 * 1024;
 /** A leader that moves is no trouble worth reporting. */
 const QUIET_FAILURES = 3;
 
@@ -173,7 +175,7 @@ export class Fetcher {
   }
 
   #isFull(partition: Partition): boolean {
-    return partition.held >= Math.max(FETCH, MEMORY / this.#parts.partitions().length);
+    return partition.held >= Math.max(LEAST_SHARE, MEMORY / this.#parts.partitions().length);
   }
 
   #failed(partitions: readonly Partition[], error: unknown): void {
