@@ -3,10 +3,11 @@ import { pino } from "pino";
 import { handler, message } from "postroom";
 import { dispatch } from "../../src/dispatch/dispatch.js";
 import { Registry } from "../../src/dispatch/registry.js";
-import { Run } from "../../src/dispatch/run.js";
+import { type Arrival, Run } from "../../src/dispatch/run.js";
 import { Services } from "../../src/dispatch/services.js";
 import { dispatchSettings } from "../../src/dispatch/settings.js";
 import { Watchdog } from "../../src/dispatch/watchdog.js";
+import { NO_HEADERS } from "../../src/records/record.js";
 import { Stopwatch } from "./stopwatch.js";
 import { expectCount, payloads, type Result, schema, typeName, type Update } from "./workload.js";
 
@@ -33,14 +34,25 @@ async function timePasses(count: number, pass: () => unknown): Promise<Result> {
   return result;
 }
 
-export function bare({ count }: Order): Promise<Result> {
-  return timePasses(count, () => {
-    for (const body of bodies) checksum += schema.parse(JSON.parse(body)).n + 1;
+function arrivalsOf({ types }: Order): Arrival[] {
+  return bodies.map((body, n) => ({
+    record: { body, type: typeName(n, types), key: null, headers: NO_HEADERS },
+    nativeId: String(n),
+    progress: undefined,
+  }));
+}
+
+/** It makes the registry and the records too: V8 sizes its young heap by such work, and that moves the rate. */
+export async function bare(order: Order): Promise<Result> {
+  await registryOf(order);
+  const arrivals = arrivalsOf(order);
+  return timePasses(order.count, () => {
+    for (const { record } of arrivals) checksum += schema.parse(JSON.parse(record.body as string)).n + 1;
   });
 }
 
 /** Every message is offered to all five handlers of its type, and the last takes it. */
-export async function postroom({ count, types, isAsync }: Order): Promise<Result> {
+function registryOf({ types, isAsync }: Order): Promise<Registry> {
   const handle = isAsync
     ? async (m: Update): Promise<void> => void (checksum += m.n + 1)
     : (m: Update): void => void (checksum += m.n + 1);
@@ -55,19 +67,19 @@ export async function postroom({ count, types, isAsync }: Order): Promise<Result
       }),
     );
   });
-  const registry = await Registry.build(handlers, dispatchSettings({}), "work");
+  return Registry.build(handlers, dispatchSettings({}), "work");
+}
+
+export async function postroom(order: Order): Promise<Result> {
+  const registry = await registryOf(order);
+  const arrivals = arrivalsOf(order);
   const surroundings = {
     log: pino(),
     services: new Services(),
     watchdog: new Watchdog(),
     publish: async (): Promise<void> => {},
   };
-  const arrivals = bodies.map((body, n) => ({
-    record: { body, type: typeName(n, types), key: null, headers: [] },
-    nativeId: String(n),
-    progress: undefined,
-  }));
-  return timePasses(count, async () => {
+  return timePasses(order.count, async () => {
     for (const arrival of arrivals) {
       const result = dispatch(new Run(registry, surroundings, "default", arrival));
       const outcome = "then" in result ? await result : result;
