@@ -54,6 +54,8 @@ export const createTopic = (topic: string, numPartitions = 1, settings = {}) =>
     const topics = [{ topic, numPartitions, configEntries: entries(settings) }];
     await admin.createTopics({ topics, waitForLeaders: false });
     await until(`${topic} is there`, async () => (await admin.listTopics()).includes(topic));
+    // If one partition is not served yet, kafkajs sends to all of them again, and the others get repeats.
+    await until(`${topic} is served`, () => admin.fetchTopicOffsets(topic).catch(() => false));
   });
 
 /** Replaces all of a topic's settings. */
