@@ -25,6 +25,22 @@ export function order(it: Case) {
     expect(finished).toEqual([...Array(20).fill("other"), "open", "deposit", "close"]);
   });
 
+  it("a retry that is due does not wait behind the backlog", async ({ open }) => {
+    const finished = [];
+    let first;
+    async function handle({ n }, { attempt }) {
+      first ??= n;
+      if (n === first && attempt === 1) throw new RetryLaterError(1);
+      await sleep(2);
+      finished.push(n);
+    }
+    const room = open([onJob(handle)], { concurrency: 2 });
+    await room.sendMany(Job, jobs(300));
+    await room.drain();
+    expect(finished).toHaveLength(300);
+    expect(finished.indexOf(first)).toBeLessThan(150);
+  });
+
   it("a key stays held while a handler outstays its time-out", async ({ open }) => {
     const events = [];
     async function handle({ step }, { signal }) {

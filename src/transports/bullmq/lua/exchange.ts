@@ -78,10 +78,28 @@ local function unclaim(id)
   holdBack(id)
 end
 
+-- BullMQ would put these at the back, and their keys would then wait for the whole backlog at each failure.
+local function resumeRetries()
+  local due = call("ZRANGEBYSCORE", retrying, "-inf", now, "LIMIT", 0, 1000)
+  for i = #due, 1, -1 do
+    local id = due[i]
+    local score = tonumber(call("ZSCORE", queue .. "delayed", id))
+    call("ZREM", retrying, id)
+    if score and score < firstScoreNotDue() and (tonumber(call("HGET", queue .. id, "priority")) or 0) == 0 then
+      call("ZREM", queue .. "delayed", id)
+      call("HSET", queue .. id, "delay", 0)
+      call("RPUSH", waitList(queue), id)
+      call("ZADD", queue .. "marker", 0, "0")
+      call("XADD", queue .. "events", "*", "event", "waiting", "jobId", id, "prev", "delayed")
+    end
+  end
+end
+
 -- Returns the milliseconds until another job can be had: 0 for now, -1 for not known.
 local function claimJobs(jobs, ids, wanted, token, lease)
   local arguments = {queue, now, cmsgpack.pack({token = token, lockDuration = lease})}
   local key, bytes = true, 0
+  if wanted > 0 then resumeRetries() end
   for _ = 1, 1000 do
     if #ids >= wanted or bytes >= ${BATCH_BYTES} then break end
     if not (key and holdBackNext()) then
