@@ -6,7 +6,7 @@ import { keepTrying } from "../keep-trying.js";
 import type { Address } from "./address.js";
 import { type Change, type Claim, type ClaimOwner, HAND_BACK, JobDelivery, REMOVE } from "./claim.js";
 import { Doorbell } from "./doorbell.js";
-import { Exchange, type PendingChange, takeBatch } from "./exchange.js";
+import { Exchange, type PendingChange, type Reply, takeBatch } from "./exchange.js";
 import { DRAINED } from "./lua/queue.js";
 import { Pace } from "./pace.js";
 import { Refusals } from "./refusals.js";
@@ -135,11 +135,14 @@ export class BullmqConsumer implements Consumer, ClaimOwner {
     if (this.#running) return;
     this.#running = true;
     try {
-      for (;;) {
+      for (let claimed: Reply["jobs"] = []; ;) {
         // Handlers that end in this turn of the event loop then share the exchange.
-        await nextTurn();
+        const turn = nextTurn();
+        // Only once that is on its way, so that Redis works on one batch while the handlers run the other.
+        if (claimed.length > 0) setImmediate(this.#acceptAll, claimed);
+        await turn;
         if (this.#pending.length === 0 && !(this.#mayHaveJobs && this.#room() > 0)) return;
-        await this.#exchangeOnce();
+        claimed = await this.#exchangeOnce();
       }
     } catch (error) {
       this.#fail(error);
@@ -154,19 +157,22 @@ export class BullmqConsumer implements Consumer, ClaimOwner {
     this.#reading.receiver.fail(error);
   }
 
-  async #exchangeOnce(): Promise<void> {
+  /** Resolves with the jobs that it claimed. */
+  async #exchangeOnce(): Promise<Reply["jobs"]> {
     const batch = takeBatch(this.#pending);
     const ending = batch.changes.filter(({ claim, ended }) => !ended && this.#holds(claim)).length;
     this.#pace.count(ending);
     this.#mayHaveJobs = false;
     try {
-      const reply = await this.#persist(() => this.#exchange.run(batch, this.#room(ending)));
-      if (this.#closed.signal.aborted) return;
+      const wanted = (): number => Math.min(this.#room(ending), this.#reading.receiver.concurrency);
+      const reply = await this.#persist(() => this.#exchange.run(batch, wanted()));
+      if (this.#closed.signal.aborted) return [];
       for (const [at, pending] of batch.changes.entries())
         this.#conclude(pending, reply.results[at] ?? "lost");
-      for (const { claim, data } of reply.jobs) this.#accept(claim, data);
+      for (const { claim } of reply.jobs) this.#hold(claim);
       if (reply.wait === 0) this.#mayHaveJobs = true;
       else if (this.#wantsJobs()) this.#doorbell.listen(reply.wait);
+      return reply.jobs;
     } finally {
       if (this.#closed.signal.aborted) for (const { ended } of batch.changes) ended?.(false);
     }
@@ -192,12 +198,20 @@ export class BullmqConsumer implements Consumer, ClaimOwner {
     }
   }
 
-  #accept(claim: Claim, data: Buffer): void {
-    const { id, scheduler } = claim.job;
+  #hold(claim: Claim): void {
+    const { id } = claim.job;
     // This worker lost the job without noticing, and has now claimed it anew.
     const earlier = this.#held.get(id);
     if (earlier) this.#lose(earlier);
     this.#held.set(id, claim);
+  }
+
+  readonly #acceptAll = (jobs: Reply["jobs"]): void => {
+    for (const { claim, data } of jobs) this.#accept(claim, data);
+  };
+
+  #accept(claim: Claim, data: Buffer): void {
+    const { scheduler } = claim.job;
     if (scheduler === undefined || !this.#wantsJobs()) {
       this.#deliver(claim, data);
       return;

@@ -10,7 +10,7 @@ const applyChange = `
 local function finish(change, state, outcome, keep)
   local options = cmsgpack.pack({token = change.token, keepJobs = keep, attempts = 0, maxMetricsSize = ""})
   local field = state == "completed" and "returnvalue" or "failedReason"
-  local code = moveToFinished(queue, {change.id, now, field, outcome, state, "0", queue, options}, change.id, state)
+  local code = moveToFinished(queue, {change.id, ARGV[1], field, outcome, state, "0", queue, options}, change.id, state)
   if code == -4 or code == -9 then
     return finish(change, "failed", "It was handled, but has children that are unfinished or failed.", {})
   end
@@ -97,7 +97,7 @@ end
 
 -- Returns the milliseconds until another job can be had: 0 for now, -1 for not known.
 local function claimJobs(jobs, ids, wanted, token, lease)
-  local arguments = {queue, now, cmsgpack.pack({token = token, lockDuration = lease})}
+  local arguments = {queue, ARGV[1], cmsgpack.pack({token = token, lockDuration = lease})}
   local key, bytes = true, 0
   if wanted > 0 then resumeRetries() end
   for _ = 1, 1000 do
