@@ -124,7 +124,10 @@ export class Queue {
     if (ids.length === 0) return;
     const db = this.#db;
     const list = JSON.stringify(ids);
-    db.run("DELETE FROM messages WHERE id IN (SELECT value FROM json_each(?))", list);
+    const [low, high] = [ids.reduce((a, b) => Math.min(a, b)), ids.reduce((a, b) => Math.max(a, b))];
+    // Quick messages are settled as they were claimed, with no gap, and a range costs half as much.
+    if (high - low + 1 === ids.length) db.run("DELETE FROM messages WHERE id BETWEEN ? AND ?", low, high);
+    else db.run("DELETE FROM messages WHERE id IN (SELECT value FROM json_each(?))", list);
     if (db.number("SELECT min(id) FROM progress") !== null) {
       db.run("DELETE FROM progress WHERE id IN (SELECT value FROM json_each(?))", list);
     }
