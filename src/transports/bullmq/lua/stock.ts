@@ -16,18 +16,27 @@ function keyExpression(key: string): string {
   return key.startsWith("$") ? `base .. ${key.slice(1)}` : `base .. "${key}"`;
 }
 
-/** `keys` lists the script's KEYS by what follows the queue's base; `$job` and `$state` vary by call. */
-function asFunction(script: StockScript, keys: string): string {
+/**
+ * `keys` lists the script's KEYS by what follows the queue's base; `$job` and `$state` vary by call. What
+ * stands before the line `firstStatement` only defines functions, and runs once for a batch instead of each job.
+ */
+function asFunction(script: StockScript, keys: string, firstStatement = ""): string {
   const list = keys.split(" ").map(keyExpression);
-  if (list.length !== script.keys) {
+  const start = script.content.indexOf(firstStatement);
+  if (list.length !== script.keys || start < 0) {
     throw new Error(
       `The installed bullmq has a different ${script.name} script. Install the version that postroom names.`,
     );
   }
   return `
-local function ${script.name}(base, ARGV, job, state)
-local KEYS = {${list.join(", ")}}
-${script.content}
+local ${script.name}
+do
+local KEYS, ARGV
+${script.content.slice(0, start)}
+${script.name} = function(base, arguments, job, state)
+KEYS, ARGV = {${list.join(", ")}}, arguments
+${script.content.slice(start)}
+end
 end`;
 }
 
@@ -43,6 +52,7 @@ export const moveToActive = asFunction(
 export const moveToFinished = asFunction(
   scripts.moveToFinished,
   "wait active prioritized events stalled limiter delayed paused meta pc $state $job metrics marker",
+  "\nlocal jobIdKey = KEYS[12]\n",
 );
 export const moveToDelayed = asFunction(
   scripts.moveToDelayed,
