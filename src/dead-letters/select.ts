@@ -5,7 +5,7 @@ import type { Selector } from "./selection.js";
 
 /** What one read or write may hold. */
 const BATCH_LETTERS = 2000;
-const BATCH_BYTES = 4 * 2 ** 20;
+const BATCH_BYTES = 2 ** 20;
 
 /** Up to here, letters are fetched by id whatever their size. */
 const FEW = 200;

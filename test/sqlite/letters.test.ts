@@ -34,7 +34,7 @@ test("a scan skips nothing while letters go, and ends where the store ended", as
 
 test("large letters come in short batches", async () => {
   const store = open().letters("q");
-  await store.add(["a", "b", "c"].map((id) => letter(id, { body: "x".repeat(3 * 2 ** 20) })));
+  await store.add(["a", "b", "c"].map((id) => letter(id, { body: "x".repeat(200_000) })));
   expect((await collect(store.scan())).map(ids)).toEqual([["a", "b"], ["c"]]);
 });
 

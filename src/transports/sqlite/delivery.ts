@@ -15,6 +15,8 @@ export class SqliteDelivery implements Delivery {
   readonly record: QueueRecord;
   readonly progress: Progress | undefined;
   readonly interrupted: boolean;
+  /** "over" is stored or lost. */
+  stage: "running" | "settling" | "over" = "running";
   readonly #due: number;
   readonly #holder: Holder;
 

@@ -37,8 +37,8 @@ export class Holdings {
   readonly #queue: Queue;
   readonly #letters: SqliteLetters;
   readonly #receiver: Receiver;
-  readonly #held = new Set<SqliteDelivery>();
-  readonly #running = new Set<SqliteDelivery>();
+  /** Not a Set: under this much turnover its discarded tables keep settled records alive. */
+  #held: SqliteDelivery[] = [];
   #settling: Pending[] = [];
   #dying: (Pending & { readonly letter: Letter })[] = [];
   #checkpoints: Checkpoint[] = [];
@@ -53,7 +53,7 @@ export class Holdings {
   }
 
   get size(): number {
-    return this.#held.size;
+    return this.#held.length;
   }
 
   get hasWrites(): boolean {
@@ -61,18 +61,18 @@ export class Holdings {
   }
 
   add(delivery: SqliteDelivery): void {
-    this.#held.add(delivery);
-    this.#running.add(delivery);
+    this.#held.push(delivery);
   }
 
   settle(delivery: SqliteDelivery, settlement: Settlement): void {
-    if (!this.#running.delete(delivery)) return;
+    if (delivery.stage !== "running") return;
+    delivery.stage = "settling";
     if (settlement.kind === "dead") this.#dying.push({ delivery, settlement, letter: settlement.letter });
     else this.#settling.push({ delivery, settlement });
   }
 
   checkpoint(delivery: SqliteDelivery, progress: Progress): Promise<void> {
-    if (!this.#held.has(delivery)) return Promise.reject(new Error(LOST));
+    if (delivery.stage === "over") return Promise.reject(new Error(LOST));
     return new Promise((resolve, reject) => {
       this.#checkpoints.push({ id: delivery.id, progress, resolve, reject });
     });
@@ -96,7 +96,7 @@ export class Holdings {
       }
     }
     this.#queue.remove(finished);
-    const kept = Array.from(this.#running, ({ id }) => id);
+    const kept = this.#running().map(({ id }) => id);
     if (!lettersStored) for (const { delivery } of this.#dying) kept.push(delivery.id);
     return { settled, kept, letters };
   }
@@ -105,7 +105,8 @@ export class Holdings {
   confirm({ settled, letters }: Stored): void {
     this.#settling = [];
     for (const { resolve } of this.#checkpoints.splice(0)) resolve();
-    for (const { delivery } of settled) this.#held.delete(delivery);
+    for (const { delivery } of settled) delivery.stage = "over";
+    this.#held = this.#held.filter(({ stage }) => stage !== "over");
     if (letters) this.#noteLetterWrite(letters.error);
     for (const { delivery, settlement } of settled) {
       if (settlement) this.#receiver.settled(delivery, settlement);
@@ -114,18 +115,23 @@ export class Holdings {
 
   /** Whatever the worker has not settled goes back as it came. */
   handBack(): void {
-    for (const delivery of this.#running) this.#settling.push({ delivery, settlement: undefined });
-    this.#running.clear();
+    for (const delivery of this.#running()) {
+      delivery.stage = "settling";
+      this.#settling.push({ delivery, settlement: undefined });
+    }
   }
 
   loseAll(): void {
-    const lost = [...this.#held];
-    this.#held.clear();
-    this.#running.clear();
+    const lost = this.#held.splice(0);
+    for (const delivery of lost) delivery.stage = "over";
     this.#settling = [];
     this.#noteLetterWrite(undefined);
     for (const { reject } of this.#checkpoints.splice(0)) reject(new Error(LOST));
     for (const delivery of lost) this.#receiver.lost(delivery);
+  }
+
+  #running(): SqliteDelivery[] {
+    return this.#held.filter(({ stage }) => stage === "running");
   }
 
   #lettersAreDue(): boolean {

@@ -9,6 +9,9 @@ import type { Queue } from "./queue.js";
 
 type Place = [position: number, bytes: number];
 
+/** A larger page outlives the young heap, and memory would then follow the size of the bodies. */
+const PAGE_BYTES = 2 ** 19;
+
 export class SqliteLetters implements LetterStore {
   readonly #db: Database;
   readonly #queue: Queue;
@@ -90,7 +93,11 @@ export class SqliteLetters implements LetterStore {
   #page(after: number, end: number): { rows: [json: string][]; last: number } {
     const range = "FROM letters WHERE queue = ? AND position > ? AND position <= ? ORDER BY position";
     const sizes = `SELECT position, octet_length(json) ${range} LIMIT ${BATCH_ROWS}`;
-    const [page] = batches(this.#db.rows<Place>(sizes, this.#queue.name, after, end), ([, bytes]) => bytes);
+    const [page] = batches(
+      this.#db.rows<Place>(sizes, this.#queue.name, after, end),
+      ([, bytes]) => bytes,
+      PAGE_BYTES,
+    );
     const last = page?.at(-1)?.[0] ?? end;
     return { rows: this.#db.rows(`SELECT json ${range}`, this.#queue.name, after, last), last };
   }

@@ -1,5 +1,5 @@
 import type { Progress } from "../../records/progress.js";
-import type { Bytes, OutgoingRecord, QueueRecord } from "../../records/record.js";
+import { byteLength, type Bytes, type OutgoingRecord, type QueueRecord } from "../../records/record.js";
 import type { Depth } from "../contract.js";
 import { BATCH_BYTES, BATCH_ROWS } from "./batches.js";
 import { extraColumn, type RecordColumns, recordFromColumns, storable, storableKey } from "./columns.js";
@@ -15,14 +15,8 @@ export interface Claim {
   readonly interrupted: boolean;
 }
 
-type ClaimRow = [
-  ...RecordColumns,
-  id: number,
-  due: number | null,
-  largeBodyBytes: number | null,
-  progress: string | null,
-  interrupted: number | null,
-];
+type ClaimRow = [...RecordColumns, id: number, due: number | null, hasMore: number | null];
+type MoreRow = [body: Bytes | null, progress: string | null, interrupted: number | null];
 
 const TIMER_KINDS = ["retry", "delay"] as const;
 
@@ -32,9 +26,12 @@ const LARGE_BODY = 16_384;
 // A bare `LIMIT ?` would make SQLite compile the statement again for each value.
 const NEXT_READY = `
   SELECT key, message_id, type, extra, iif(octet_length(body) > ${LARGE_BODY}, NULL, body),
-    ready.id, due, iif(octet_length(body) > ${LARGE_BODY}, octet_length(body), NULL), json, interrupted
+    ready.id, due, octet_length(body) > ${LARGE_BODY} OR progress.id IS NOT NULL
   FROM ready LEFT JOIN messages USING (id) LEFT JOIN progress USING (id)
   WHERE ready.queue = ? ORDER BY ready.id LIMIT CAST(? AS INTEGER)`;
+
+// What few messages have. In NEXT_READY each further column would cost every message, even when null.
+const MORE = "SELECT body, json, interrupted FROM messages LEFT JOIN progress USING (id) WHERE id = ?";
 
 const NEXT_DUE = `
   SELECT min(due) FROM (
@@ -99,19 +96,17 @@ export class Queue {
     let last = 0;
     let bytes = 0;
     for (const row of this.#db.rows<ClaimRow>(NEXT_READY, this.name, Math.min(limit, BATCH_ROWS))) {
-      const [, , , , , id, due, largeBodyBytes, json, interrupted] = row;
+      const [, , , , , id, due, hasMore] = row;
       if (bytes >= BATCH_BYTES) break;
       last = id;
       if (due === null) {
         deleted.push(id);
         continue;
       }
-      if (largeBodyBytes !== null) {
-        bytes += largeBodyBytes;
-        row[4] = this.#db.rows<[Bytes]>("SELECT body FROM messages WHERE id = ?", id)[0]?.[0] ?? null;
-      }
-      const progress = json === null ? undefined : (JSON.parse(json) as Progress);
-      claims.push({ id, due, record: recordFromColumns(row), progress, interrupted: interrupted === 1 });
+      const more = hasMore ? this.#db.rows<MoreRow>(MORE, id)[0] : undefined;
+      if (more) bytes += byteLength((row[4] = more[0]));
+      const progress = more?.[1] ? (JSON.parse(more[1]) as Progress) : undefined;
+      claims.push({ id, due, record: recordFromColumns(row), progress, interrupted: more?.[2] === 1 });
     }
     if (last > 0) this.#db.run("DELETE FROM ready WHERE queue = ? AND id <= ?", this.name, last);
     // Someone deleted these rows by hand. Their keys must not stay stuck.
