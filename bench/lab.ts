@@ -16,6 +16,8 @@ export type Transport = (typeof TRANSPORTS)[number];
 export interface LabOptions {
   /** Multiplies every count of messages. */
   readonly scale: number;
+  /** Two more rounds of everything, for figures that are published. */
+  readonly isThorough?: boolean | undefined;
   /** In place of each part's own number. */
   readonly rounds?: number | undefined;
   /** The folder that each side leaves a CPU profile in. */
@@ -109,18 +111,24 @@ export class Lab {
   ): Promise<Record<Name, T[]>> {
     const names = Object.keys(trials) as Name[];
     const results = Object.fromEntries(names.map((name) => [name, [] as T[]])) as Record<Name, T[]>;
-    for (let round = 0; round < (this.#options.rounds ?? rounds); round++) {
+    const count = this.#options.rounds ?? (this.#options.isThorough ? rounds + 2 : rounds);
+    for (let round = 0; round < count; round++) {
       for (const name of round % 2 ? names.toReversed() : names) results[name].push(await trials[name]());
     }
     return results;
   }
 
-  /** Ends the brokers and deletes every queue, so that nothing of one part weighs on the next. */
+  /** Ends Redis and deletes the SQLite files, so that neither weighs on the next part. Kafka is slow to start. */
   async clear(): Promise<void> {
-    const [redis, kafka] = [this.#redis, this.#kafka];
-    this.#redis = this.#kafka = undefined;
-    await Promise.allSettled([redis?.then((it) => it.close()), kafka?.then((it) => it.remove())]);
+    const redis = this.#redis;
+    this.#redis = undefined;
+    await Promise.allSettled([redis?.then((it) => it.close())]);
     rmSync(join(this.#dir, "data"), { recursive: true, force: true });
+  }
+
+  async close(): Promise<void> {
+    await Promise.allSettled([this.clear(), this.#kafka?.then((it) => it.remove())]);
+    rmSync(this.#dir, { recursive: true, force: true });
   }
 
   #compile(): Promise<unknown> {

@@ -12,7 +12,7 @@ const program: Command = new Command("npm run bench --")
     `default: all of ${[...PARTS.keys()].join(", ")}; a name alone means each transport`,
   )
   .option("--write", "put the figures in docs/performance.md, its chart and bench/results.json")
-  .option("--rounds <n>", "in place of each part's 3 or 5", (text) =>
+  .option("--rounds <n>", "default: 3 beside a peer and 1 for the rest; --write adds two", (text) =>
     numberIn(text, /^[1-9]\d?$/, "from 1 to 99"),
   )
   .option("--scale <share>", "fewer messages, to try the harness: no target is judged", (text) =>
@@ -42,8 +42,8 @@ function line(figure: Figure): string {
 }
 
 const chosen = new Set(program.args.length > 0 ? program.args.flatMap(partsNamed) : PARTS.keys());
-if (flags.write && (flags.scale || flags.profile || flags.rounds)) {
-  program.error("--write is for full runs. Leave out --scale, --rounds and --profile.");
+if (flags.write && (flags.scale || flags.profile)) {
+  program.error("--write is for full runs. Leave out --scale and --profile.");
 }
 
 // By way of `exit`, whose listeners end the brokers. A side ends when it loses its parent.
@@ -51,6 +51,7 @@ for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => process.exi
 const lab = new Lab({
   scale: flags.scale ?? 1,
   rounds: flags.rounds,
+  isThorough: flags.write,
   profiles: flags.profile && join(ROOT, ".cache", "profiles"),
   onRun:
     flags.profile && ((name, result) => result && console.error(name, JSON.stringify(result).slice(0, 160))),
@@ -74,3 +75,4 @@ for (const [name, part] of PARTS) {
   }
   console.error(`  (${Math.round((performance.now() - start) / 1000)} s)`);
 }
+await lab.close();

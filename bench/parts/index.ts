@@ -16,7 +16,11 @@ export const TRANSPORT_PARTS: Record<string, (lab: Lab, transport: Transport) =>
   letters,
 };
 
-export const PARTS = new Map<string, Part>(Object.entries(PEER_PARTS));
-for (const [name, part] of Object.entries(TRANSPORT_PARTS)) {
-  for (const transport of TRANSPORTS) PARTS.set(`${name}:${transport}`, (lab) => part(lab, transport));
+/** In the order that they run. Kafka's come last, so that its broker starts once and weighs on no other. */
+export const PARTS = new Map<string, Part>(Object.entries({ dispatch, rules }));
+for (const transport of TRANSPORTS) {
+  PARTS.set(transport, { sqlite, bullmq, kafka }[transport]);
+  for (const [name, part] of Object.entries(TRANSPORT_PARTS)) {
+    PARTS.set(`${name}:${transport}`, (lab) => part(lab, transport));
+  }
 }

@@ -19,7 +19,7 @@ export async function letters(lab: Lab, transport: Transport): Promise<Figure[]>
   };
   const send = async (): Promise<Result> =>
     lab.run("postroom", "sendMany", { ...(await lab.place(transport)), first: 0, count });
-  const results = await lab.interleave<"tenth" | "whole" | "sent", Pile | Result>(3, {
+  const results = await lab.interleave<"tenth" | "whole" | "sent", Pile | Result>(1, {
     tenth: () => pile(Math.ceil(count / 10)),
     whole: () => pile(count),
     sent: send,

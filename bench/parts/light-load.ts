@@ -9,8 +9,8 @@ export async function lightLoad(lab: Lab, transport: Transport): Promise<Figure[
   };
   // The first worker of a queue makes its tables or topics.
   await startUp();
-  const { starts } = await lab.interleave(3, { starts: startUp });
-  const trickle = { count: lab.size(500), gap: 10, patience: lab.patience, idle: lab.size(4000) };
+  const { starts } = await lab.interleave(1, { starts: startUp });
+  const trickle = { count: lab.size(500), gap: 10, patience: lab.patience, idle: lab.size(5000) };
   const { latencies, idleCpuPercent, idleMB } = await lab.run("lightLoad", "listen", {
     ...place,
     ...trickle,
@@ -19,7 +19,7 @@ export async function lightLoad(lab: Lab, transport: Transport): Promise<Figure[
     { label: "Send to handler, median", unit: "ms", values: [quantile(latencies, 0.5)] },
     { label: "Send to handler, 99th percentile", unit: "ms", values: [quantile(latencies, 0.99)] },
     { label: "Launch to first message handled", unit: "ms", values: starts },
-    { label: "Idle CPU, of one core", unit: "%", values: [idleCpuPercent] },
+    { label: "Idle CPU, of one core", unit: "%", values: idleCpuPercent },
     { label: "Idle memory", unit: "MB", values: [idleMB] },
   ];
 }

@@ -3,28 +3,26 @@ import type { Lab } from "../lab.js";
 import type { Result } from "../sides/workload.js";
 import { type Contender, contender, draining } from "./draining.js";
 
-const ROUNDS = 5;
+const ROUNDS = 3;
 
 export async function dispatch(lab: Lab): Promise<Figure[]> {
-  const order = { count: lab.size(400_000), types: 100 };
-  const { bare, sync, async, more } = await lab.interleave(ROUNDS, {
+  const order = { count: lab.size(350_000), types: 100 };
+  const { bare, sync, async } = await lab.interleave(ROUNDS, {
     sync: () => lab.run("dispatch", "postroom", order),
     bare: () => lab.run("dispatch", "bare", order),
     async: () => lab.run("dispatch", "postroom", { ...order, isAsync: true }),
-    more: () => lab.run("dispatch", "postroom", { ...order, isAsync: true, types: 1000 }),
   });
   return [
     race("Dispatch alone: 100 types, a chain of 5", sync, "JSON.parse and the schema", bare, 0.6),
     race("Dispatch alone, async handler", async, "JSON.parse and the schema", bare),
-    race("Dispatch alone, async handler, 1,000 types", more, "itself with 100 types", async),
   ];
 }
 
 export async function sqlite(lab: Lab): Promise<Figure[]> {
   const postroom = contender(lab, "postroom");
-  const load = { backlog: 100_000, concurrency: 256 };
+  const load = { backlog: 200_000, concurrency: 256 };
   const { plainjob, ours, keyed } = await lab.interleave(ROUNDS, {
-    plainjob: draining(lab, "sqlite", contender(lab, "plainjob"), { backlog: 10_000 }),
+    plainjob: draining(lab, "sqlite", contender(lab, "plainjob"), { backlog: 15_000 }),
     ours: draining(lab, "sqlite", postroom, load),
     keyed: draining(lab, "sqlite", postroom, { ...load, keys: 1000 }),
   });
@@ -36,8 +34,8 @@ export async function sqlite(lab: Lab): Promise<Figure[]> {
 
 export async function bullmq(lab: Lab): Promise<Figure[]> {
   const postroom = contender(lab, "postroom");
-  const plain = { backlog: 20_000, concurrency: 100 };
-  const keyed = { backlog: 15_000, concurrency: 100, keys: 1000, delay: 5 };
+  const plain = { backlog: 18_000, concurrency: 100 };
+  const keyed = { backlog: 12_000, concurrency: 100, keys: 1000, delay: 5 };
   const results = await lab.interleave(ROUNDS, {
     ours: draining(lab, "bullmq", postroom, plain),
     bare: draining(lab, "bullmq", contender(lab, "bullmq"), plain),
@@ -53,18 +51,18 @@ export async function bullmq(lab: Lab): Promise<Figure[]> {
 export async function kafka(lab: Lab): Promise<Figure[]> {
   const postroom = contender(lab, "postroom");
   const kafkajs: Contender = { ...postroom, work: (order) => lab.run("kafkajs", "work", order) };
-  const load = { backlog: 150_000, keys: 1000, concurrency: 256 };
+  const load = { backlog: 250_000, keys: 1000, concurrency: 256 };
   const sends = { ...(await lab.place("kafka")), first: 0, count: lab.size(5000) };
   const trials = {
     ours: draining(lab, "kafka", postroom, load),
     theirs: draining(lab, "kafka", kafkajs, load),
-    slow: draining(lab, "kafka", postroom, { ...load, backlog: 60_000, delay: 5 }),
-    theirsSlow: draining(lab, "kafka", kafkajs, { ...load, backlog: 1500, delay: 5 }),
+    slow: draining(lab, "kafka", postroom, { ...load, backlog: 40_000, delay: 5 }),
+    theirsSlow: draining(lab, "kafka", kafkajs, { ...load, backlog: 1000, delay: 5 }),
     sends: () => lab.run("postroom", "sendSideBySide", sends),
     theirSends: () => lab.run("kafkajs", "sendSideBySide", sends),
   };
   // A broker that has just started is slow, until its compiler has seen each kind of request.
-  for (const warmUp of [trials.sends, trials.theirSends, trials.theirs]) await warmUp();
+  for (const warmUp of [trials.sends, trials.theirSends, trials.slow]) await warmUp();
   const results = await lab.interleave(ROUNDS, trials);
   return [
     race("Kafka, 1,000 keys, empty handler", results.ours, "kafkajs eachMessage", results.theirs, 1),
@@ -79,12 +77,12 @@ export async function rules(lab: Lab): Promise<Figure[]> {
       fill: (order) => lab.run("postroom", "fill", { ...order, accounts: count / 2 }),
       work: (order) => lab.run("rules", "postroom", { ...order, rules: count }),
     };
-    return draining(lab, "sqlite", side, { backlog: 80_000, concurrency: 256 });
+    return draining(lab, "sqlite", side, { backlog: 60_000 });
   };
   const { few, many, mingo } = await lab.interleave(ROUNDS, {
     few: withRules(100),
     many: withRules(10_000),
-    mingo: () => lab.run("rules", "mingo", { rules: 10_000, count: lab.size(150) }),
+    mingo: () => lab.run("rules", "mingo", { rules: 10_000, count: lab.size(100) }),
   });
   return [
     race("10,000 rules, through SQLite", many, "a bare mingo loop", mingo, 100),

@@ -3,9 +3,9 @@ import type { Lab, Transport } from "../lab.js";
 import type { Result } from "../sides/workload.js";
 import { contender, draining, type Load } from "./draining.js";
 
-const TIMED = { sqlite: 50_000, bullmq: 15_000, kafka: 100_000 };
-/** Redis would take a minute over the whole million. */
-const WEIGHED = { sqlite: 1_000_000, bullmq: 150_000, kafka: 1_000_000 };
+const TIMED = { sqlite: 50_000, bullmq: 10_000, kafka: 60_000 };
+/** About five seconds of work, which is long enough for the heap to reach its size. */
+const WEIGHED = { sqlite: 400_000, bullmq: 50_000, kafka: 400_000 };
 
 /** Each trial times the same number of messages from the head of its backlog, so that all are as warm. */
 export async function scaling(lab: Lab, transport: Transport): Promise<Figure[]> {
@@ -13,7 +13,7 @@ export async function scaling(lab: Lab, transport: Transport): Promise<Figure[]>
   const trial = (changes: Partial<Load>): ReturnType<typeof draining> =>
     draining(lab, transport, contender(lab, "postroom"), { ...load, ...changes });
   const [usual, deep] = [trial({}), trial({ backlog: 1_000_000 })];
-  const { base, modest, backlog, types, keys } = await lab.interleave(3, {
+  const { base, modest, backlog, types, keys } = await lab.interleave(1, {
     modest: () => usual({ concurrency: undefined }),
     backlog: deep,
     base: usual,

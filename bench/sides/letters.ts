@@ -44,7 +44,13 @@ export async function fill(order: Order & { readonly padding: number }): Promise
       update.Note += "x".repeat(order.padding);
       // As scattered as real ids, which matters to an index.
       const id = createHash("sha256").update(`${process.pid} ${n}`).digest("hex").slice(0, model.id.length);
-      yield { ...model, id, messageId: update.TransactionId, key: update.Account, body: JSON.stringify(update) };
+      yield {
+        ...model,
+        id,
+        messageId: update.TransactionId,
+        key: update.Account,
+        body: JSON.stringify(update),
+      };
     }
   }
   await inRoom(order, {}, (room) => room.deadLetters().import(letters()));

@@ -48,7 +48,7 @@ export function trickle(order: Trickle): Promise<void> {
 /** A worker takes a trickle from another process, and then has nothing to do for `idle` ms. */
 export function listen(
   order: Trickle & { readonly idle: number },
-): Promise<{ latencies: number[]; idleCpuPercent: number; idleMB: number }> {
+): Promise<{ latencies: number[]; idleCpuPercent: number[]; idleMB: number }> {
   const sent = order.count + FIRST_FEW;
   const roll = new RollCall({ sent, take: sent, patience: order.patience });
   const latencies: number[] = [];
@@ -64,11 +64,13 @@ export function listen(
     const sender = fork(process.argv[1] ?? "", ["lightLoad", "trickle", JSON.stringify(order)]);
     await Promise.all([roll.complete, once(sender, "exit")]);
     roll.finish();
-    await sleep(order.idle / 5);
-    const [cpu, start] = [process.cpuUsage(), now()];
-    await sleep(order.idle);
-    const { user, system } = process.cpuUsage(cpu);
-    const idleCpuPercent = (user + system) / 10 / (now() - start);
+    const idleCpuPercent = [];
+    for (let window = 0; window < 5; window++) {
+      const [cpu, start] = [process.cpuUsage(), now()];
+      await sleep(order.idle / 5);
+      const { user, system } = process.cpuUsage(cpu);
+      idleCpuPercent.push((user + system) / 10 / (now() - start));
+    }
     return { latencies, idleCpuPercent, idleMB: process.memoryUsage.rss() / 1e6 };
   });
 }

@@ -19,7 +19,7 @@ describe("the command", () => {
   });
 
   it.each([
-    [["sqlight"], /No part is named "sqlight". Use dispatch, sqlite/],
+    [["sqlight"], /No part is named "sqlight". Use dispatch, rules/],
     [["--write", "--scale", "0.1"], /--write is for full runs/],
   ])("refuses %j", async (args, stderr) => {
     await expect(bench(...args)).rejects.toMatchObject({ code: 2, stderr: expect.stringMatching(stderr) });
@@ -28,7 +28,7 @@ describe("the command", () => {
 
 describe("a side", () => {
   const lab = new Lab({ scale: 1 });
-  afterAll(() => lab.clear());
+  afterAll(() => lab.close());
 
   it.each(["postroom", "plainjob"] as const)("fails if %s loses a message", async (side) => {
     const place = await lab.place("sqlite");
