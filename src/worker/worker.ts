@@ -1,15 +1,11 @@
 import { setMaxListeners } from "node:events";
-import { setTimeout as sleep } from "node:timers/promises";
-import { atMost, withDeadline } from "../base/deadline.js";
-import { errorMessage } from "../base/describe-error.js";
 import { ignore } from "../base/maybe-async.js";
-import { hidePasswords } from "../base/secrets.js";
 import type { Registry } from "../dispatch/registry.js";
 import { Services } from "../dispatch/services.js";
 import { Watchdog } from "../dispatch/watchdog.js";
-import { flushSpans } from "../telemetry/tracing.js";
 import type { Consumer } from "../transports/contract.js";
 import { Breaker } from "./breaker.js";
+import { untilDrained } from "./drain.js";
 import { Health } from "./health.js";
 import type { Totals } from "./job.js";
 import type { ProbeServer } from "./probe-server.js";
@@ -17,6 +13,7 @@ import { Processor } from "./processor.js";
 import { redactLog } from "./redacted-log.js";
 import { Reporter } from "./reporter.js";
 import type { WorkerSettings } from "./settings.js";
+import { shutDown } from "./shutdown.js";
 import { watchForStall } from "./stall.js";
 
 /** A running worker. */
@@ -30,17 +27,6 @@ export interface Worker {
   /** Where /healthz, /readyz and /metrics are served, if `port` was given. */
   readonly port: number | undefined;
 }
-
-/** How long aborted code gets to return, so that it seldom overlaps with its message's next delivery. */
-const AFTER_ABORT = 200;
-/** What storing outcomes gets beyond the grace: enough for a slow broker, and little for one known to be away. */
-const HANDING_BACK = 3000;
-const LAST_TRY = 300;
-const CLOSING_SERVICES = 5000;
-const FLUSHING_SPANS = 2000;
-/** What `onDead` gets when no grace is left. */
-const LAST_CALLS = 1000;
-const DRAIN_POLL = 10;
 
 /** The life of a worker, from start-up to shutdown. */
 export class RunningWorker implements Worker {
@@ -140,27 +126,14 @@ export class RunningWorker implements Worker {
 
   /** Stops by itself once no queue has anything due, awaiting a retry or claimed by any worker. */
   stopWhenDrained(): void {
-    this.#untilDrained().then(() => this.stop(), this.#failUnlessStopping);
+    Promise.all(this.#consumers)
+      .then((consumers) => untilDrained(consumers, this.#processor, this.#reporter, this.#stopping.signal))
+      .then(() => this.stop(), this.#failUnlessStopping);
   }
 
   /** For a process that is about to end: names the messages that may be the reason. */
   logRunning(): void {
     this.#reporter.abandoned(this.#processor.jobsIn("running"));
-  }
-
-  async #untilDrained(): Promise<void> {
-    const consumers = await Promise.all(this.#consumers);
-    // A step on one queue may send to another that has just been found empty, so ask all of them twice.
-    const needed = Math.min(consumers.length, 2);
-    for (let passes = 0, wait = DRAIN_POLL; passes < needed;) {
-      if (passes === 0) await sleep(wait, undefined, { signal: this.#stopping.signal });
-      const before = this.#reporter.confirmed;
-      const isIdle = (): boolean => this.#processor.isIdle && this.#reporter.confirmed === before;
-      wait = isIdle() ? Math.min(wait * 1.5, 200) : DRAIN_POLL;
-      // While the broker is away nothing is known, and the consumer reports the trouble.
-      const answers = isIdle() && (await Promise.all(consumers.map((c) => c.drained().catch(() => false))));
-      passes = answers && answers.every(Boolean) && isIdle() ? passes + 1 : 0;
-    }
   }
 
   #consume(queue: string, onTrouble: () => void): Promise<Consumer> {
@@ -219,59 +192,18 @@ export class RunningWorker implements Worker {
     watchForStall(this.#health, this.#settings, this.#stopping.signal).catch(this.#failUnlessStopping);
     await new Promise((resolve) => this.#stopping.signal.addEventListener("abort", resolve));
     try {
-      await this.#shutDown();
+      await shutDown(this.#settings, {
+        processor: this.#processor,
+        consumers: this.#consumers,
+        health: this.#health,
+        reporter: this.#reporter,
+        services: this.#services,
+      });
     } finally {
       clearInterval(sampler);
       this.#watchdog.close();
       this.#probes?.close();
     }
     if (!this.#failure) this.#settings.log.info(this.#reporter.totals, "The worker has stopped");
-  }
-
-  async #shutDown(): Promise<void> {
-    const { grace, log } = this.#settings;
-    const processor = this.#processor;
-    const deadline = performance.now() + grace;
-    const quiet = processor.stop();
-    if (processor.running > 0)
-      log.info({ running: processor.running, grace }, "Stopping; running messages may finish");
-    await atMost(grace, quiet);
-
-    const isLate = processor.running > 0;
-    if (isLate) {
-      log.warn(
-        { running: processor.running },
-        "The grace has run out; running messages are aborted and handed back",
-      );
-      processor.abortAll(new Error("The worker is shutting down."));
-      await atMost(AFTER_ABORT, quiet);
-      processor.handBackAll();
-    }
-
-    // With the broker away this must end within the grace, yet a hand-back needs time even when none is left.
-    const least = this.#health.isFailing("connection") ? LAST_TRY : HANDING_BACK;
-    const budget = Math.min(
-      Math.max((deadline - performance.now()) * 0.7, isLate ? least : least / 3),
-      10_000,
-    );
-    const closing = this.#consumers.map((starting) =>
-      starting.then((consumer) => consumer.close(budget), ignore),
-    );
-    await atMost(budget + AFTER_ABORT, Promise.allSettled(closing));
-    const messages = processor.jobsIn("settling").length;
-    if (messages > 0)
-      log.warn({ messages }, "Some outcomes could not be stored; those messages will be delivered again");
-    await this.#reporter.close(Math.max(deadline - performance.now(), LAST_CALLS));
-    await this.#closeServices();
-    await atMost(FLUSHING_SPANS, flushSpans());
-  }
-
-  async #closeServices(): Promise<void> {
-    const { log } = this.#settings;
-    const closed = this.#services.close((service, error) => {
-      log.error({ service, error: hidePasswords(errorMessage(error)) }, "A service failed to close");
-    });
-    const late = `A service did not close within ${CLOSING_SERVICES} ms, and the worker waits no longer`;
-    await withDeadline(closed, CLOSING_SERVICES, late).catch(() => log.warn(late));
   }
 }

@@ -1,0 +1,27 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Consumer } from "../transports/contract.js";
+import type { Processor } from "./processor.js";
+import type { Reporter } from "./reporter.js";
+
+const POLL = 10;
+const SLOWEST_POLL = 200;
+
+/** Resolves once the worker is idle and every queue is drained. Rejects when `signal` is aborted. */
+export async function untilDrained(
+  consumers: readonly Consumer[],
+  processor: Processor,
+  reporter: Reporter,
+  signal: AbortSignal,
+): Promise<void> {
+  // A step on one queue may send to another that has just been found empty, so ask all of them twice.
+  const needed = Math.min(consumers.length, 2);
+  for (let passes = 0, wait = POLL; passes < needed;) {
+    if (passes === 0) await sleep(wait, undefined, { signal });
+    const before = reporter.confirmed;
+    const isIdle = (): boolean => processor.isIdle && reporter.confirmed === before;
+    wait = isIdle() ? Math.min(wait * 1.5, SLOWEST_POLL) : POLL;
+    // While the broker is away nothing is known, and the consumer reports the trouble.
+    const answers = isIdle() && (await Promise.all(consumers.map((c) => c.drained().catch(() => false))));
+    passes = answers && answers.every(Boolean) && isIdle() ? passes + 1 : 0;
+  }
+}
