@@ -36,7 +36,13 @@ function callsUser(schema: unknown): boolean {
   for (const part of parts) {
     if (parts.size > MAX_PARTS) return true;
     if (!isContainer(part)) continue;
-    const { _zod: zod } = part;
+    const { _zod: zod, _def: zod3 } = part;
+    if (!isContainer(zod) && isContainer(zod3)) {
+      if (zod3.typeName === "ZodEffects") return true;
+      // An object's fields and a lazy schema are behind getters.
+      parts.add(part.shape).add(part.schema).add(zod3);
+      continue;
+    }
     if (!isContainer(zod) || !isContainer(zod.def)) {
       for (const child of Object.values(part)) parts.add(child);
       continue;

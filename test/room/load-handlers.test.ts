@@ -94,12 +94,12 @@ test("every form of CommonJS export counts, and so does a default export that is
 });
 
 test.each([
-  ["its paths are followed", { compilerOptions: { paths: { "@/*": ["./shared/*"] } } }, "@/type"],
-  ["one that cannot be read is no obstacle", { extends: "not-installed/tsconfig.json" }, "../shared/type"],
+  ["its paths are followed", { compilerOptions: { paths: { "@/*": ["./types/*"] } } }, "@/type"],
+  ["one that cannot be read is no obstacle", { extends: "not-installed/tsconfig.json" }, "../types/type"],
 ])("tsconfig.json: %s", async (_, config, from) => {
   const cwd = project({
     "tsconfig.json": JSON.stringify(config),
-    "shared/type.ts": TYPE,
+    "types/type.ts": TYPE,
     "handlers/a.ts": listening("a", from),
   });
   expect(await listeners(cwd)).toEqual(["a"]);
