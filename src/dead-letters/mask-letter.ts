@@ -10,6 +10,11 @@ import { originalBodyOf, recordOf } from "./record-of.js";
 /** Errors for these reasons are postroom's own, and quote no value unless they pass on a user's. */
 const OWN_WORDS = new Set(["malformed", "too-large", "unknown-type", "unhandled", "crashed"]);
 
+/** The decoder's words around an error of the user's own code, which may quote the body. */
+export function passesOnUsersError({ message }: ErrorInfo): boolean {
+  return /^The (?:codec|envelope option)/.test(message);
+}
+
 /** The letter as people may see it: no value at a `redact` path is left in any field. Never store this. */
 export function maskLetter(letter: Letter): Letter {
   const paths = letter.redact ?? [];
@@ -24,7 +29,7 @@ export function maskLetter(letter: Letter): Letter {
 
   const known = maskSecrets([...body.secrets, ...(before?.secrets ?? [])]);
   const guessed = body.opaque === undefined ? known : maskWordsOf(body.opaque, known);
-  const isOwn = OWN_WORDS.has(letter.reason) && !/^The (?:codec|envelope option)/.test(letter.error.message);
+  const isOwn = OWN_WORDS.has(letter.reason) && !passesOnUsersError(letter.error);
   const prose = isOwn ? known : guessed;
   const error = ({ name, message, stack }: ErrorInfo): ErrorInfo => ({
     name,

@@ -2,6 +2,7 @@ import type { Logger } from "pino";
 import { clip, type ErrorInfo } from "../base/describe-error.js";
 import { hidePasswords } from "../base/secrets.js";
 import { causeOf } from "../dead-letters/cause.js";
+import { passesOnUsersError } from "../dead-letters/mask-letter.js";
 import { maskSecrets, maskWordsOf, secretsIn, type TextMask } from "../dead-letters/mask-text.js";
 import { findPayloadSource } from "../decode/payload-source.js";
 import type { Setback } from "../dispatch/ledger.js";
@@ -43,8 +44,7 @@ export class FailureLog {
     const { id: letterId, type, reason, cause, step } = letter;
     if (!this.#log.isLevelEnabled("error") || !this.#gate.admits(`dead letter ${cause}`)) return;
     // With no JSON to compare with, words that the body shares with postroom's own would be masked.
-    const isOwn =
-      step === null && !run.wireRoute && !/^The (?:codec|envelope option)/.test(letter.error.message);
+    const isOwn = step === null && !run.wireRoute && !passesOnUsersError(letter.error);
     const error = isOwn
       ? { name: letter.error.name, message: letter.error.message }
       : withoutPayload(letter.error, run);
