@@ -10,3 +10,7 @@ export function configFaults(subject: string, faults: readonly string[]): Config
     `${faults.length} faults in ${subject}:\n${faults.map((f) => `  - ${f}`).join("\n")}`,
   );
 }
+
+export function throwIfFaulty(subject: string, faults: readonly string[]): void {
+  if (faults.length > 0) throw configFaults(subject, faults);
+}

@@ -1,5 +1,5 @@
 import type { HonoRequest } from "hono";
-import { ConfigError, configFaults } from "../base/config-error.js";
+import { ConfigError, throwIfFaulty } from "../base/config-error.js";
 import { errorMessage } from "../base/describe-error.js";
 import { anything, type Check, fields, oneOf, optional, required } from "../base/option-checks.js";
 import { aFlag, type Selection } from "../dead-letters/selection.js";
@@ -43,8 +43,7 @@ export function wholeNumberIn(request: HonoRequest, name: string, max = Number.M
 
 async function checked(request: HonoRequest, check: Check): Promise<unknown> {
   const value = parse(await request.text(), "The request");
-  const faults = check(value, "");
-  if (faults.length > 0) throw configFaults("the request", faults);
+  throwIfFaulty("the request", check(value, ""));
   return value;
 }
 

@@ -1,4 +1,4 @@
-import { configFaults } from "../base/config-error.js";
+import { throwIfFaulty } from "../base/config-error.js";
 import { aFunction, anything, type Check, fields, optional } from "../base/option-checks.js";
 import type { CauseForecast } from "./forecast.js";
 import { aFlag } from "./selection.js";
@@ -81,6 +81,5 @@ const CHECKS = {
 
 /** A misspelt `dryRun` must not become a real replay. */
 export function checkOptions(operation: keyof typeof CHECKS, options: unknown): void {
-  const faults = CHECKS[operation](options, "");
-  if (faults.length > 0) throw configFaults("the options", faults);
+  throwIfFaulty("the options", CHECKS[operation](options, ""));
 }

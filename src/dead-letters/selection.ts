@@ -1,4 +1,4 @@
-import { ConfigError, configFaults } from "../base/config-error.js";
+import { ConfigError, throwIfFaulty } from "../base/config-error.js";
 import { didYouMean } from "../base/nearest.js";
 import { aName, anObject, type Check, fields, optional, wholeNumber } from "../base/option-checks.js";
 import { MASK } from "../decode/mask.js";
@@ -82,7 +82,7 @@ export function selectorOf(selection: Selection, blind = false): Selector {
     throw new ConfigError('A selection must be an object, such as { reason: "invalid" } or { id }.');
   }
   const faults = checkFields(selection, "");
-  if (faults.length > 0) throw configFaults("the selection", faults);
+  throwIfFaulty("the selection", faults);
 
   const { id, type, reason, cause, step, grep, where, limit, all } = selection;
   const now = Date.now();
@@ -92,7 +92,7 @@ export function selectorOf(selection: Selection, blind = false): Selector {
     faults.push(`since (${from}) is later than until (${to}), so nothing can match. Swap them.`);
   }
   const filter = where && tryFilter(where, faults);
-  if (faults.length > 0) throw configFaults("the selection", faults);
+  throwIfFaulty("the selection", faults);
 
   const tests: ((letter: Letter) => boolean)[] = [];
   if (type !== undefined) tests.push(among(type, fold, (letter) => [letter.type]));

@@ -1,5 +1,5 @@
 import { randomUUID } from "node:crypto";
-import { configFaults, ConfigError } from "../base/config-error.js";
+import { throwIfFaulty, ConfigError } from "../base/config-error.js";
 import { andThen, type MaybeAsync } from "../base/maybe-async.js";
 import { aName, fields, milliseconds, optional } from "../base/option-checks.js";
 import { encodePayload } from "../decode/encode.js";
@@ -32,8 +32,7 @@ export function destination(type: MessageType, options: SendOptions | undefined,
       "The first argument of send must be a type made by message(), not a name or anyMessage.",
     );
   }
-  const faults = options === undefined ? [] : checkSendOptions(options, "");
-  if (faults.length > 0) throw configFaults("the options of send", faults);
+  throwIfFaulty("the options of send", options === undefined ? [] : checkSendOptions(options, ""));
   return options?.queue ?? type.options.queue ?? fallback;
 }
 

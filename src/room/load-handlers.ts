@@ -1,7 +1,7 @@
 import { readdir, realpath, stat } from "node:fs/promises";
 import { join, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
-import { ConfigError, configFaults } from "../base/config-error.js";
+import { ConfigError, throwIfFaulty } from "../base/config-error.js";
 import { errorMessage } from "../base/describe-error.js";
 import { type Definition, isDefinition } from "../define/definition.js";
 import { ruleFile, ruleFolder } from "../define/rules.js";
@@ -36,7 +36,7 @@ export async function loadHandlers(dir: string | URL): Promise<Definition[]> {
       faults.push(error instanceof ConfigError ? error.message : errorMessage(error));
     }
   }
-  if (faults.length > 0) throw configFaults("the handlers folder", faults);
+  throwIfFaulty("the handlers folder", faults);
   if (ruleFiles.size > 0 || [...found].some(({ kind }) => kind === "action")) {
     const list = async (): Promise<string[]> =>
       (await filesUnder(root, new Set())).filter((file) => RULES.test(file));

@@ -1,5 +1,5 @@
 import type { Logger } from "pino";
-import { configFaults, ConfigError } from "../base/config-error.js";
+import { throwIfFaulty, ConfigError } from "../base/config-error.js";
 import {
   aFunction,
   aName,
@@ -60,9 +60,8 @@ const checkOptions = fields({
   ...DISPATCH_CHECKS,
 });
 
-export function assertOptions(options: unknown, subject = "the options"): asserts options is PostroomOptions {
-  const faults = checkOptions(options, "");
-  if (faults.length > 0) throw configFaults(subject, faults);
+export function assertOptions(options: unknown): asserts options is PostroomOptions {
+  throwIfFaulty("the options", checkOptions(options, ""));
 }
 
 /** An empty variable, as a template leaves it, counts as unset. */

@@ -1,4 +1,4 @@
-import { configFaults } from "../base/config-error.js";
+import { throwIfFaulty } from "../base/config-error.js";
 import { aName, fields, required } from "../base/option-checks.js";
 import { isObject } from "../decode/json.js";
 import { checkDelay } from "../dispatch/outgoing.js";
@@ -49,7 +49,7 @@ const checkRaw = fields({
 export function rawRecord(raw: RawMessage): OutgoingRecord {
   const faults =
     isObject(raw) && !ArrayBuffer.isView(raw) ? checkRaw(raw, "") : ["It must be an object with a body."];
-  if (faults.length > 0) throw configFaults("a raw message", faults);
+  throwIfFaulty("a raw message", faults);
   return {
     body: copy(raw.body),
     key: copy(raw.key ?? null),

@@ -1,7 +1,7 @@
 import type { Logger } from "pino";
-import { configFaults } from "../base/config-error.js";
+import { throwIfFaulty } from "../base/config-error.js";
 import { andThen, ignore, type MaybeAsync } from "../base/maybe-async.js";
-import { aName, type Check, fields } from "../base/option-checks.js";
+import { aName, fields } from "../base/option-checks.js";
 import { type DeadLetters, openDeadLetters } from "../dead-letters/dead-letters.js";
 import type { SendOptions } from "../define/context.js";
 import { PermanentError } from "../define/errors.js";
@@ -125,7 +125,7 @@ export class Room implements Postroom {
 
   /** A worker that has not started, for a caller that must be able to stop it while it starts. */
   async newWorker(options: WorkOptions): Promise<RunningWorker> {
-    check(checkWorkOptions, options);
+    throwIfFaulty("the options", checkWorkOptions(options, ""));
     const registry = await this.registry("work");
     const transport = await this.#open();
     if (this.#closing) throw closed();
@@ -164,7 +164,7 @@ export class Room implements Postroom {
   }
 
   #queueIn(options: QueueOption | undefined): string {
-    check(checkQueueOption, options);
+    throwIfFaulty("the options", checkQueueOption(options, ""));
     return options?.queue ?? this.queue;
   }
 
@@ -203,11 +203,6 @@ async function write(sender: Sender, records: MaybeAsync<readonly OutgoingRecord
     throw error;
   }
   end();
-}
-
-function check(test: Check, options: unknown): void {
-  const faults = test(options, "");
-  if (faults.length > 0) throw configFaults("the options", faults);
 }
 
 function closed(): Error {

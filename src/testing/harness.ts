@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { isAsyncFunction } from "node:util/types";
 import { type Logger, pino } from "pino";
-import { ConfigError, configFaults } from "../base/config-error.js";
+import { ConfigError, throwIfFaulty } from "../base/config-error.js";
 import { aName, anObject, fields, required } from "../base/option-checks.js";
 import { Refusal } from "../decode/refusal.js";
 import type { Limits } from "../decode/settings.js";
@@ -69,8 +69,7 @@ const checkOptions = fields({
  * reject every delivery, as they would stop a worker.
  */
 export function createHarness(options: HarnessOptions): Harness {
-  const faults = required(checkOptions)(options, "options");
-  if (faults.length > 0) throw configFaults("the options of createHarness", faults);
+  throwIfFaulty("the options of createHarness", required(checkOptions)(options, "options"));
 
   const { handlers, queue: ownQueue = "default", logger: log = pino({ enabled: false }) } = options;
   const settings = dispatchSettings(options);
