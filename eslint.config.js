@@ -6,7 +6,8 @@ import ts from "typescript-eslint";
 // Each folder of src/ and the folders it may import. docs/architecture.md draws the same picture.
 const foundation = ["base", "records"];
 const pure = [...foundation, "define", "decode", "rules"];
-const runtime = [...pure, "dispatch", "transports", "telemetry"];
+const core = [...pure, "registry", "transports", "sending"];
+const runtime = [...core, "dispatch", "telemetry"];
 const layers = {
   base: [],
   records: ["base"],
@@ -15,10 +16,12 @@ const layers = {
   transports: foundation,
   define: [...foundation, "rules"],
   decode: [...foundation, "define"],
-  dispatch: pure,
+  registry: pure,
+  sending: [...pure, "registry", "transports"],
+  dispatch: [...pure, "registry", "sending"],
   "dead-letters": runtime,
   worker: [...runtime, "dead-letters"],
-  testing: [...pure, "dispatch", "dead-letters"],
+  testing: [...pure, "registry", "sending", "dispatch", "dead-letters"],
   room: [...runtime, "dead-letters", "worker"],
   console: [...runtime, "dead-letters", "room"],
 };

@@ -2,10 +2,10 @@
 import { pino } from "pino";
 import { handler, message } from "postroom";
 import { dispatch } from "../../src/dispatch/dispatch.js";
-import { Registry } from "../../src/dispatch/registry.js";
+import { Registry } from "../../src/registry/registry.js";
 import { type Arrival, Run } from "../../src/dispatch/run.js";
 import { Services } from "../../src/dispatch/services.js";
-import { dispatchSettings } from "../../src/dispatch/settings.js";
+import { dispatchSettings } from "../../src/registry/settings.js";
 import { Watchdog } from "../../src/dispatch/watchdog.js";
 import { NO_HEADERS } from "../../src/records/record.js";
 import { Stopwatch } from "./stopwatch.js";
@@ -73,7 +73,7 @@ function registryOf({ types, isAsync }: Order): Promise<Registry> {
 export async function postroom(order: Order): Promise<Result> {
   const registry = await registryOf(order);
   const arrivals = arrivalsOf(order);
-  const surroundings = {
+  const deps = {
     log: pino(),
     services: new Services(),
     watchdog: new Watchdog(),
@@ -81,7 +81,7 @@ export async function postroom(order: Order): Promise<Result> {
   };
   return timePasses(order.count, async () => {
     for (const arrival of arrivals) {
-      const result = dispatch(new Run(registry, surroundings, "default", arrival));
+      const result = dispatch(new Run(registry, deps, "default", arrival));
       const outcome = "then" in result ? await result : result;
       if (outcome.kind !== "done") throw new Error(`A message ended as "${outcome.kind}".`);
     }

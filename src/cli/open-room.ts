@@ -3,7 +3,7 @@ import { resolve } from "node:path";
 import type { Command } from "commander";
 import { ConfigError } from "../base/config-error.js";
 import { withDefaults } from "../base/option-checks.js";
-import type { Definitions } from "../dispatch/settings.js";
+import type { Definitions } from "../registry/settings.js";
 import { defaultLogger } from "../room/default-logger.js";
 import { importSource } from "../room/import-source.js";
 import { loadHandlers } from "../room/load-handlers.js";

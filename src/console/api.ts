@@ -5,7 +5,7 @@ import { HTTPException } from "hono/http-exception";
 import { ConfigError } from "../base/config-error.js";
 import { checkEdit } from "../dead-letters/check-edit.js";
 import type { DeadLetters } from "../dead-letters/dead-letters.js";
-import { describeRoutes } from "../dispatch/describe-routes.js";
+import { describeRoutes } from "../registry/describe-routes.js";
 import type { Letter } from "../records/letter.js";
 import type { Room } from "../room/room.js";
 import type { Jobs } from "./jobs.js";

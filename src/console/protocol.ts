@@ -4,7 +4,7 @@ import type { DryRunResult, ReplayResult } from "../dead-letters/options.js";
 import type { PayloadView } from "../dead-letters/payload-view.js";
 import type { Histogram } from "../dead-letters/search.js";
 import type { CauseSummary } from "../dead-letters/summary.js";
-import type { RouteDescription } from "../dispatch/describe-routes.js";
+import type { RouteDescription } from "../registry/describe-routes.js";
 import type { Issue, Letter, Reason } from "../records/letter.js";
 import type { Depth } from "../transports/contract.js";
 

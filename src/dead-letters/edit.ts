@@ -9,7 +9,7 @@ import { findPayloadSource, readJson } from "../decode/payload-source.js";
 import { listIssues } from "../decode/refusal.js";
 import { namesInHeaders } from "../decode/type-headers.js";
 import { writeJson } from "../decode/write-json.js";
-import type { Registry } from "../dispatch/registry.js";
+import type { Registry } from "../registry/registry.js";
 import type { Letter } from "../records/letter.js";
 import { bytesToJson } from "../records/record-json.js";
 import { type Bytes, headersAsText, type QueueRecord, toBuffer } from "../records/record.js";

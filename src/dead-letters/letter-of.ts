@@ -2,7 +2,7 @@ import { createHash } from "node:crypto";
 import { foldName } from "../decode/paths.js";
 import { findPayloadSource } from "../decode/payload-source.js";
 import type { Dead } from "../dispatch/outcome.js";
-import type { Registry } from "../dispatch/registry.js";
+import type { Registry } from "../registry/registry.js";
 import type { Run } from "../dispatch/run.js";
 import { type Letter, LETTER_FORMAT } from "../records/letter.js";
 import { recordToJson } from "../records/record-json.js";

@@ -1,5 +1,5 @@
 import type { Logger } from "pino";
-import type { Registry } from "../dispatch/registry.js";
+import type { Registry } from "../registry/registry.js";
 import type { LetterStore } from "../transports/contract.js";
 
 /** What the dead-letter operations need of a room. */

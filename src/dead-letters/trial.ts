@@ -2,8 +2,8 @@ import type { Logger } from "pino";
 import { describeError } from "../base/describe-error.js";
 import { dead, type Dead } from "../dispatch/outcome.js";
 import { preview } from "../dispatch/preview.js";
-import type { Registry } from "../dispatch/registry.js";
-import { Run, type Surroundings } from "../dispatch/run.js";
+import type { Registry } from "../registry/registry.js";
+import { Run, type DispatchDeps } from "../dispatch/run.js";
 import { Services } from "../dispatch/services.js";
 import { Watchdog } from "../dispatch/watchdog.js";
 import type { Letter } from "../records/letter.js";
@@ -14,19 +14,19 @@ import { letterOf } from "./letter-of.js";
 export class Trial {
   readonly registry: Registry;
   readonly #queue: string;
-  readonly #surroundings: Surroundings;
+  readonly #deps: DispatchDeps;
 
   constructor(registry: Registry, queue: string, log: Logger) {
     this.registry = registry;
     this.#queue = queue;
     const publish = (): Promise<void> => Promise.reject(new Error("A dry run sends nothing."));
-    this.#surroundings = { log, services: new Services(), watchdog: new Watchdog(), publish };
+    this.#deps = { log, services: new Services(), watchdog: new Watchdog(), publish };
   }
 
   /** The letter that the record would become before any `handle`, or undefined if it would get through. */
   async failureOf(record: QueueRecord): Promise<Letter | undefined> {
     const arrival = { record, nativeId: record.id ?? "", progress: undefined };
-    const run = new Run(this.registry, this.#surroundings, this.#queue, arrival);
+    const run = new Run(this.registry, this.#deps, this.#queue, arrival);
     const { outcome } = await preview(run);
     if (outcome.kind === "done") return undefined;
     return letterOf(run, outcome.kind === "dead" ? outcome : checkThatThrew(run), "");
@@ -34,7 +34,7 @@ export class Trial {
 
   /** Closes the services that validators and `canHandle` asked for. */
   async close(): Promise<void> {
-    const { watchdog, services, log } = this.#surroundings;
+    const { watchdog, services, log } = this.#deps;
     watchdog.close();
     await services.close((service, error) => {
       log.warn({ service, error: describeError(error).message }, "A service failed to close.");
@@ -44,9 +44,9 @@ export class Trial {
 
 /** A worker would retry, and end with this letter if the check kept throwing. */
 function checkThatThrew(run: Run): Dead {
-  const [setback] = run.ledger.setbacks;
+  const [failure] = run.ledger.newFailures;
   return {
-    ...dead(run, "failed", setback?.error ?? describeError("A check threw.")),
-    step: setback?.step ?? null,
+    ...dead(run, "failed", failure?.error ?? describeError("A check threw.")),
+    step: failure?.step ?? null,
   };
 }

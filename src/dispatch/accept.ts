@@ -6,7 +6,7 @@ import { listIssues, Refusal } from "../decode/refusal.js";
 import type { ConversionDefinition } from "../define/checks.js";
 import { isRetryLater } from "../define/errors.js";
 import { type Objection, objections } from "../define/spec.js";
-import type { Route } from "./route.js";
+import type { Route } from "../registry/route.js";
 import type { Run } from "./run.js";
 
 /**

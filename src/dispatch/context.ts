@@ -5,7 +5,7 @@ import { isDefinition } from "../define/definition.js";
 import { isAnyMessage, lineage } from "../define/message.js";
 import type { ComputedToken, ServiceToken, Token } from "../define/tokens.js";
 import { headersAsText, toText } from "../records/record.js";
-import { Outbox } from "./outbox.js";
+import { PendingSends } from "../sending/pending-sends.js";
 import type { Run } from "./run.js";
 
 /**
@@ -17,7 +17,7 @@ export class StepContext implements Context {
   readonly #run: Run;
   #log: Logger | undefined;
   #controller: AbortController | undefined;
-  #outbox: Outbox | undefined;
+  #sends: PendingSends | undefined;
   #maySend = false;
 
   constructor(run: Run, step: string) {
@@ -53,7 +53,7 @@ export class StepContext implements Context {
   get log(): Logger {
     if (this.#log) return this.#log;
     const { id: messageId, type, step, attempt, queue } = this;
-    const { log, guardLog } = this.#run.surroundings;
+    const { log, guardLog } = this.#run.deps;
     const child = log.child({ queue, messageId, type, step, attempt });
     return (this.#log = guardLog?.(child, this.#run) ?? child);
   }
@@ -78,7 +78,7 @@ export class StepContext implements Context {
           "ctx.send works only while a step's handle is running: not in canHandle or a validator, nor after it returned.",
         );
       }
-      return (this.#outbox ??= new Outbox(this, this.#run.registry.settings.limits)).add(
+      return (this.#sends ??= new PendingSends(this, this.#run.registry.settings.limits)).add(
         type,
         input,
         options,
@@ -90,22 +90,22 @@ export class StepContext implements Context {
     (this.#controller ??= new AbortController()).abort(reason);
   }
 
-  openOutbox(): void {
+  openSends(): void {
     this.#maySend = true;
   }
 
-  get outbox(): Outbox | undefined {
-    return this.#outbox;
+  get sends(): PendingSends | undefined {
+    return this.#sends;
   }
 
-  closeOutbox(): void {
+  closeSends(): void {
     this.#maySend = false;
   }
 
   #valueOf(token: Token): unknown {
     const run = this.#run;
     if (run.values?.has(token)) return run.values.get(token);
-    if (isService(token)) return run.surroundings.services.get(token);
+    if (isService(token)) return run.deps.services.get(token);
     if (!isComputed(token)) {
       throw new Error(
         isDefinition(token)

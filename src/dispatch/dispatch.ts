@@ -3,7 +3,7 @@ import { Refusal } from "../decode/refusal.js";
 import type { CompiledGroup } from "../rules/group.js";
 import { accept } from "./accept.js";
 import { conclude, type Outcome, refused } from "./outcome.js";
-import type { Route, RuleSteps, Step } from "./route.js";
+import type { Route, RuleSteps, Step } from "../registry/route.js";
 import type { Run } from "./run.js";
 import { offer } from "./step.js";
 

@@ -1,13 +1,14 @@
+import { backOff } from "../base/back-off.js";
 import { describeError, type ErrorInfo } from "../base/describe-error.js";
 import { isPermanent, requestedDelay } from "../define/errors.js";
 import type { Failure } from "../records/letter.js";
 import type { Progress, StepProgress } from "../records/progress.js";
 import type { ReplayInfo } from "../records/record.js";
 import { withoutOwnFrames } from "./own-frames.js";
-import { backOff, type RetryPolicy } from "./retry.js";
+import type { RetryPolicy } from "../registry/retry.js";
 
 /** Something that failed in this delivery. */
-export interface Setback {
+export interface StepFailure {
   readonly step: string | null;
   readonly error: ErrorInfo;
 }
@@ -26,7 +27,7 @@ export class Ledger {
   /** Nothing has happened to the message before, so there is nothing to look up. */
   readonly fresh: boolean;
   readonly attempt: number;
-  setbacks: readonly Setback[] = NONE;
+  newFailures: readonly StepFailure[] = NONE;
   /** Set if some step is to run again: the longest delay that any of them needs. */
   delay: number | undefined;
 
@@ -69,7 +70,7 @@ export class Ledger {
     const failures = (this.#failures ??= new Map<string | null, StepProgress>());
     const attempts = (failures.get(step)?.attempts ?? 0) + 1;
     const error = withoutOwnFrames(describeError(thrown));
-    this.setbacks = [...this.setbacks, { step, error }];
+    this.newFailures = [...this.newFailures, { step, error }];
     const gaveUp = isPermanent(thrown) ? "rejected" : attempts >= policy.attempts ? "failed" : undefined;
     failures.set(
       step,
@@ -93,7 +94,7 @@ export class Ledger {
 
   /** What the next attempt must know. */
   progress(): Progress {
-    const attempts = this.setbacks.length > 0 ? this.attempt : this.attempt - 1;
+    const attempts = this.newFailures.length > 0 ? this.attempt : this.attempt - 1;
     return this.#progress(attempts, [...(this.#failures?.values() ?? NONE)]);
   }
 

@@ -55,11 +55,11 @@ export function throughMiddleware(
 
 /** A middleware may swallow the error or call again: either way, a failed call's sends are dropped. */
 async function handleOnce(ctx: StepContext, handle: () => unknown): Promise<void> {
-  const sentBefore = ctx.outbox?.size ?? 0;
+  const sentBefore = ctx.sends?.size ?? 0;
   try {
     await handle();
   } catch (error) {
-    ctx.outbox?.truncate(sentBefore);
+    ctx.sends?.truncate(sentBefore);
     throw error;
   }
 }

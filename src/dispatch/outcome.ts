@@ -3,7 +3,7 @@ import { clip } from "../base/describe-error.js";
 import type { Refusal } from "../decode/refusal.js";
 import type { Failure, Issue, Reason } from "../records/letter.js";
 import type { Progress } from "../records/progress.js";
-import type { Route } from "./route.js";
+import type { Route } from "../registry/route.js";
 import type { Run } from "./run.js";
 
 export type Outcome =

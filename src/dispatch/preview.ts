@@ -4,7 +4,7 @@ import { isSpec, objections } from "../define/spec.js";
 import { accept } from "./accept.js";
 import { handlersToAsk, rulesToRun } from "./dispatch.js";
 import { conclude, type Outcome, refused } from "./outcome.js";
-import type { Route, RuleSteps, Step } from "./route.js";
+import type { Route, RuleSteps, Step } from "../registry/route.js";
 import type { Run } from "./run.js";
 
 export interface StepPreview {

@@ -5,14 +5,14 @@ import type { Progress } from "../records/progress.js";
 import type { QueueRecord } from "../records/record.js";
 import { StepContext } from "./context.js";
 import { Ledger } from "./ledger.js";
-import type { Addressed } from "./outbox.js";
-import type { Registry } from "./registry.js";
-import type { Route, Step } from "./route.js";
+import type { Addressed } from "../sending/pending-sends.js";
+import type { Registry } from "../registry/registry.js";
+import type { Route, Step } from "../registry/route.js";
 import type { Services } from "./services.js";
 import type { Watchdog } from "./watchdog.js";
 
 /** What dispatch needs of whoever runs it: a worker, the test harness or a dry run. */
-export interface Surroundings {
+export interface DispatchDeps {
   readonly log: Logger;
   readonly services: Services;
   readonly watchdog: Watchdog;
@@ -43,7 +43,7 @@ export interface Arrival {
 /** One delivery on its way through dispatch. */
 export class Run {
   readonly registry: Registry;
-  readonly surroundings: Surroundings;
+  readonly deps: DispatchDeps;
   readonly queue: string;
   readonly record: QueueRecord;
   readonly ledger: Ledger;
@@ -64,9 +64,9 @@ export class Run {
   aborted: Error | undefined;
   #context: StepContext | undefined;
 
-  constructor(registry: Registry, surroundings: Surroundings, queue: string, arrival: Arrival) {
+  constructor(registry: Registry, deps: DispatchDeps, queue: string, arrival: Arrival) {
     this.registry = registry;
-    this.surroundings = surroundings;
+    this.deps = deps;
     this.queue = queue;
     this.record = arrival.record;
     this.ledger = new Ledger(arrival.progress, arrival.record.replay);
@@ -89,7 +89,7 @@ export class Run {
   /** The time-out for code that is no step's. */
   watch<T>(work: PromiseLike<T>): Promise<T> {
     const target = { abort: (reason: Error) => this.#context?.abort(reason) };
-    return this.surroundings.watchdog.watch(work, this.registry.settings.timeout, target);
+    return this.deps.watchdog.watch(work, this.registry.settings.timeout, target);
   }
 
   /** For a message that is done. Its settlement may take a while to store, and must not keep all this alive. */

@@ -2,9 +2,9 @@ import { isThenable, type MaybeAsync } from "../base/maybe-async.js";
 import { isPermanent } from "../define/errors.js";
 import type { StepContext } from "./context.js";
 import { throughMiddleware } from "./middleware.js";
-import type { Outbox } from "./outbox.js";
-import type { Step } from "./route.js";
-import type { Run, Surroundings } from "./run.js";
+import type { PendingSends } from "../sending/pending-sends.js";
+import type { Step } from "../registry/route.js";
+import type { Run, DispatchDeps } from "./run.js";
 
 /**
  * Asks a step and, if it says yes, runs it. The result goes in the run's ledger. Returns false only if the
@@ -25,7 +25,7 @@ export function offer(run: Run, step: Step): MaybeAsync<boolean> {
 }
 
 function awaitAnswer(run: Run, step: Step, ctx: StepContext, answer: PromiseLike<boolean>): Promise<boolean> {
-  return run.surroundings.watchdog.watch(answer, step.timeout, ctx).then(
+  return run.deps.watchdog.watch(answer, step.timeout, ctx).then(
     (yes) => (yes ? take(run, step, ctx) : false),
     (error: unknown) => failedToAnswer(run, step, error),
   );
@@ -38,7 +38,7 @@ function failedToAnswer(run: Run, step: Step, error: unknown): true {
 
 function take(run: Run, step: Step, ctx: StepContext): MaybeAsync<true> {
   if (run.aborted) return true;
-  const { breaker, observeStep } = run.surroundings;
+  const { breaker, observeStep } = run.deps;
   const wait = breaker?.wait(step, run.id) ?? 0;
   if (wait > 0) {
     run.ledger.postpone(wait);
@@ -56,7 +56,7 @@ function take(run: Run, step: Step, ctx: StepContext): MaybeAsync<true> {
 /** Middleware and `handle`. */
 function call(run: Run, step: Step, ctx: StepContext): unknown {
   const { middleware } = run.registry;
-  ctx.openOutbox();
+  ctx.openSends();
   return middleware.length === 0
     ? step.handle(run.payload, ctx)
     : throughMiddleware(middleware, ctx, () => step.handle(run.payload, ctx));
@@ -67,11 +67,11 @@ function observed(
   run: Run,
   step: Step,
   ctx: StepContext,
-  observe: NonNullable<Surroundings["observeStep"]>,
+  observe: NonNullable<DispatchDeps["observeStep"]>,
 ): Promise<true> {
   const perform = async (): Promise<void> => {
     const result = call(run, step, ctx);
-    if (isThenable(result)) await run.surroundings.watchdog.watch(result, step.timeout, ctx);
+    if (isThenable(result)) await run.deps.watchdog.watch(result, step.timeout, ctx);
     await finish(run, step, ctx);
   };
   return settled(run, step, ctx, observe(step, ctx, perform));
@@ -82,7 +82,7 @@ function awaitReturn(run: Run, step: Step, ctx: StepContext, result: PromiseLike
   return new Promise((resolve) => {
     const onReturn = (): void => resolve(returned(run, step, ctx));
     const onThrow = (error: unknown): void => resolve(failed(run, step, ctx, error));
-    run.surroundings.watchdog.follow(result, step.timeout, ctx, onReturn, onThrow);
+    run.deps.watchdog.follow(result, step.timeout, ctx, onReturn, onThrow);
   });
 }
 
@@ -103,28 +103,28 @@ function settled(run: Run, step: Step, ctx: StepContext, work: Promise<void>): P
 }
 
 function finish(run: Run, step: Step, ctx: StepContext): Promise<void> | undefined {
-  ctx.closeOutbox();
+  ctx.closeSends();
   // Code that sees its signal aborted may return early, so its return proves nothing.
   if (run.aborted) throw run.aborted;
-  return ctx.outbox && publish(run, step, ctx, ctx.outbox);
+  return ctx.sends && publish(run, step, ctx, ctx.sends);
 }
 
-async function publish(run: Run, step: Step, ctx: StepContext, outbox: Outbox): Promise<void> {
-  const { surroundings } = run;
+async function publish(run: Run, step: Step, ctx: StepContext, sends: PendingSends): Promise<void> {
+  const { deps } = run;
   // An async schema or codec is user code too.
-  await surroundings.publish(await surroundings.watchdog.watch(outbox.contents(), step.timeout, ctx));
+  await deps.publish(await deps.watchdog.watch(sends.contents(), step.timeout, ctx));
 }
 
 function succeeded(run: Run, step: Step): true {
   run.ledger.complete(step.name);
-  run.surroundings.breaker?.ended(step, run.id, "succeeded");
+  run.deps.breaker?.ended(step, run.id, "succeeded");
   return true;
 }
 
 function failed(run: Run, step: Step, ctx: StepContext, error: unknown): true {
-  ctx.closeOutbox();
+  ctx.closeSends();
   if (!run.aborted) run.ledger.fail(step.name, error, step.retry, true);
   // A rejection is about the message, and says nothing of the step's health.
-  run.surroundings.breaker?.ended(step, run.id, run.aborted || isPermanent(error) ? "unknown" : "failed");
+  run.deps.breaker?.ended(step, run.id, run.aborted || isPermanent(error) ? "unknown" : "failed");
   return true;
 }

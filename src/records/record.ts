@@ -34,6 +34,12 @@ export interface ReplayInfo {
 export interface OutgoingRecord extends QueueRecord {
   /** Milliseconds before it is due. A delayed record is outside its key's order. */
   readonly delay?: number | undefined;
+  /**
+   * Milliseconds for which its `id`, `type` and queue are remembered, by the store's clock. A later record
+   * with `unique` and the same three is dropped meanwhile, also within one call. The id is remembered if and
+   * only if the record is stored.
+   */
+  readonly unique?: number | undefined;
 }
 
 export const NO_HEADERS: HeaderList = Object.freeze([]);

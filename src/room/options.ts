@@ -10,7 +10,7 @@ import {
   required,
   wholeNumber,
 } from "../base/option-checks.js";
-import { DISPATCH_CHECKS, type DispatchOptions } from "../dispatch/settings.js";
+import { DISPATCH_CHECKS, type DispatchOptions } from "../registry/settings.js";
 import type { Letter } from "../records/letter.js";
 import type { RedisSettings } from "../transports/bullmq/settings.js";
 import type { KafkaSettings } from "../transports/kafka/settings.js";

@@ -5,7 +5,7 @@ import type { Totals } from "../worker/job.js";
 import type { WorkOptions } from "../worker/settings.js";
 import type { Worker } from "../worker/worker.js";
 import type { PostroomOptions } from "./options.js";
-import type { RawMessage } from "./raw-record.js";
+import type { RawMessage } from "../sending/raw-record.js";
 import { Room } from "./room.js";
 
 /** Picks a queue. */

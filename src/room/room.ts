@@ -6,10 +6,10 @@ import { type DeadLetters, openDeadLetters } from "../dead-letters/dead-letters.
 import type { SendOptions } from "../define/context.js";
 import { PermanentError } from "../define/errors.js";
 import type { MessageType } from "../define/message.js";
-import type { Addressed } from "../dispatch/outbox.js";
-import { destination, outgoingRecord } from "../dispatch/outgoing.js";
-import { Registry } from "../dispatch/registry.js";
-import { type Definitions, type DispatchSettings, dispatchSettings } from "../dispatch/settings.js";
+import type { Addressed } from "../sending/pending-sends.js";
+import { destination, outgoingRecord } from "../sending/outgoing.js";
+import { Registry } from "../registry/registry.js";
+import { type Definitions, type DispatchSettings, dispatchSettings } from "../registry/settings.js";
 import type { OutgoingRecord } from "../records/record.js";
 import { isTracing, traceSend } from "../telemetry/tracing.js";
 import type { Transport } from "../transports/contract.js";
@@ -20,9 +20,9 @@ import { defaultLogger } from "./default-logger.js";
 import { transportFor } from "./open-transport.js";
 import { assertOptions, type PostroomOptions, resolveUrl } from "./options.js";
 import type { Postroom, QueueOption, Status } from "./postroom.js";
-import { type RawMessage, rawRecord } from "./raw-record.js";
-import { type Items, sendStream } from "./send-stream.js";
-import { Sender } from "./sender.js";
+import { type RawMessage, rawRecord } from "../sending/raw-record.js";
+import { type Items, sendStream } from "../sending/send-stream.js";
+import { Sender } from "../sending/sender.js";
 
 const checkQueueOption = fields({ queue: aName });
 

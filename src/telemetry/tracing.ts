@@ -20,7 +20,7 @@ interface TracedRun {
   readonly record: QueueRecord;
   readonly id: string;
   readonly attempt: number;
-  readonly ledger: { readonly setbacks: readonly unknown[] };
+  readonly ledger: { readonly newFailures: readonly unknown[] };
   readonly aborted: Error | undefined;
   readonly wireRoute: { readonly type: { readonly name: string } } | undefined;
 }
@@ -77,7 +77,7 @@ export function traceMessage<Run extends TracedRun, Outcome extends { kind: stri
       "postroom.reason": outcome.reason,
     });
     // A message that only waits for a breaker, or is handed back, has not failed.
-    if (outcome.kind === "dead" || (run.ledger.setbacks.length > 0 && !run.aborted))
+    if (outcome.kind === "dead" || (run.ledger.newFailures.length > 0 && !run.aborted))
       span.setStatus({ code: SpanStatusCode.ERROR });
     span.end();
     return outcome;

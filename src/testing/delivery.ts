@@ -1,9 +1,9 @@
 import { checkBody } from "../decode/encode.js";
 import type { Limits } from "../decode/settings.js";
 import { dispatch } from "../dispatch/dispatch.js";
-import type { Addressed } from "../dispatch/outbox.js";
-import type { Registry } from "../dispatch/registry.js";
-import { type Arrival, Run, type Surroundings } from "../dispatch/run.js";
+import type { Addressed } from "../sending/pending-sends.js";
+import type { Registry } from "../registry/registry.js";
+import { type Arrival, Run, type DispatchDeps } from "../dispatch/run.js";
 import type { Issue, Reason } from "../records/letter.js";
 import { headersAsText, toText } from "../records/record.js";
 
@@ -47,7 +47,7 @@ export interface Delivery {
   replay(): Promise<Delivery>;
 }
 
-type Worker = Pick<Surroundings, "log" | "services" | "watchdog">;
+type Worker = Pick<DispatchDeps, "log" | "services" | "watchdog">;
 
 export async function deliver(
   registry: Registry,
@@ -57,7 +57,7 @@ export async function deliver(
 ): Promise<Delivery> {
   const ran: string[] = [];
   const sent: SentMessage[] = [];
-  const surroundings: Surroundings = {
+  const deps: DispatchDeps = {
     ...worker,
     async publish(messages) {
       sent.push(...(await Promise.all(messages.map((each) => asRead(each, registry.settings.limits)))));
@@ -67,12 +67,12 @@ export async function deliver(
       return perform();
     },
   };
-  const run = new Run(registry, surroundings, queue, arrival);
+  const run = new Run(registry, deps, queue, arrival);
   const outcome = await dispatch(run);
 
-  const { completed, setbacks } = run.ledger;
+  const { completed, newFailures } = run.ledger;
   const fatal = outcome.kind === "dead" ? [outcome, ...outcome.failures] : [];
-  const errors = new Map([...fatal, ...setbacks].map(({ step, error }) => [step, { step, ...error }]));
+  const errors = new Map([...fatal, ...newFailures].map(({ step, error }) => [step, { step, ...error }]));
   const wrongOutcome = (method: string, needed: string): Error =>
     new Error(`${method}() needs the outcome "${needed}", but this one is "${outcome.kind}".`);
   return {

@@ -10,15 +10,15 @@ import type { Sendable, SendOptions } from "../define/context.js";
 import { isDefinition } from "../define/definition.js";
 import type { MessageType } from "../define/message.js";
 import type { ServiceToken, Token } from "../define/tokens.js";
-import { destination, outgoingRecord } from "../dispatch/outgoing.js";
-import { Registry } from "../dispatch/registry.js";
+import { destination, outgoingRecord } from "../sending/outgoing.js";
+import { Registry } from "../registry/registry.js";
 import { Services } from "../dispatch/services.js";
 import {
   type Definitions,
   DISPATCH_CHECKS,
   type DispatchOptions,
   dispatchSettings,
-} from "../dispatch/settings.js";
+} from "../registry/settings.js";
 import { Watchdog } from "../dispatch/watchdog.js";
 import type { QueueRecord } from "../records/record.js";
 import { deliver, type Delivery } from "./delivery.js";

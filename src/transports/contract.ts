@@ -2,6 +2,7 @@ import type { Logger } from "pino";
 import type { Letter } from "../records/letter.js";
 import type { Progress } from "../records/progress.js";
 import type { OutgoingRecord, QueueRecord } from "../records/record.js";
+import type { Inspector, SharedState } from "./capabilities.js";
 
 /**
  * A transport moves records, keeps key order and applies outcomes. It knows no schema.
@@ -19,6 +20,9 @@ export interface Transport {
   /**
    * Stores the records durably, in order, and only then resolves. After a rejection any of them may be
    * stored. The caller batches concurrent sends, and has one call in flight for each queue.
+   *
+   * A rejection that no retry can fix is a `RecordRefusedError` if it is about a record, else a
+   * `ConfigError`. Callers treat any other error, such as a full broker, as temporary.
    */
   send(queue: string, records: readonly OutgoingRecord[]): Promise<void>;
 
@@ -34,8 +38,18 @@ export interface Transport {
 
   letters(queue: string): LetterStore;
 
+  /** Absent on Kafka, which has nowhere to keep it. Each `space` is a namespace of its own. */
+  state?(space: string): SharedState;
+
+  readonly inspector?: Inspector;
+
   /** Lets go of every connection and timer, within seconds, whatever state the broker is in. */
   close(): Promise<void>;
+}
+
+/** The broker will never take one of the records, however often it is sent. */
+export class RecordRefusedError extends Error {
+  override readonly name: string = "RecordRefusedError";
 }
 
 export interface TransportOptions {
@@ -55,8 +69,23 @@ export interface Depth {
 
 /** The worker, as a transport sees it. None of these throws. */
 export interface Receiver {
-  /** How many deliveries can run at once. Keep at most twice as many unsettled: the rest only queue. */
+  /** How many deliveries the worker can run at once, over all of its queues. It never changes. */
   readonly concurrency: number;
+
+  /**
+   * This queue's part of `concurrency`, at least 1. It changes, so read it before each claim. Besides the
+   * parked ones, keep this many deliveries unsettled, or up to twice as many while they end quickly.
+   */
+  readonly share: number;
+
+  /**
+   * How many unsettled deliveries are parked: they wait for a breaker, a throttle or a batch, and hold no
+   * slot. There can be thousands. Renew their leases, and do not count them against `share`.
+   */
+  readonly parked: number;
+
+  /** `listener` is called when `share` or `parked` has grown, so that there is room to claim more. */
+  onRoom(listener: () => void): void;
 
   /** Once aborted, deliver nothing more. Leases are still renewed, and settlements stored. */
   readonly stopping: AbortSignal;
@@ -95,6 +124,12 @@ export interface Consumer {
    * and hands back all else, unmarked. Gives up after `ms`: the leases then run out.
    */
   close(ms: number): Promise<void>;
+
+  /**
+   * For a transport with no `SharedState`: the part of the queue that this worker owns now, from 0 to 1.
+   * Each worker takes that part of a throttle's limit.
+   */
+  ownedFraction?(): number;
 }
 
 export interface Delivery {

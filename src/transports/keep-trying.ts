@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { backOff, BROKER_BACK_OFF } from "../base/back-off.js";
 import { NewerFormatError } from "../base/format-version.js";
 import type { Receiver } from "./contract.js";
 
@@ -21,8 +22,7 @@ export async function keepTrying<T>(
       } catch (error) {
         if (signal.aborted || error instanceof NewerFormatError || isFinal(error)) throw error;
         receiver.trouble(activity, error);
-        const delay = Math.min(100 * 2 ** failures++, 2000);
-        await sleep(delay * (0.5 + Math.random() / 2), undefined, { signal });
+        await sleep(backOff(BROKER_BACK_OFF, ++failures), undefined, { signal });
       }
     }
   } finally {

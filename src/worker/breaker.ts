@@ -1,6 +1,6 @@
 import type { Logger } from "pino";
-import type { Registry } from "../dispatch/registry.js";
-import type { Step } from "../dispatch/route.js";
+import type { Registry } from "../registry/registry.js";
+import type { Step } from "../registry/route.js";
 import type { StepGate } from "../dispatch/run.js";
 
 /** When a step fails on many messages in a row, the fault is the step's, and the messages should wait. */

@@ -5,10 +5,10 @@ import { causeOf } from "../dead-letters/cause.js";
 import { passesOnUsersError } from "../dead-letters/mask-letter.js";
 import { maskSecrets, maskWordsOf, secretsIn, type TextMask } from "../dead-letters/mask-text.js";
 import { findPayloadSource } from "../decode/payload-source.js";
-import type { Setback } from "../dispatch/ledger.js";
+import type { StepFailure } from "../dispatch/ledger.js";
 import type { Run } from "../dispatch/run.js";
 import type { Letter } from "../records/letter.js";
-import { FloodGate } from "./flood-gate.js";
+import { LogLimiter } from "./log-limiter.js";
 import { redactionOf } from "./redacted-log.js";
 
 /** A shorter value is too likely to be an ordinary word or number of the error's own. */
@@ -19,20 +19,20 @@ const LISTED = 50;
 /** What a worker logs about single messages: a few lines of each kind, and none of the payload. */
 export class FailureLog {
   readonly #log: Logger;
-  readonly #gate: FloodGate;
+  readonly #limiter: LogLimiter;
 
   constructor(log: Logger) {
     this.#log = log;
-    this.#gate = new FloodGate((kind, count) =>
+    this.#limiter = new LogLimiter((kind, count) =>
       log.warn({ kind, count }, "More lines of this kind were left out"),
     );
   }
 
   /** `delay` is undefined if the step will not be tried again. */
-  stepFailed(run: Run, { step, error }: Setback, delay: number | undefined): void {
+  stepFailed(run: Run, { step, error }: StepFailure, delay: number | undefined): void {
     if (!this.#log.isLevelEnabled("warn")) return;
     const cause = causeOf({ reason: "failed", step, type: null, error, issues: [] }, run.wireValue, [run.id]);
-    if (!this.#gate.admits(`failure ${cause}`)) return;
+    if (!this.#limiter.admits(`failure ${cause}`)) return;
     const fields = { ...about(run), step, cause, error: withoutPayload(error, run), retryInMs: delay };
     this.#log.warn(
       fields,
@@ -42,7 +42,7 @@ export class FailureLog {
 
   dead(run: Run, letter: Letter): void {
     const { id: letterId, type, reason, cause, step } = letter;
-    if (!this.#log.isLevelEnabled("error") || !this.#gate.admits(`dead letter ${cause}`)) return;
+    if (!this.#log.isLevelEnabled("error") || !this.#limiter.admits(`dead letter ${cause}`)) return;
     // With no JSON to compare with, words that the body shares with postroom's own would be masked.
     const isOwn = step === null && !run.wireRoute && !passesOnUsersError(letter.error);
     const error = isOwn
@@ -55,7 +55,7 @@ export class FailureLog {
   }
 
   lost(run: Run): void {
-    if (!this.#gate.admits("lost")) return;
+    if (!this.#limiter.admits("lost")) return;
     this.#log.warn(about(run), "Another worker took a running message over, so it may run twice");
   }
 
@@ -73,12 +73,12 @@ export class FailureLog {
   }
 
   hookFailed(run: Run, error: ErrorInfo): void {
-    if (this.#gate.admits("onDead"))
+    if (this.#limiter.admits("onDead"))
       this.#log.error({ ...about(run), error: withoutPayload(error, run) }, "onDead threw");
   }
 
   flush(): void {
-    this.#gate.flush();
+    this.#limiter.flush();
   }
 }
 

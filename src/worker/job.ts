@@ -34,6 +34,6 @@ export interface Totals {
 /** Which total a settled job adds to. One that only waited for a breaker or was handed back adds to none. */
 export function tally({ outcome, run }: Job): keyof Totals | undefined {
   if (outcome?.kind === "done") return outcome.ignored ? "ignored" : "handled";
-  if (outcome?.kind === "retry") return run?.ledger.setbacks.length ? "retried" : undefined;
+  if (outcome?.kind === "retry") return run?.ledger.newFailures.length ? "retried" : undefined;
   return outcome?.kind;
 }

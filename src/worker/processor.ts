@@ -3,8 +3,8 @@ import { letterOf } from "../dead-letters/letter-of.js";
 import { dispatch } from "../dispatch/dispatch.js";
 import { identify } from "../dispatch/identify.js";
 import { dead, type Outcome } from "../dispatch/outcome.js";
-import type { Registry } from "../dispatch/registry.js";
-import { Run, type Surroundings } from "../dispatch/run.js";
+import type { Registry } from "../registry/registry.js";
+import { Run, type DispatchDeps } from "../dispatch/run.js";
 import type { Progress } from "../records/progress.js";
 import { isTracing, traceMessage } from "../telemetry/tracing.js";
 import type { Delivery, Receiver, Settlement } from "../transports/contract.js";
@@ -33,7 +33,7 @@ const DONE: Settlement = { kind: "done" };
 export class Processor {
   /** Replaced by a reload. A running message keeps the one that it started with. */
   registry: Registry;
-  readonly #surroundings: Surroundings;
+  readonly #deps: DispatchDeps;
   readonly #observer: JobObserver;
   readonly #scheduler: Scheduler<Job>;
   readonly #pauses: Pauses;
@@ -44,12 +44,12 @@ export class Processor {
 
   constructor(
     registry: Registry,
-    surroundings: Surroundings,
+    deps: DispatchDeps,
     { concurrency, lease }: WorkerSettings,
     observer: JobObserver,
   ) {
     this.registry = registry;
-    this.#surroundings = surroundings;
+    this.#deps = deps;
     this.#observer = observer;
     this.#pauses = new Pauses(lease);
     this.#scheduler = new Scheduler(concurrency, (job) => this.#start(job));
@@ -131,7 +131,7 @@ export class Processor {
     const arrival = suspect
       ? { record: delivery.record, nativeId: delivery.nativeId, progress: suspect }
       : delivery;
-    const run = new Run(this.registry, this.#surroundings, job.queue, arrival);
+    const run = new Run(this.registry, this.#deps, job.queue, arrival);
     job.state = "running";
     job.run = run;
     this.#dispatching++;

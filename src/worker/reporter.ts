@@ -2,7 +2,7 @@ import type { Logger } from "pino";
 import { atMost } from "../base/deadline.js";
 import { describeError } from "../base/describe-error.js";
 import { maskLetter } from "../dead-letters/mask-letter.js";
-import type { Run, Surroundings } from "../dispatch/run.js";
+import type { Run, DispatchDeps } from "../dispatch/run.js";
 import type { Letter } from "../records/letter.js";
 import { isTracing, traceStep } from "../telemetry/tracing.js";
 import type { Settlement } from "../transports/contract.js";
@@ -32,11 +32,11 @@ export class Reporter implements JobObserver {
   }
 
   /** Undefined while nothing watches steps, so that a sync step costs no promise. */
-  get stepObserver(): Surroundings["observeStep"] {
+  get stepObserver(): DispatchDeps["observeStep"] {
     return this.metrics || isTracing() ? this.#observeStep : undefined;
   }
 
-  readonly #observeStep: Surroundings["observeStep"] = (step, _ctx, perform) => {
+  readonly #observeStep: DispatchDeps["observeStep"] = (step, _ctx, perform) => {
     const traced = isTracing() ? () => traceStep(step.name, step.kind, perform) : perform;
     return this.metrics ? this.metrics.timeStep(step.label, traced) : traced();
   };
@@ -48,11 +48,11 @@ export class Reporter implements JobObserver {
   ran({ run, outcome }: Job): void {
     if (!run || !outcome || outcome.kind === "done") return;
     const givenUp = run.ledger.givenUp();
-    for (const setback of run.ledger.setbacks) {
+    for (const failure of run.ledger.newFailures) {
       // The line about the dead letter has this one's error.
-      if (outcome.kind === "dead" && setback.step === outcome.step) continue;
-      const isOver = outcome.kind === "dead" || givenUp.some(({ step }) => step === setback.step);
-      this.#failures.stepFailed(run, setback, isOver ? undefined : outcome.delay);
+      if (outcome.kind === "dead" && failure.step === outcome.step) continue;
+      const isOver = outcome.kind === "dead" || givenUp.some(({ step }) => step === failure.step);
+      this.#failures.stepFailed(run, failure, isOver ? undefined : outcome.delay);
     }
   }
 

@@ -1,7 +1,7 @@
 import type { Logger } from "pino";
 import { aName, fields, milliseconds, optional, wholeNumber } from "../base/option-checks.js";
-import type { Addressed } from "../dispatch/outbox.js";
-import type { Registry } from "../dispatch/registry.js";
+import type { Addressed } from "../sending/pending-sends.js";
+import type { Registry } from "../registry/registry.js";
 import type { Letter } from "../records/letter.js";
 import type { Transport } from "../transports/contract.js";
 import type { BreakerOptions } from "./breaker.js";

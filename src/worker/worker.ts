@@ -1,6 +1,6 @@
 import { setMaxListeners } from "node:events";
 import { ignore } from "../base/maybe-async.js";
-import type { Registry } from "../dispatch/registry.js";
+import type { Registry } from "../registry/registry.js";
 import { Services } from "../dispatch/services.js";
 import { Watchdog } from "../dispatch/watchdog.js";
 import type { Consumer } from "../transports/contract.js";
@@ -52,7 +52,7 @@ export class RunningWorker implements Worker {
     this.#health = new Health(log, lease);
     this.#breaker = breaker && new Breaker(breaker, log);
     const reporter = (this.#reporter = new Reporter(settings, (error) => this.#fail(error)));
-    const surroundings = {
+    const deps = {
       log,
       guardLog: redactLog,
       publish,
@@ -63,7 +63,7 @@ export class RunningWorker implements Worker {
         return reporter.stepObserver;
       },
     };
-    this.#processor = new Processor(registry, surroundings, settings, reporter);
+    this.#processor = new Processor(registry, deps, settings, reporter);
     setMaxListeners(0, this.#stopping.signal);
     this.ended = this.#live().catch((error: unknown) => this.#fail(error));
     this.done = this.ended.then(() => {
@@ -140,6 +140,9 @@ export class RunningWorker implements Worker {
     return this.#settings.transport.consume(queue, {
       ...this.#processor.intake(queue),
       concurrency: this.#settings.concurrency,
+      share: this.#settings.concurrency,
+      parked: 0,
+      onRoom: ignore,
       stopping: this.#stopping.signal,
       trouble: (activity, error) => {
         this.#health.trouble(queue, activity, error);

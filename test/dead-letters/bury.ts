@@ -1,10 +1,10 @@
 import { pino } from "pino";
 import { letterOf } from "../../src/dead-letters/letter-of.js";
 import { dispatch } from "../../src/dispatch/dispatch.js";
-import { Registry } from "../../src/dispatch/registry.js";
+import { Registry } from "../../src/registry/registry.js";
 import { Run } from "../../src/dispatch/run.js";
 import { Services } from "../../src/dispatch/services.js";
-import { dispatchSettings } from "../../src/dispatch/settings.js";
+import { dispatchSettings } from "../../src/registry/settings.js";
 import { Watchdog } from "../../src/dispatch/watchdog.js";
 
 /** Dispatches one record with no broker and no retries, and returns its letter. */

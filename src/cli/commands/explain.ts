@@ -5,7 +5,7 @@ import { redactedPaths } from "../../dead-letters/letter-of.js";
 import { textMaskFor } from "../../dead-letters/mask-letter.js";
 import type { Outcome } from "../../dispatch/outcome.js";
 import { preview, type StepPreview } from "../../dispatch/preview.js";
-import { Run, type Surroundings } from "../../dispatch/run.js";
+import { Run, type DispatchDeps } from "../../dispatch/run.js";
 import { Services } from "../../dispatch/services.js";
 import { Watchdog } from "../../dispatch/watchdog.js";
 import type { Issue, Reason } from "../../records/letter.js";
@@ -61,7 +61,7 @@ export function addExplainCommand(program: Command): void {
 
 async function explainFile(room: Room, flags: Flags): Promise<void> {
   const registry = await room.registry("inspect");
-  const surroundings: Surroundings = {
+  const deps: DispatchDeps = {
     log: room.log,
     services: new Services(),
     watchdog: new Watchdog(),
@@ -79,14 +79,14 @@ async function explainFile(room: Room, flags: Flags): Promise<void> {
       } else {
         const record = { body: item.text, type: flags.type, key: null, headers: NO_HEADERS };
         const arrival = { record, nativeId: `explain-${items + 1}`, progress: undefined };
-        explanation = await explain(place, new Run(registry, surroundings, room.queue, arrival));
+        explanation = await explain(place, new Run(registry, deps, room.queue, arrival));
       }
       await (flags.json ? printJson(explanation) : print((items > 0 ? "\n" : "") + describe(explanation)));
       items++;
     }
   } finally {
-    surroundings.watchdog.close();
-    await surroundings.services.close((name, error) => {
+    deps.watchdog.close();
+    await deps.services.close((name, error) => {
       note(`The service "${name}" failed to close: ${errorMessage(error)}`, "yellow");
     });
     await input.close();
@@ -99,10 +99,10 @@ async function explain(place: Place, run: Run): Promise<Explanation> {
   const { outcome, steps } = await preview(run, true);
   const dead = outcome.kind === "dead" ? outcome : undefined;
   const type = dead?.type ?? run.wireRoute?.type.name ?? null;
-  const error = dead?.error ?? run.ledger.setbacks[0]?.error;
+  const error = dead?.error ?? run.ledger.newFailures[0]?.error;
   // Only what user code threw or a schema said can quote the payload.
   const mask = error ? textMaskFor(run.record, redactedPaths(run, type), type) : String;
-  const threw = new Set(run.ledger.setbacks.map(({ step }) => step));
+  const threw = new Set(run.ledger.newFailures.map(({ step }) => step));
   return {
     ...place,
     type,

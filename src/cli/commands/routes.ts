@@ -4,7 +4,7 @@ import {
   describeRoutes,
   type RouteDescription,
   type StepDescription,
-} from "../../dispatch/describe-routes.js";
+} from "../../registry/describe-routes.js";
 import { type CommonFlags, withExamples } from "../flags.js";
 import { withRoom } from "../open-room.js";
 import { note, paint, print, printJson } from "../output/print.js";

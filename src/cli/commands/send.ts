@@ -2,7 +2,7 @@ import type { Command } from "commander";
 import { ConfigError } from "../../base/config-error.js";
 import { printable } from "../../base/printable.js";
 import { parseText } from "../../decode/body.js";
-import { checkDelay } from "../../dispatch/outgoing.js";
+import { checkDelay } from "../../sending/outgoing.js";
 import { NO_HEADERS, type Bytes } from "../../records/record.js";
 import type { Room } from "../../room/room.js";
 import { type CommonFlags, durationFlag, once, withExamples } from "../flags.js";

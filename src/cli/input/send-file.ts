@@ -4,7 +4,7 @@ import { ignore } from "../../base/maybe-async.js";
 import { printable } from "../../base/printable.js";
 import { byteLength, type OutgoingRecord } from "../../records/record.js";
 import type { Room } from "../../room/room.js";
-import { BATCH_BYTES, BATCH_RECORDS } from "../../room/sender.js";
+import { BATCH_BYTES, BATCH_RECORDS } from "../../sending/sender.js";
 import { note } from "../output/print.js";
 import { ProgressBar } from "../output/progress-bar.js";
 import { count, number } from "../output/words.js";

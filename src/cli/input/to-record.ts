@@ -11,7 +11,7 @@ import { Refusal } from "../../decode/refusal.js";
 import type { DecodeSettings } from "../../decode/settings.js";
 import { readText } from "../../decode/text.js";
 import type { MessageType } from "../../define/message.js";
-import { keyOf } from "../../dispatch/outgoing.js";
+import { keyOf } from "../../sending/outgoing.js";
 import { NO_HEADERS, type OutgoingRecord } from "../../records/record.js";
 
 /** What the command line knows beside an item. */

@@ -1,6 +1,6 @@
 import type { ComponentChildren, JSX } from "preact";
 import { useState } from "preact/hooks";
-import type { RouteDescription, StepDescription } from "../../../dispatch/describe-routes.js";
+import type { RouteDescription, StepDescription } from "../../../registry/describe-routes.js";
 import type { Routes } from "../../protocol.js";
 import { go, here, linkTo } from "../address.js";
 import { useDesk } from "../desk.js";

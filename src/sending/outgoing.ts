@@ -7,7 +7,7 @@ import type { Limits } from "../decode/settings.js";
 import type { SendOptions } from "../define/context.js";
 import { isAnyMessage, type MessageType } from "../define/message.js";
 import { NO_HEADERS, type OutgoingRecord } from "../records/record.js";
-import { isMessageType } from "./catalog.js";
+import { isMessageType } from "../registry/catalog.js";
 
 const TEN_YEARS = 10 * 365 * 86_400_000;
 

@@ -40,7 +40,7 @@ class Receipt implements Promise<string> {
 }
 
 /** The messages that one step has sent, held back until it succeeds. */
-export class Outbox {
+export class PendingSends {
   readonly #receipts: Receipt[] = [];
   readonly #ctx: Context;
   readonly #limits: Limits;

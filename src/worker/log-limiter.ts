@@ -6,7 +6,7 @@ const KINDS = 50;
 const OTHER = "other";
 
 /** Lets the first few lines of each kind through in each window, and counts the rest. */
-export class FloodGate {
+export class LogLimiter {
   readonly #counts = new Map<string, number>();
   readonly #report: (kind: string, held: number) => void;
   #timer: NodeJS.Timeout | undefined;

@@ -15,10 +15,3 @@ export const checkRetry = fields({
   factor: optional("a number from 1 to 1000", (value) => within(value, 1, 1000)),
   maxDelay: milliseconds(0),
 });
-
-/** Jitter only ever adds, so the outage that a policy rides out is at least the sum of its delays. */
-export function backOff(policy: RetryPolicy, failedAttempts: number): number {
-  if (policy.delay === 0) return 0;
-  const delay = policy.delay * policy.factor ** (failedAttempts - 1);
-  return Math.round(Math.min(delay * (1 + Math.random() / 4), policy.maxDelay));
-}

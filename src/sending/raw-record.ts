@@ -1,7 +1,7 @@
 import { throwIfFaulty } from "../base/config-error.js";
 import { aName, fields, required } from "../base/option-checks.js";
 import { isObject } from "../decode/json.js";
-import { checkDelay } from "../dispatch/outgoing.js";
+import { checkDelay } from "./outgoing.js";
 import { NO_HEADERS, type OutgoingRecord } from "../records/record.js";
 
 type HeaderValue = string | Uint8Array | null;
