@@ -3,7 +3,7 @@ import { define, type Definition } from "./definition.js";
 import { type MessageType, type OneOrMoreTypes, type Payload, typeList } from "./message.js";
 
 /** A typed name for a value that `ctx.get` returns. */
-export interface Token<T = unknown> extends Definition<"service" | "computed" | "token"> {
+export interface Token<T = unknown> extends Definition<"service" | "database" | "computed" | "token"> {
   readonly name: string;
   /** Exists only for the compiler. */
   readonly "~value"?: { readonly value: T };
@@ -11,6 +11,12 @@ export interface Token<T = unknown> extends Definition<"service" | "computed" | 
 
 export interface ServiceToken extends Token {
   readonly kind: "service";
+  create(): unknown;
+  close?(value: unknown): unknown;
+}
+
+export interface DatabaseToken extends Token {
+  readonly kind: "database";
   create(): unknown;
   close?(value: unknown): unknown;
 }
@@ -31,6 +37,39 @@ export function service<T>(
   options: { readonly close?: (value: Awaited<T>) => unknown } = {},
 ): Token<T> {
   return define("service", { name, create, close: options.close });
+}
+
+/** What a function that runs a callback in a transaction passes to it. Of overloads, the last one counts. */
+type CallbackArgument<Run> = Run extends (...args: infer Arguments) => unknown
+  ? Extract<Arguments[number], (...args: never[]) => unknown> extends (transaction: infer T) => unknown
+    ? T
+    : unknown
+  : unknown;
+
+/** The type of a transaction of `Db`. It goes by shape, so that postroom depends on none of the libraries. */
+type TransactionOf<Db> = Db extends { $transaction: infer Run } // Prisma
+  ? CallbackArgument<Run>
+  : Db extends { unsafe: unknown; begin: infer Run } // postgres.js
+    ? CallbackArgument<Run>
+    : Db extends { executeQuery: unknown; transaction(): { execute: infer Run } } // Kysely
+      ? CallbackArgument<Run>
+      : Db extends { transaction: infer Run } // Drizzle, Knex and TypeORM
+        ? CallbackArgument<Run>
+        : Db extends { totalCount: number; connect: { (): Promise<infer Client>; (callback: never): void } } // pg
+          ? Client
+          : unknown;
+
+/**
+ * A token for a PostgreSQL database, which is made like a `service`. `create` returns a pg `Pool`, or the
+ * database object of Drizzle, Kysely, Knex, Prisma, TypeORM or postgres.js. A step that names the token as its
+ * `transaction` runs in a transaction of that database, and there `ctx.get` returns that transaction.
+ */
+export function database<Db>(
+  name: string,
+  create: () => Db,
+  options: { readonly close?: (value: Awaited<Db>) => unknown } = {},
+): Token<TransactionOf<Awaited<Db>>> & Definition<"database"> {
+  return define("database", { name, create, close: options.close });
 }
 
 /** A token whose value is made from the payload on first use, once for each delivery. */
