@@ -1,7 +1,7 @@
 import type { ErrorInfo } from "../base/describe-error.js";
 import { MASK, maskBody } from "../decode/mask.js";
 import type { SourceRecord } from "../decode/payload-source.js";
-import type { Letter } from "../records/letter.js";
+import { DAMAGED_CAUSE, type Letter } from "../records/letter.js";
 import { bytesFromJson, type JsonBytes } from "../records/record-json.js";
 import { type Bytes, toText } from "../records/record.js";
 import { maskSecrets, maskWordsOf, secretsIn, type TextMask } from "./mask-text.js";
@@ -19,6 +19,10 @@ export function passesOnUsersError({ message }: ErrorInfo): boolean {
 export function maskLetter(letter: Letter): Letter {
   const paths = letter.redact ?? [];
   if (paths.length === 0) return letter;
+  if (letter.cause === DAMAGED_CAUSE) {
+    const { bodyBase64: _, ...rest } = letter;
+    return { ...rest, masked: true, body: MASK };
+  }
   const record = recordOf(letter);
   const original = originalBodyOf(letter);
   const body = view(record, paths, letter.type);

@@ -1,5 +1,5 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
-import type { Letter } from "../records/letter.js";
+import { DAMAGED_CAUSE, type Letter } from "../records/letter.js";
 import type { QueueRecord } from "../records/record.js";
 import type { LetterStore } from "../transports/contract.js";
 import { applyEdit, type Edit, editOf, UnfitEdit } from "./edit.js";
@@ -21,7 +21,7 @@ const SIDE_BY_SIDE = 16;
 interface Verdict {
   readonly letter: Letter;
   readonly record: QueueRecord;
-  /** The letter that it would become, or why it cannot be edited. */
+  /** The letter that it would become, or why it cannot be edited or replayed. */
   readonly failure?: Letter | string | undefined;
 }
 
@@ -89,9 +89,10 @@ class Replay {
       const moved = records.length === 0 ? 0 : await this.#store.replay(records);
       result.replayed += moved;
       result.skipped += gone + verdicts.length - moved;
-      if (this.#trial)
-        for (const each of verdicts)
-          this.#forecast.add(each.letter, isUnfit(each) ? each.failure : undefined);
+      for (const each of verdicts) {
+        if (isUnfit(each)) this.#forecast.add(each.letter, each.failure);
+        else if (this.#trial) this.#forecast.add(each.letter, undefined);
+      }
       return true;
     });
     return result;
@@ -120,13 +121,18 @@ class Replay {
         onProgress?.({ done, total: Math.max(done, total) });
       }
     }
-    if (this.#trial) onForecast?.(this.#forecast.causes());
+    const causes = this.#forecast.causes();
+    if (this.#trial || causes.length > 0) onForecast?.(causes);
     return total;
   }
 
   async #judge(letters: readonly Letter[]): Promise<Verdict[]> {
     const trial = this.#trial;
-    const plain = letters.map((letter) => ({ letter, record: recordOf(letter, this.#options.restart) }));
+    const plain = letters.map((letter) => ({
+      letter,
+      record: recordOf(letter, this.#options.restart),
+      failure: letter.cause === DAMAGED_CAUSE ? letter.error.message : undefined,
+    }));
     if (trial === undefined) return plain;
     const verdicts: Verdict[] = [];
     for (let at = 0; at < plain.length && !this.#options.signal?.aborted; at += SIDE_BY_SIDE) {
@@ -137,7 +143,9 @@ class Replay {
     return verdicts;
   }
 
-  async #try({ letter, record: stored }: Verdict, trial: Trial): Promise<Verdict> {
+  async #try(verdict: Verdict, trial: Trial): Promise<Verdict> {
+    if (verdict.failure !== undefined) return verdict;
+    const { letter, record: stored } = verdict;
     try {
       const record = this.#edit ? applyEdit(letter, stored, this.#edit, trial.registry) : stored;
       return { letter, record, failure: await trial.failureOf(record) };

@@ -1,6 +1,7 @@
 import type { ErrorInfo } from "../base/describe-error.js";
 import { checkFormat } from "../base/format-version.js";
-import type { RecordJson } from "./record-json.js";
+import { type RecordJson, recordToJson } from "./record-json.js";
+import { type Bytes, NO_HEADERS, toText } from "./record.js";
 
 export const LETTER_FORMAT = 1;
 
@@ -73,10 +74,145 @@ export interface Letter extends RecordJson {
   readonly originalBodyBase64?: string;
 }
 
-/** Reads a letter that a store wrote with `JSON.stringify`. */
-export function parseLetter(json: string): Letter {
-  const letter = JSON.parse(json) as Letter;
-  if (letter.version !== LETTER_FORMAT)
-    checkFormat(`Dead letter ${letter.id}`, letter.version, LETTER_FORMAT);
-  return letter;
+/** The cause of every stand-in for a damaged dead letter. No fingerprint looks like it. */
+export const DAMAGED_CAUSE = "damaged";
+
+/** Where a store keeps a dead letter. The store's `get` and `remove` must find it by this `id`. */
+export interface LetterPlace {
+  readonly id: string;
+  readonly queue: string;
+  /** For a store that cannot turn its key back into the id: whether the key belongs to `id`. */
+  readonly holds?: (id: string) => boolean;
+}
+
+/**
+ * Reads a dead letter that a store wrote with `JSON.stringify`. If someone has damaged it since, the result is a
+ * stand-in that has the stored bytes as its body, so that it can be listed, exported and discarded like any
+ * other. Throws only for a newer format.
+ */
+export function parseLetter(stored: Bytes | null, place?: LetterPlace): Letter {
+  const { id = "unknown", queue = "", holds = (own: string) => !place || own === id } = place ?? {};
+  const damaged = (problem: string): Letter => standIn(stored, { id, queue }, problem);
+  let value: unknown;
+  try {
+    value = JSON.parse(toText(stored ?? ""));
+  } catch {
+    return damaged(stored === null ? "its data is gone" : "it is not JSON");
+  }
+  if (!isObject(value)) return damaged("it is not a JSON object");
+  // The id comes first: a payload that was pasted over the dead letter may have a `version` of its own.
+  if (typeof value.id !== "string" || !holds(value.id)) return damaged("its id is missing or was changed");
+  if (typeof value.version === "number") checkFormat(`Dead letter ${value.id}`, value.version, LETTER_FORMAT);
+  const problem = letterProblem(value);
+  return problem === undefined ? (value as unknown as Letter) : damaged(problem);
+}
+
+function standIn(stored: Bytes | null, { id, queue }: LetterPlace, problem: string): Letter {
+  const error = {
+    name: "DamagedLetter",
+    message:
+      `Dead letter ${id} is damaged and cannot be replayed: ${problem}. ` +
+      "Its body is what the store holds. Export it to keep a copy, then discard it.",
+    stack: "",
+  };
+  return {
+    version: LETTER_FORMAT,
+    id,
+    messageId: id,
+    queue,
+    type: null,
+    reason: "malformed",
+    cause: DAMAGED_CAUSE,
+    step: null,
+    completed: [],
+    failures: [{ step: null, reason: "malformed", error, attempts: 0 }],
+    error,
+    issues: [],
+    attempts: 0,
+    replays: 0,
+    // The time is unknown, and the damage is found at this moment.
+    failedAt: new Date().toISOString(),
+    source: `damaged dead letter ${id}`,
+    // The paths to mask were lost with the rest, so any value may be a secret.
+    redact: ["*"],
+    ...recordToJson({ key: null, headers: NO_HEADERS, body: stored }),
+  };
+}
+
+type Test = (value: unknown) => boolean;
+
+const isObject = (value: unknown): value is Record<string, unknown> =>
+  typeof value === "object" && value !== null && !Array.isArray(value);
+const text: Test = (value) => typeof value === "string";
+const name: Test = (value) => typeof value === "string" && value !== "";
+const count: Test = (value) => Number.isSafeInteger(value) && (value as number) >= 0;
+const reason: Test = (value) => REASONS.some((each) => each === value);
+// `Buffer.from` skips what is not base64, which would change the bytes in silence.
+const base64: Test = (value) =>
+  typeof value === "string" && Buffer.from(value, "base64").toString("base64") === value;
+const time: Test = (value) => typeof value === "string" && new Date(value).toJSON() === value;
+const orNull =
+  (test: Test): Test =>
+  (value) =>
+    value === null || test(value);
+const ifAny =
+  (test: Test): Test =>
+  (value) =>
+    value === undefined || test(value);
+const listOf =
+  (test: Test): Test =>
+  (value) =>
+    Array.isArray(value) && value.every((each) => test(each));
+const shape = (tests: Record<string, Test>): Test => {
+  const fields = Object.entries(tests);
+  return (value) => isObject(value) && fields.every(([field, test]) => test(value[field]));
+};
+
+const error = shape({ name: text, message: text, stack: text });
+const header: Test = (value) =>
+  Array.isArray(value) && text(value[0]) && (orNull(text)(value[1]) || shape({ base64 })(value[1]));
+
+const FIELDS: Record<Exclude<keyof Letter, "masked">, readonly [Test, expected: string]> = {
+  version: [(value) => value === LETTER_FORMAT, String(LETTER_FORMAT)],
+  id: [name, "text"],
+  messageId: [text, "text"],
+  queue: [text, "text"],
+  type: [orNull(text), "text or null"],
+  key: [orNull(text), "text or null"],
+  keyBase64: [ifAny(base64), "base64"],
+  reason: [reason, `one of ${REASONS.join(", ")}`],
+  cause: [name, "text"],
+  step: [orNull(text), "text or null"],
+  completed: [listOf(text), "an array of step names"],
+  failures: [
+    listOf(shape({ step: orNull(text), reason, error, attempts: count })),
+    "an array of { step, reason, error, attempts }",
+  ],
+  error: [error, "{ name, message, stack }"],
+  issues: [listOf(shape({ path: text, message: text })), "an array of { path, message }"],
+  attempts: [count, "a whole number"],
+  replays: [count, "a whole number"],
+  failedAt: [time, "a time such as 2026-12-21T09:30:00.000Z"],
+  source: [text, "text"],
+  recordType: [ifAny(text), "text"],
+  jobName: [ifAny(text), "text"],
+  redact: [ifAny(listOf(text)), "an array of paths"],
+  headers: [(value) => isObject(value) && Object.values(value).every(text), "an object of text"],
+  rawHeaders: [ifAny(listOf(header)), "an array of [name, value]"],
+  body: [ifAny(orNull(text)), "text or null"],
+  bodyBase64: [ifAny(base64), "base64"],
+  originalBody: [ifAny(orNull(text)), "text or null"],
+  originalBodyBase64: [ifAny(base64), "base64"],
+};
+
+const FIELD_TESTS = Object.entries(FIELDS);
+
+/** Says why `value` is not a whole dead letter, without quoting any of it. Undefined if it is one. */
+export function letterProblem(value: Record<string, unknown>): string | undefined {
+  for (const [field, [test, expected]] of FIELD_TESTS) {
+    if (test(value[field])) continue;
+    return value[field] === undefined ? `${field} is missing` : `${field} must be ${expected}`;
+  }
+  const hasOneBody = (value.body === undefined) !== (value.bodyBase64 === undefined);
+  return hasOneBody ? undefined : "it must have one of body and bodyBase64";
 }

@@ -32,6 +32,11 @@ conformance({
     };
   },
 
+  async damageLetter({ queue }, id, text) {
+    const redis = new Redis(SHARED_URL);
+    await redis.hset(`bull:${queue}-dead:letter-${id}`, "data", text).finally(() => redis.disconnect());
+  },
+
   async urlWithPassword(password) {
     const url = new URL(SHARED_URL);
     url.username = "nobody";

@@ -2,12 +2,46 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { PermanentError } from "postroom";
 import { expect } from "vitest";
 import { exported, many } from "../dead-letters/rig.js";
-import { project } from "../support/cli.js";
+import { jsonLines, project } from "../support/cli.js";
 import { collect, until } from "../support/wait.js";
 import type { Case } from "./cases.js";
 import { Job, jobs, letters, onJob, readiness, settled } from "./scene.js";
 
 export function deadLetters(it: Case) {
+  it("a damaged dead letter is named, exported and discarded, and the rest are served", async (given) => {
+    const { open, run, start, subject } = given;
+    const room = open([onJob(() => {})]);
+    const damage = ['{"card":"4111-1111","version":7}', '{"version":1,"id":"', "null", "fields", "id"];
+    await room.sendRaw(jobs(damage.length + 2).map(({ n }) => ({ type: "nope", body: `${n}` })));
+    await room.drain();
+    const [first, ...others] = await letters(room);
+    const last = others.pop();
+    damage[3] = JSON.stringify({ ...others[3], error: null });
+    damage[4] = JSON.stringify({ ...others[4], id: first.id });
+    const ids = others.map(({ id }) => id);
+    for (const [at, id] of ids.entries()) await subject.damageLetter?.(given, id, damage[at]);
+    if (!subject.damageLetter) return;
+
+    const dead = open().deadLetters();
+    expect(await dead.summary()).toMatchObject([{ cause: "damaged", count: 5 }, { count: 2 }]);
+    expect(await dead.get(last.id)).toEqual(last);
+    expect((await dead.get(ids[0])).error.message).toContain(`Dead letter ${ids[0]} is damaged`);
+    expect(await run(["dlq", "show", ids[0]])).not.toContain("4111");
+    const copies = jsonLines(await run(["dlq", "export", "--cause", "damaged"]));
+    expect(copies.map(({ id, body }) => [id, body])).toEqual(ids.map((id, at) => [id, damage[at]]));
+    expect(
+      await open([], { queue: `${given.queue}-copy` })
+        .deadLetters()
+        .import(copies),
+    ).toEqual({ imported: 5 });
+
+    const { stdout } = await start(["dlq", "replay", "--all"]).ended;
+    expect(stdout).toMatch(/Replayed 2 letters.*Skipped 5 that are damaged/s);
+    expect(await dead.discard({ id: ids[0] })).toEqual({ discarded: 1 });
+    expect(await dead.discard({ cause: "damaged" })).toEqual({ discarded: 4 });
+    expect(await room.status()).toMatchObject({ dead: 0 });
+  });
+
   it("bytes that cannot be read become one letter, untried, and hold up nothing", async ({ open, queue }) => {
     const seen = [];
     const room = open([onJob(({ n }) => seen.push(n))]);

@@ -15,6 +15,9 @@ export interface Subject {
   /** The same, and `start` makes writes of dead letters fail. It is called while a worker is running. */
   withRefusedLetters(cleanUp: CleanUp): Promise<Place & Fault>;
 
+  /** Overwrites what is stored for the dead letter `id`, as a dashboard or a slip of the hand might. */
+  damageLetter?(place: Place, id: string, text: string): Promise<void> | void;
+
   /** A URL that holds `password`, and at which the test's broker refuses the client or is not there. */
   urlWithPassword?(password: string, cleanUp: CleanUp): Promise<string>;
 

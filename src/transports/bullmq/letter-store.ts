@@ -17,14 +17,16 @@ import {
 } from "./lua/letters.js";
 import type { Script } from "./lua/script.js";
 
-/** A letter that is fetched by itself, with time to suit its size. */
-type Large = [jobId: Buffer, size: number];
-/** Null if it is gone. */
-type Stored = Buffer | Large | null;
+/** A large dead letter comes as its size, and is then fetched by itself, with time to suit. */
+type Stored = [jobId: Buffer, json: Buffer | number | null];
+
+const PLAIN_PREFIX = "letter-";
 
 /** Job ids share a key space with the queue's own keys, and may not be integers or hold a colon. */
 export function letterJobId(id: string): string {
-  if (/^[\w-]{1,100}$/.test(id)) return `letter-${id}`;
+  if (/^[\w-]{1,100}$/.test(id)) return PLAIN_PREFIX + id;
+  // A hash cannot be turned back, so a damaged dead letter that is stored under one goes by its job id.
+  if (/^letter\.[0-9a-f]{64}$/.test(id)) return id;
   return `letter.${createHash("sha256").update(id, "utf16le").digest("hex")}`;
 }
 
@@ -105,15 +107,20 @@ export class BullmqLetters implements LetterStore {
 
   async #parse(page: readonly Stored[]): Promise<Letter[]> {
     const letters: Letter[] = [];
-    for (const stored of page) {
-      const json = Array.isArray(stored) ? await this.#fetch(stored) : stored;
-      if (json) letters.push(parseLetter(json.toString()));
+    for (const [idBytes, found] of page) {
+      const jobId = idBytes.toString();
+      const json = typeof found === "number" ? await this.#fetch(jobId, found) : found;
+      // It was removed between the two reads.
+      if (json === null && found !== null) continue;
+      const id = jobId.startsWith(PLAIN_PREFIX) ? jobId.slice(PLAIN_PREFIX.length) : jobId;
+      const holds = (own: string): boolean => own === id || letterJobId(own) === jobId;
+      letters.push(parseLetter(json, { id, queue: this.#keys.name, holds }));
     }
     return letters;
   }
 
-  #fetch([jobId, size]: Large): Promise<Buffer | null> {
-    const key = this.#keys.deadBase + jobId.toString();
+  #fetch(jobId: string, size: number): Promise<Buffer | null> {
+    const key = this.#keys.deadBase + jobId;
     return this.#connection.run((client) => client.hgetBuffer(key, "data"), Math.floor(size / BYTES_PER_MS));
   }
 }

@@ -6,6 +6,7 @@ import { errorMessage } from "../../../base/describe-error.js";
 import { printable } from "../../../base/printable.js";
 import type { CauseForecast } from "../../../dead-letters/forecast.js";
 import type { DryRunResult, ReplayResult } from "../../../dead-letters/options.js";
+import { DAMAGED_CAUSE } from "../../../records/letter.js";
 import { once, withExamples } from "../../flags.js";
 import { withRoom } from "../../open-room.js";
 import { paint, printJson } from "../../output/print.js";
@@ -134,11 +135,13 @@ function replayLines(
   if (skipped > unfit)
     lines.push(`Skipped ${number(skipped - unfit)} that someone else replayed or discarded meanwhile.`);
   if (unfit === 0) return lines;
+  const onlyDamaged = causes.every(({ cause, wouldFail }) => wouldFail === 0 || cause === DAMAGED_CAUSE);
+  const why = onlyDamaged ? `${unfit === 1 ? "is" : "are"} damaged` : "the edit did not mend";
   return [
     ...lines,
     paint(
       "yellow",
-      `Skipped ${number(unfit)} that the edit did not mend. Nothing about ${unfit === 1 ? "it" : "them"} has changed.`,
+      `Skipped ${number(unfit)} that ${why}. Nothing about ${unfit === 1 ? "it" : "them"} has changed.`,
     ),
     ...causeLines(
       causes.filter(({ wouldFail }) => wouldFail > 0),

@@ -96,11 +96,11 @@ local function deleteLetters(stride, release)
 end
 `;
 
-/** Gives a letter's JSON and its size. In place of a large one it gives a Large of letter-store.ts. */
+/** Gives a Stored of letter-store.ts, and the size of its JSON. */
 const readLetter = `
 local function readLetter(id)
   local size = call("HSTRLEN", dead .. id, "data")
-  return size > ${BATCH_BYTES} and {id, size} or call("HGET", dead .. id, "data"), size
+  return {id, size > ${BATCH_BYTES} and size or call("HGET", dead .. id, "data")}, size
 end
 `;
 
