@@ -6,7 +6,7 @@ import { z } from "zod";
 import { causeOf } from "../../src/dead-letters/cause.js";
 import { letterJobId } from "../../src/transports/bullmq/letter-store.js";
 import { partitionOf } from "../../src/transports/kafka/client/partitioner.js";
-import { readBookmark } from "../../src/transports/kafka/group/bookmark.js";
+import { readCommitState } from "../../src/transports/kafka/group/commit-state.js";
 import { CRASHED } from "../../src/worker/quarantine.js";
 import { bury } from "../dead-letters/bury.js";
 
@@ -69,7 +69,7 @@ test("Kafka commit metadata whose notes are deflated", () => {
   const metadata =
     'postroom:1:{"offset":100,"seen":200,"unfinished":"wYg","reach":208,"careful":204,"notes":"vY-5DYAwEAR72fgCHvG5lZMDC45H4rHwESCL3hEZDcAUMKNhTiit8qKsmzJ5oAinKovXAJMR2m3xs6h0MIx106k_YQm9m-ZjlwDDEUHFw6Ad3T4I6C247GWJ0x8axfcj9gY"}';
   const progress = { attempts: 2, completed: ["notify"], failures: [{ step: "charge", attempts: 2 }] };
-  expect(readBookmark("It", 100, metadata)).toEqual({
+  expect(readCommitState("It", 100, metadata)).toEqual({
     seen: 200,
     unfinished: [100, 101, 150],
     reach: 208,

@@ -3,27 +3,27 @@ import { describe, expect, it } from "vitest";
 import { assign } from "../../src/transports/kafka/group/assignor.js";
 import {
   offsetOf,
-  readBookmark,
+  readCommitState,
   roomForOffsets,
-  writeBookmark,
-} from "../../src/transports/kafka/group/bookmark.js";
+  writeCommitState,
+} from "../../src/transports/kafka/group/commit-state.js";
 import { gapCost } from "../../src/transports/kafka/group/offset-list.js";
 import { parseKafkaUrl } from "../../src/transports/kafka/url.js";
 
 const range = (count: number) => Array.from({ length: count }, (_, n) => n);
 const progress = { attempts: 1, completed: [], failures: [] };
 
-function stored(bookmark, limit = 4096) {
-  const { metadata } = writeBookmark(bookmark, limit);
+function stored(state, limit = 4096) {
+  const { metadata } = writeCommitState(state, limit);
   expect(Buffer.byteLength(metadata)).toBeLessThanOrEqual(limit);
-  return readBookmark("It", offsetOf(bookmark), metadata);
+  return readCommitState("It", offsetOf(state), metadata);
 }
 
 describe("commit metadata", () => {
   it("of version 1 stays readable", () => {
     const metadata =
       'postroom:1:{"offset":7,"seen":20,"unfinished":"yA","reach":28,"notes":[[1,99,{"attempts":2}]]}';
-    expect(readBookmark("It", 7, metadata)).toEqual({
+    expect(readCommitState("It", 7, metadata)).toEqual({
       seen: 20,
       unfinished: [7, 8, 12],
       reach: 28,
@@ -41,14 +41,14 @@ describe("commit metadata", () => {
       fc.property(gaps, fc.integer({ min: 1, max: 5 }), fc.constantFrom(512, 4096), (steps, every, limit) => {
         let [offset, room] = [2 ** 50, roomForOffsets(limit)];
         const all = steps.filter((gap) => (room -= gapCost(gap)) >= 0).map((gap) => (offset += gap));
-        const bookmark = {
+        const state = {
           seen: offset + 1,
           unfinished: all.filter((_, at) => at % every === 0),
           reach: offset + 9,
           careful: offset,
           notes: [],
         };
-        expect(stored(bookmark, limit)).toEqual(bookmark);
+        expect(stored(state, limit)).toEqual(state);
       }),
     );
   });

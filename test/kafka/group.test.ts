@@ -29,6 +29,27 @@ describe.concurrent("a group", () => {
     expect(await second.transport.depth(place.queue)).toEqual({ waiting: 1 });
   });
 
+  it("delivers a worker's share, and one more for each parked delivery", async ({ onTestFinished: end }) => {
+    const place = freshPlace();
+    const reader = await read(place, end, () => undefined, { concurrency: 3 });
+    await reader.transport.send(place.queue, numbered(400));
+    await until("the share is delivered", () => reader.seen.length >= 3);
+    expect(reader.seen).toHaveLength(3);
+    for (let parked = 0; parked < 300; parked++) reader.park();
+    await until("more are delivered", () => reader.seen.length >= 303);
+    expect(reader.seen).toHaveLength(303);
+  });
+
+  it("tells each worker which fraction of the partitions it owns", async ({ onTestFinished: end }) => {
+    const place = freshPlace();
+    await createTopic(place.queue, 3);
+    const first = await (await read(place, end)).started;
+    expect(first.ownedFraction()).toBe(1);
+    const second = await (await read(place, end)).started;
+    await until("a partition has moved", () => second.ownedFraction() > 0);
+    expect([first.ownedFraction(), second.ownedFraction()]).toEqual([2 / 3, 1 / 3]);
+  });
+
   it("keeps its worker through handlers that never let the event loop turn", async ({
     onTestFinished: end,
   }) => {

@@ -32,7 +32,14 @@ export function open({ url }, cleanUp, { lease = 10_000, kafka = undefined } = {
 export function reading(place, cleanUp, decide = () => DONE, { concurrency = 32, ...options } = {}) {
   const transport = open(place, cleanUp, options);
   const stopping = new AbortController();
+  let parked = 0;
+  let onRoom;
   const reader = {
+    /** Marks one more delivery as parked, so that it no longer counts against the share. */
+    park() {
+      parked++;
+      onRoom();
+    },
     transport,
     deliveries: [],
     /** The number in each delivered body. */
@@ -50,6 +57,11 @@ export function reading(place, cleanUp, decide = () => DONE, { concurrency = 32,
   };
   reader.started = transport.consume(place.queue, {
     concurrency,
+    share: concurrency,
+    get parked() {
+      return parked;
+    },
+    onRoom: (listener) => (onRoom = listener),
     stopping: stopping.signal,
     async deliver(delivery) {
       const n = parseInt(delivery.record.body);

@@ -33,7 +33,8 @@ describe.concurrent("sending to Kafka", () => {
     const transport = open(place, end);
     const refusal = await transport.admission(place.queue);
     const sized = (size) => ({ body: "x".repeat(size), key: "k", headers: [], type: "JOB" });
-    expect(refusal({ ...sized(1), delay: 5 })).toMatch(/no delayed delivery/);
+    expect(refusal({ ...sized(1), delay: 5 })).toMatch(/no delayed delivery.*"outbox" option/);
+    expect(refusal({ ...sized(1), id: "1", unique: 5 })).toMatch(/"unique" is refused.*"outbox" option/);
 
     const largest = range(5000).findLast((size) => refusal(sized(size)) === undefined);
     expect(refusal(sized(largest + 1))).toMatch(/takes 5001 bytes.*allows 5000/);

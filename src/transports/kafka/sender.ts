@@ -8,6 +8,8 @@ import { sizeAlone } from "./client/write-batch.js";
 import type { Topic } from "./topics.js";
 import { isNewer, toWire } from "./wire-record.js";
 
+const USE_OUTBOX = 'Set the "outbox" option (--outbox) to a PostgreSQL URL to send such messages.';
+
 /** Writes records to the topic of a queue. */
 export class Sender {
   readonly #topic: Topic;
@@ -27,7 +29,10 @@ export class Sender {
     this.#limit = await this.#topic.prepare();
     return (record) => {
       if (record.delay) {
-        return "Kafka has no delayed delivery, so a message with a delay is refused. Send it when it is due.";
+        return `Kafka has no delayed delivery, so a message with "delay" or "at" is refused. ${USE_OUTBOX}`;
+      }
+      if (record.unique !== undefined) {
+        return `Kafka does not remember message ids, so a message with "unique" is refused. ${USE_OUTBOX}`;
       }
       if (isNewer(record)) {
         return "The header postroom-format is reserved, and this value would stop every worker. Rename it.";

@@ -1,7 +1,7 @@
 import { ignore } from "../../../base/maybe-async.js";
 import { type Cluster, partitionId, type TopicPartition } from "./cluster.js";
 import { errorType, explainDenial, MissingTopicError } from "./errors.js";
-import { Outbox } from "./outbox.js";
+import { ProduceBatcher } from "./produce-batcher.js";
 import { type Batch, signBatch, type WireRecord, writeBatch, type Writer } from "./write-batch.js";
 
 /** Reading one record means fetching its whole batch, so batches stay well under the usual limit. */
@@ -17,7 +17,7 @@ interface Stream {
 export class Producer {
   readonly #cluster: Cluster;
   readonly #streams = new Map<string, Stream>();
-  readonly #outbox = new Outbox();
+  readonly #batcher = new ProduceBatcher();
   #identity: Promise<Writer> | undefined;
 
   constructor(cluster: Cluster) {
@@ -61,7 +61,7 @@ export class Producer {
     const writer = (stream.writer ??= await this.#identify());
     const link = this.#cluster.link(await this.#cluster.leader(partition));
     try {
-      const offset = await this.#outbox.post(link, partition, signBatch(batch, writer));
+      const offset = await this.#batcher.post(link, partition, signBatch(batch, writer));
       stream.writer = { ...writer, sequence: (writer.sequence + batch.count) % 2 ** 31 };
       return offset;
     } catch (error) {

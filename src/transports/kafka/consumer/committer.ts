@@ -4,7 +4,7 @@ import { ConfigError } from "../../../base/config-error.js";
 import type { Receiver } from "../../contract.js";
 import { keepTrying } from "../../keep-trying.js";
 import { errorType, isFinal } from "../client/errors.js";
-import { offsetOf, roomForOffsets, writeBookmark } from "../group/bookmark.js";
+import { offsetOf, roomForOffsets, writeCommitState } from "../group/commit-state.js";
 import type { Membership } from "../group/membership.js";
 import type { Partition } from "./partition.js";
 
@@ -27,7 +27,7 @@ interface CommitterParts extends Pick<Receiver, "trouble" | "fail"> {
   readonly afterCommit: () => void;
 }
 
-/** Commits the bookmarks of partitions that have changed, one request at a time. */
+/** Commits the states of partitions that have changed, one request at a time. */
 export class Committer {
   readonly #parts: CommitterParts;
   readonly #broken = new AbortController();
@@ -111,13 +111,13 @@ export class Committer {
   async #store(partitions: readonly Partition[]): Promise<boolean> {
     if (partitions.length === 0) return true;
     const commits = partitions.map((partition) => {
-      const { bookmark, confirm } = partition.snapshot(roomForOffsets(this.#limit));
-      const { metadata, whole } = writeBookmark(bookmark, this.#limit);
+      const { state, confirm } = partition.snapshot(roomForOffsets(this.#limit));
+      const { metadata, whole } = writeCommitState(state, this.#limit);
       if (!whole) this.#warn(partition);
       return {
         topic: partition.topic,
         index: partition.index,
-        offset: offsetOf(bookmark),
+        offset: offsetOf(state),
         metadata,
         confirm,
       };

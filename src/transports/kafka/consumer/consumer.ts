@@ -6,7 +6,7 @@ import { keepTrying } from "../../keep-trying.js";
 import type { Cluster, TopicPartition } from "../client/cluster.js";
 import { isFinal } from "../client/errors.js";
 import type { Assignment } from "../group/assignor.js";
-import { type Bookmark, bookmarkAt } from "../group/bookmark.js";
+import { type CommitState, commitStateAt } from "../group/commit-state.js";
 import { lagOf } from "../group/group.js";
 import { Membership } from "../group/membership.js";
 import type { GroupTopics } from "../group-topics.js";
@@ -90,6 +90,7 @@ export class KafkaConsumer implements Consumer {
       replaced: (partition) => this.#replaced(partition),
       doubt: () => this.#surveySoon(),
     });
+    receiver.onRoom(() => this.#started && this.#deliveries.wake());
     cluster.closed.addEventListener("abort", () => this.#partitions.forEach((one) => this.#drop(one)));
   }
 
@@ -126,6 +127,13 @@ export class KafkaConsumer implements Consumer {
     this.#committer.hurry();
     if (this.#partitions.some(({ held }) => held > 0)) return false;
     return (await this.#cluster.persist(() => lagOf(this.#cluster, this.#topics.group))) === 0;
+  }
+
+  /** The replay topic does not count, so a worker that reads only replays owns 0. */
+  ownedFraction(): number {
+    const { source } = this.#topics.group;
+    const owned = this.#of(source).length;
+    return owned && owned / Math.max(owned, this.#counts.get(source) ?? 0);
   }
 
   async close(ms: number): Promise<void> {
@@ -169,15 +177,15 @@ export class KafkaConsumer implements Consumer {
       const owned = new Set(this.#of(topic).map(({ index }) => index));
       const gained = indexes.filter((index) => !owned.has(index));
       if (gained.length === 0) continue;
-      const bookmarks = await startingPoints(parts, topic, gained, !this.#started);
+      const states = await startingPoints(parts, topic, gained, !this.#started);
       if (evictions !== this.#evictions || this.#cluster.closed.aborted) return;
-      for (const index of gained) this.#own({ topic, index }, bookmarks.get(index) ?? bookmarkAt(0));
+      for (const index of gained) this.#own({ topic, index }, states.get(index) ?? commitStateAt(0));
     }
     this.#wake();
   }
 
-  #own(which: TopicPartition, bookmark: Bookmark): Partition {
-    const partition = new Partition(which, bookmark, this.#receiver.concurrency, {
+  #own(which: TopicPartition, state: CommitState): Partition {
+    const partition = new Partition(which, state, this.#receiver.concurrency, {
       runnable: () => this.#deliveries.wake(),
       needsCommit: () => {
         this.#committer.changed(partition);
@@ -227,7 +235,7 @@ export class KafkaConsumer implements Consumer {
     );
     this.#drop(partition);
     // Left as it is, the old offset would skip records once the log has grown past it.
-    this.#committer.changed(this.#own(partition, bookmarkAt(0)));
+    this.#committer.changed(this.#own(partition, commitStateAt(0)));
   }
 
   /** The mark is only a fallback, so a failure waits for the next call, here or on the next owner. */

@@ -129,8 +129,8 @@ export class Deliveries implements Settler {
   };
 
   #hasRoom(): boolean {
-    const { concurrency, stopping } = this.#parts.receiver;
-    return this.#running < concurrency && this.#letters.size < concurrency && !stopping.aborted;
+    const { concurrency, share, parked, stopping } = this.#parts.receiver;
+    return this.#running - parked < share && this.#letters.size < concurrency && !stopping.aborted;
   }
 
   #startSlice(now: number): number {

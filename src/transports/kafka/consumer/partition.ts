@@ -3,9 +3,9 @@ import type { Progress } from "../../../records/progress.js";
 import { type Bytes, type QueueRecord, toBuffer } from "../../../records/record.js";
 import type { TopicPartition } from "../client/cluster.js";
 import type { StoredRecord } from "../client/read-batches.js";
-import { type Bookmark, type Note, offsetOf } from "../group/bookmark.js";
+import { type CommitState, type Note, offsetOf } from "../group/commit-state.js";
 import { gapCost } from "../group/offset-list.js";
-import { Inheritance } from "./inheritance.js";
+import { PreviousOwner } from "./previous-owner.js";
 
 /** About what a record takes in memory beyond its bytes. */
 const OVERHEAD = 400;
@@ -58,7 +58,7 @@ export class Partition implements TopicPartition {
   /** While "leaving" it starts nothing new; once "closing" it has nothing running either. */
   state: "owned" | "leaving" | "closing" | "gone" = "owned";
   readonly #events: PartitionEvents;
-  readonly #inherited: Inheritance;
+  readonly #inherited: PreviousOwner;
   readonly #fetched = new Fifo<Entry>();
   /** Taken up, in the order of their offsets. Each snapshot clears out the finished. */
   #open: Entry[] = [];
@@ -74,14 +74,14 @@ export class Partition implements TopicPartition {
 
   constructor(
     { topic, index }: TopicPartition,
-    bookmark: Bookmark,
+    state: CommitState,
     concurrency: number,
     events: PartitionEvents,
   ) {
     this.topic = topic;
     this.index = index;
-    this.position = this.committed = offsetOf(bookmark);
-    this.#inherited = new Inheritance(bookmark, concurrency);
+    this.position = this.committed = offsetOf(state);
+    this.#inherited = new PreviousOwner(state, concurrency);
     this.#events = events;
   }
 
@@ -165,7 +165,7 @@ export class Partition implements TopicPartition {
   }
 
   /** What to commit, with `room` bits for the unfinished. Call `confirm` once the broker has it. */
-  snapshot(room: number): { bookmark: Bookmark; confirm: () => void } {
+  snapshot(room: number): { state: CommitState; confirm: () => void } {
     const cursor = this.#fetched.at(0)?.offset ?? this.position;
     const inherited = this.#inherited.from(cursor);
     const open = (this.#open = this.#open.filter(({ finished }) => !finished));
@@ -186,7 +186,7 @@ export class Partition implements TopicPartition {
     const untried = open.find((entry) => entry.interrupted)?.offset ?? cursor;
     const seen = Math.max(cursor, this.#inherited.seen);
     return {
-      bookmark: {
+      state: {
         seen,
         unfinished,
         reach: this.state === "closing" ? this.#inherited.reachPast(untried) : reach,

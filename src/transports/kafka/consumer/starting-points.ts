@@ -1,8 +1,8 @@
 import type { Cluster, TopicPartition } from "../client/cluster.js";
 import { CODES, errorFromCode } from "../client/errors.js";
 import { logOffset, type Position } from "../client/fetch.js";
-import { type Bookmark, bookmarkAt } from "../group/bookmark.js";
-import { type Group, readBookmarks } from "../group/group.js";
+import { type CommitState, commitStateAt } from "../group/commit-state.js";
+import { type Group, readCommitStates } from "../group/group.js";
 import type { Membership } from "../group/membership.js";
 
 interface Parts {
@@ -20,22 +20,22 @@ export async function startingPoints(
   topic: string,
   gained: readonly number[],
   isStarting: boolean,
-): Promise<Map<number, Bookmark>> {
+): Promise<Map<number, CommitState>> {
   // The group's leader may know of partitions that this member's broker does not.
   const count = Math.max((await cluster.partitions(topic, 0)).length, ...gained.map((index) => index + 1));
   const partitions = Array.from({ length: count }, (_, index): TopicPartition => ({ topic, index }));
-  const bookmarks = await readBookmarks(cluster, group.id, partitions);
+  const states = await readCommitStates(cluster, group.id, partitions);
   let starts: Position[] = [];
-  if (topic === group.replay && gained.includes(0) && !bookmarks.has(0)) {
+  if (topic === group.replay && gained.includes(0) && !states.has(0)) {
     const offset = await group.mark.read();
     if (offset > 0) starts = [{ topic, index: 0, offset }];
-  } else if (topic === group.source && group.from === "latest" && isStarting && bookmarks.size === 0) {
+  } else if (topic === group.source && group.from === "latest" && isStarting && states.size === 0) {
     starts = await Promise.all(
       partitions.map(async (one) => ({ ...one, offset: await logOffset(cluster, one, "end") })),
     );
   }
   if (starts.length > 0 && !(await membership.commit(starts.map((one) => ({ ...one, metadata: "" })))))
     throw errorFromCode(CODES.rebalanceInProgress);
-  for (const { index, offset } of starts) bookmarks.set(index, bookmarkAt(offset));
-  return bookmarks;
+  for (const { index, offset } of starts) states.set(index, commitStateAt(offset));
+  return states;
 }

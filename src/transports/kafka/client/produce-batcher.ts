@@ -23,7 +23,7 @@ type Receipts = Map<string, { readonly code: number; readonly offset: number }>;
  * Puts the batches that one turn of the event loop has for a broker into one request. A broker serves a
  * connection's requests one by one, so a request for each would wait for the replicas once for each.
  */
-export class Outbox {
+export class ProduceBatcher {
   readonly #loads = new Map<Link, Load>();
 
   /** Resolves with the batch's offset. A partition may have only one batch under way. */

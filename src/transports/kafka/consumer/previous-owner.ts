@@ -1,4 +1,4 @@
-import { type Bookmark, type Note, offsetOf } from "../group/bookmark.js";
+import { type CommitState, type Note, offsetOf } from "../group/commit-state.js";
 
 /** At least this many records of a partition are taken for interrupted after a first crash. */
 const MIN_SUSPECTS = 100;
@@ -10,7 +10,7 @@ const MIN_SUSPECTS = 100;
  * thousands, which would take long to run alone. So only the oldest are suspects, and the rest run with
  * a short reach: if the killer is among those, the next owner suspects everything within it.
  */
-export class Inheritance {
+export class PreviousOwner {
   readonly seen: number;
   readonly #unfinished: ReadonlySet<number>;
   readonly #ascending: readonly number[];
@@ -20,14 +20,14 @@ export class Inheritance {
   #careful: number;
   #suspects: number;
 
-  constructor(bookmark: Bookmark, concurrency: number) {
-    this.seen = bookmark.seen;
-    this.#unfinished = new Set(bookmark.unfinished);
-    this.#ascending = bookmark.unfinished;
-    this.#notes = new Map(bookmark.notes.map((note) => [note.offset, note]));
-    this.#reach = bookmark.reach ?? 0;
-    this.#careful = Math.max(bookmark.careful ?? 0, this.#reach);
-    const wasCareful = (bookmark.careful ?? 0) > offsetOf(bookmark);
+  constructor(state: CommitState, concurrency: number) {
+    this.seen = state.seen;
+    this.#unfinished = new Set(state.unfinished);
+    this.#ascending = state.unfinished;
+    this.#notes = new Map(state.notes.map((note) => [note.offset, note]));
+    this.#reach = state.reach ?? 0;
+    this.#careful = Math.max(state.careful ?? 0, this.#reach);
+    const wasCareful = (state.careful ?? 0) > offsetOf(state);
     this.#suspects = wasCareful ? Infinity : Math.max(MIN_SUSPECTS, concurrency);
   }
 
@@ -67,8 +67,8 @@ export class Inheritance {
     return this.#careful > offset ? this.#careful : undefined;
   }
 
-  /** What must stay in the bookmark because it has not been taken up yet. */
-  from(cursor: number): Pick<Bookmark, "unfinished" | "notes"> {
+  /** What must stay in the state because it has not been taken up yet. */
+  from(cursor: number): Pick<CommitState, "unfinished" | "notes"> {
     return {
       unfinished: cursor < this.seen ? [...this.#unfinished].filter((offset) => offset >= cursor) : [],
       notes: [...this.#notes.values()].filter((note) => note.offset >= cursor),

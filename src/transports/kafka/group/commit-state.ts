@@ -10,7 +10,7 @@ const MAX_NOTES = 512;
 const MAX_PLAIN_NOTES = 64;
 
 /** How far a group has come in one partition: the committed offset and its metadata. */
-export interface Bookmark {
+export interface CommitState {
   /** Every record before this is finished, but for those in `unfinished`. */
   readonly seen: number;
   readonly unfinished: readonly number[];
@@ -30,20 +30,20 @@ export interface Note {
 
 type NoteJson = [fromOffset: number, due: number, progress: Progress | null];
 
-interface BookmarkJson extends Pick<Bookmark, "seen" | "reach" | "careful"> {
+interface CommitStateJson extends Pick<CommitState, "seen" | "reach" | "careful"> {
   readonly offset: number;
   readonly unfinished?: string | undefined;
   /** As text, they are deflated. */
   readonly notes?: NoteJson[] | string | undefined;
 }
 
-export function bookmarkAt(offset: number): Bookmark {
+export function commitStateAt(offset: number): CommitState {
   return { seen: offset, unfinished: [], notes: [] };
 }
 
 /** The offset to commit, which never passes an unfinished record. */
-export function offsetOf(bookmark: Bookmark): number {
-  return bookmark.unfinished[0] ?? bookmark.seen;
+export function offsetOf(state: CommitState): number {
+  return state.unfinished[0] ?? state.seen;
 }
 
 /** The bits that the list of unfinished records may take in metadata of `limit` bytes. */
@@ -52,30 +52,30 @@ export function roomForOffsets(limit: number): number {
 }
 
 /** At most `limit` bytes. `whole` is false if a count of attempts or a finished record was left out. */
-export function writeBookmark(bookmark: Bookmark, limit: number): { metadata: string; whole: boolean } {
-  const { seen, reach, careful } = bookmark;
-  const offset = offsetOf(bookmark);
-  const unfinished = packOffsets(bookmark.unfinished, offset) || undefined;
+export function writeCommitState(state: CommitState, limit: number): { metadata: string; whole: boolean } {
+  const { seen, reach, careful } = state;
+  const offset = offsetOf(state);
+  const unfinished = packOffsets(state.unfinished, offset) || undefined;
   let metadata = "";
-  const fits = (notes: BookmarkJson["notes"]): boolean => {
-    const json: BookmarkJson = { offset, seen, unfinished, reach, careful, notes };
+  const fits = (notes: CommitStateJson["notes"]): boolean => {
+    const json: CommitStateJson = { offset, seen, unfinished, reach, careful, notes };
     metadata = `postroom:${FORMAT}:${JSON.stringify(json)}`;
     return Buffer.byteLength(metadata) <= limit;
   };
-  for (const notes of everFewer(bookmark.notes)) {
+  for (const notes of everFewer(state.notes)) {
     const json = notes.map((note): NoteJson => [note.offset - offset, note.due, note.progress ?? null]);
     const found =
       json.length === 0
         ? fits(undefined)
         : (json.length <= MAX_PLAIN_NOTES && fits(json)) ||
           fits(deflateRawSync(JSON.stringify(json)).toString("base64url"));
-    if (found) return { metadata, whole: notes.length === bookmark.notes.length };
+    if (found) return { metadata, whole: notes.length === state.notes.length };
   }
   // Only where the broker allows less than was thought: what finished past the cut will run again.
-  const kept = bookmark.unfinished.slice(0, bookmark.unfinished.length >> 1);
-  const cut = bookmark.unfinished[kept.length];
+  const kept = state.unfinished.slice(0, state.unfinished.length >> 1);
+  const cut = state.unfinished[kept.length];
   if (cut === undefined) return { metadata, whole: false };
-  return { ...writeBookmark({ ...bookmark, unfinished: kept, seen: cut }, limit), whole: false };
+  return { ...writeCommitState({ ...state, unfinished: kept, seen: cut }, limit), whole: false };
 }
 
 /** First the errors go, then the notes of the latest records. A suspect's count of crashes goes last. */
@@ -98,13 +98,13 @@ function edit(note: Note, changes: Partial<Progress>): Note {
 }
 
 /** Metadata of another program, or left over from before the offset was moved, says nothing. */
-export function readBookmark(subject: string, offset: number, metadata: string | null): Bookmark {
+export function readCommitState(subject: string, offset: number, metadata: string | null): CommitState {
   const [, version, text] = STORED.exec(metadata ?? "") ?? [];
-  if (text === undefined) return bookmarkAt(offset);
+  if (text === undefined) return commitStateAt(offset);
   checkFormat(subject, Number(version), FORMAT);
   try {
-    const json = JSON.parse(text) as BookmarkJson;
-    if (json.offset !== offset || !(json.seen >= offset)) return bookmarkAt(offset);
+    const json = JSON.parse(text) as CommitStateJson;
+    if (json.offset !== offset || !(json.seen >= offset)) return commitStateAt(offset);
     const notes =
       typeof json.notes === "string"
         ? (JSON.parse(inflateRawSync(Buffer.from(json.notes, "base64url")).toString()) as NoteJson[])
@@ -122,6 +122,6 @@ export function readBookmark(subject: string, offset: number, metadata: string |
     };
   } catch {
     // The offset alone can only repeat work.
-    return bookmarkAt(offset);
+    return commitStateAt(offset);
   }
 }
