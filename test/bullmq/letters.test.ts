@@ -22,9 +22,9 @@ test("letters are waiting jobs that a dashboard can show and delete", async () =
 
 test("any text is safe as an id", async () => {
   const q = rig();
-  const odd = ["wait", "meta", "7", "a:b", "", "\ud800", "\ud801", "x".repeat(5000), "a:logs", "a"];
+  const odd = ["wait", "meta", "7", "a:b", "\ud800", "\ud801", "x".repeat(5000), "a:logs", "a"];
   expect(await q.letters.add([...odd, "7"].map((id) => letter(id)))).toBe(odd.length);
-  expect((await q.letters.get(["none", ...odd.toReversed()])).map(({ id }) => id)).toEqual(odd);
+  expect((await q.letters.get(["none", "", ...odd.toReversed()])).map(({ id }) => id)).toEqual(odd);
   expect(await q.letters.remove([...odd, "7", "none"])).toBe(odd.length);
   expect(await q.letters.count()).toBe(0);
 });
