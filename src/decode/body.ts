@@ -1,18 +1,38 @@
 import { errorMessage } from "../base/describe-error.js";
-import { isThenable, type MaybeAsync } from "../base/maybe-async.js";
+import { andThen, isThenable, type MaybeAsync } from "../base/maybe-async.js";
 import { isRetryLater } from "../define/errors.js";
 import type { Codec, MessageType } from "../define/message.js";
+import type { Issue } from "../records/letter.js";
 import { type Bytes, toBuffer } from "../records/record.js";
+import { accepts } from "./check-payload.js";
+import { opensJson } from "./envelopes.js";
 import { keepExact, type Parsed } from "./exact.js";
 import { parseJson } from "./json.js";
 import { Refusal } from "./refusal.js";
 import type { Limits } from "./settings.js";
 import { likelyEncoding, readText } from "./text.js";
 
-export const BODY = "The body";
+const BODY = "The body";
+
+/** What a tombstone is read as. */
+export const TOMBSTONE: Parsed = { text: "null", value: null };
+
+/** A payload as it was read from a body, before `repair` and the schema. */
+export interface Reading {
+  readonly value: unknown;
+  /** The JSON that the value is, or was taken from. Undefined if the body was not read as JSON. */
+  readonly source?: Parsed | undefined;
+  /** Given the schema's issues, says what was assumed about the body, if that may be their cause. */
+  readonly explainGuess?: ((issues: readonly Issue[]) => string | undefined) | undefined;
+}
 
 /** Confluent Schema Registry framing: byte 0, then a big-endian schema id. */
 const PREFIX_BYTES = 5;
+
+export function schemaIdOf(bytes: Bytes): number | undefined {
+  const first = typeof bytes === "string" ? bytes.charCodeAt(0) : bytes[0];
+  return first === 0 && Buffer.byteLength(bytes) >= PREFIX_BYTES ? toBuffer(bytes).readUInt32BE(1) : undefined;
+}
 
 export function checkSize(body: Bytes | null, limits: Limits): void {
   // One UTF-16 unit takes at most three bytes, so most bodies need no counting.
@@ -31,12 +51,31 @@ export function readPayload(
   bytes: Bytes | null,
   limits: Limits,
   subject = BODY,
-): MaybeAsync<unknown> {
-  if (bytes === null) return null;
+): MaybeAsync<Reading> {
+  if (bytes === null) return { value: null };
   const { codec } = type.options;
-  if (codec !== undefined) return runCodec(type, codec, bytes);
-  const parsed = parseBody(bytes, limits.depth, subject);
-  return withExact(type, parsed.value, parsed);
+  if (codec !== undefined) return andThen(runCodec(type, codec, bytes), (value) => ({ value }));
+  const source = parseBody(bytes, limits.depth, subject);
+  return { value: withExact(type, source.value, source), source };
+}
+
+/**
+ * Reads a payload that was picked out of `source`. It may be a value or JSON in a string, and only the
+ * schema can tell which `"42"` is.
+ */
+export function readPicked(
+  type: MessageType,
+  held: unknown,
+  source: Parsed | undefined,
+  limits: Limits,
+  subject: string,
+): MaybeAsync<Reading> {
+  if (typeof held !== "string") return { value: source ? withExact(type, held, source) : held, source };
+  return andThen(!opensJson(held) && accepts(type, held), (isPayload) => {
+    if (isPayload) return { value: held };
+    const inner = parseText(readText(held, subject), limits.depth, subject);
+    return { value: withExact(type, inner.value, inner), source: inner };
+  });
 }
 
 /** `payload`, which is part of `parsed`, with the numbers that its type lists under `exact` as text. */
@@ -47,10 +86,7 @@ export function withExact(type: MessageType, payload: unknown, parsed: Parsed): 
 
 /** The JSON in `bytes`, behind a byte-order mark or a Schema Registry prefix if there is one. */
 export function parseBody(bytes: Bytes, depth: number, subject = BODY): Parsed {
-  const first = typeof bytes === "string" ? bytes.charCodeAt(0) : bytes[0];
-  if (first === 0 && Buffer.byteLength(bytes) >= PREFIX_BYTES) {
-    return parseFramed(toBuffer(bytes), depth, subject);
-  }
+  if (schemaIdOf(bytes) !== undefined) return parseFramed(toBuffer(bytes), depth, subject);
   return parseText(readText(bytes, subject), depth, subject);
 }
 

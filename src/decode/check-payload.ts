@@ -1,9 +1,11 @@
 import type { StandardSchemaV1 } from "@standard-schema/spec";
 import { errorMessage } from "../base/describe-error.js";
-import { isThenable, type MaybeAsync } from "../base/maybe-async.js";
+import { andThen, isThenable, type MaybeAsync } from "../base/maybe-async.js";
 import { isRetryLater } from "../define/errors.js";
 import type { MessageType } from "../define/message.js";
-import { explainIssues, invalidPayload } from "./issues.js";
+import type { Issue } from "../records/letter.js";
+import { explainIssues, invalidPayload, withNote } from "./issues.js";
+import { Refusal } from "./refusal.js";
 import { runSchema } from "./run-schema.js";
 
 /**
@@ -40,18 +42,49 @@ export function checkSchema(type: MessageType, value: unknown): MaybeAsync<unkno
   );
 }
 
+/** `checkPayload` for a record. If the payload is refused, the error also says what was assumed about the body. */
+export function checkDecoded({ type, value, explainGuess }: Checkable): MaybeAsync<unknown> {
+  if (explainGuess === undefined) return checkPayload(type, value);
+  return recover(
+    () => checkPayload(type, value),
+    (refusal) => {
+      throw withNote(refusal, explainGuess(refusal.issues));
+    },
+  );
+}
+
+interface Checkable {
+  readonly type: MessageType;
+  readonly value: unknown;
+  readonly explainGuess?: ((issues: readonly Issue[]) => string | undefined) | undefined;
+}
+
+/** What `checkPayload` returns, or undefined if it refuses the value. */
+export function tryPayload(type: MessageType, value: unknown): MaybeAsync<{ payload: unknown } | undefined> {
+  return recover<{ payload: unknown } | undefined>(
+    () => andThen(checkPayload(type, value), (payload) => ({ payload })),
+    () => undefined,
+  );
+}
+
 /** Whether `checkPayload` passes. */
 export function accepts(type: MessageType, value: unknown): MaybeAsync<boolean> {
-  const no = (thrown: unknown): boolean => {
-    if (isRetryLater(thrown)) throw thrown;
-    return false;
+  return andThen(tryPayload(type, value), (result) => result !== undefined);
+}
+
+/** The result of `run`, or of `instead` if `run` fails with a Refusal. It is sync if both are. */
+export function recover<T>(run: () => MaybeAsync<T>, instead: (refusal: Refusal) => MaybeAsync<T>): MaybeAsync<T> {
+  const caught = (thrown: unknown): MaybeAsync<T> => {
+    if (thrown instanceof Refusal) return instead(thrown);
+    throw thrown;
   };
+  let result: MaybeAsync<T>;
   try {
-    const payload = checkPayload(type, value);
-    return isThenable(payload) ? payload.then(() => true, no) : true;
+    result = run();
   } catch (thrown) {
-    return no(thrown);
+    return caught(thrown);
   }
+  return isThenable(result) ? result.then(undefined, caught) : result;
 }
 
 function payloadOf(type: MessageType, value: unknown, result: StandardSchemaV1.Result<unknown>): unknown {

@@ -1,86 +1,158 @@
 import { clip, errorMessage } from "../base/describe-error.js";
-import { andThen, isThenable, type MaybeAsync } from "../base/maybe-async.js";
+import { andThen, ignore, isThenable, type MaybeAsync } from "../base/maybe-async.js";
 import { didYouMean } from "../base/nearest.js";
 import { printable } from "../base/printable.js";
 import { isRetryLater } from "../define/errors.js";
+import type { InboundDefinition, InboundOptions } from "../define/inbound.js";
 import { isAnyMessage, type MessageType } from "../define/message.js";
-import { type Bytes, headersAsText, type QueueRecord } from "../records/record.js";
-import { checkSize, parseBody, parseText, readPayload, withExact } from "./body.js";
-import { accepts } from "./check-payload.js";
-import { type Envelope, findEnvelope, fromBase64, opensJson } from "./envelopes.js";
+import { type Bytes, headersAsText, headerValue, type QueueRecord } from "../records/record.js";
+import { checkSize, parseBody, type Reading, readPayload, readPicked, TOMBSTONE, withExact } from "./body.js";
+import { isConnectWrapper, unwrapConnect } from "./connect.js";
+import {
+  type Envelope,
+  explainEnvelope,
+  findEnvelope,
+  findTypeHeaders,
+  foldTypeName,
+  fromBase64,
+  idInHeaders,
+  type TypeHeaders,
+} from "./envelopes.js";
 import type { Parsed } from "./exact.js";
+import { InboundReader } from "./inbound.js";
 import { type Container, isObject } from "./json.js";
 import { Refusal } from "./refusal.js";
 import type { DecodeSettings } from "./settings.js";
-import { readText } from "./text.js";
-import { idInHeaders, namesInHeaders } from "./type-headers.js";
 
 /** A record's type, and the value that its `repair` and schema are to see. */
-export interface Decoded {
+export interface Decoded extends Reading {
   readonly type: MessageType;
-  readonly value: unknown;
-  /** The id in the envelope or a header, if there is one. */
+  /** The id from `inbound`, the envelope or a header, if there is one. */
   readonly id: string | undefined;
 }
 
-const TOMBSTONE: Parsed = { text: "null", value: null };
+type Id = string | undefined;
+
 const MAX_NAME_BYTES = 256;
 
-/** Finds the type and the payload of a record. */
+/** Finds the type and the payload of a record, in the order that docs/formats.md gives. */
 export class Decoder {
   readonly #settings: DecodeSettings;
   readonly #byName = new Map<string, MessageType>();
-  readonly #byLooseName = new Map<string, MessageType>();
+  readonly #byFoldedName = new Map<string, MessageType>();
+  readonly #inbound = new Map<string, InboundOptions>();
 
-  constructor(types: readonly MessageType[], settings: DecodeSettings) {
+  constructor(types: readonly MessageType[], settings: DecodeSettings, inbound: readonly InboundDefinition[] = []) {
     this.#settings = settings;
     const named = types.filter((type) => !isAnyMessage(type));
     const aliases = named.flatMap((type) => (type.options.aliases ?? []).map((as) => [as, type] as const));
     for (const [name, type] of [...aliases, ...named.map((type) => [type.name, type] as const)]) {
       this.#byName.set(name, type);
-      this.#byLooseName.set(loosen(name), type);
+      this.#byFoldedName.set(foldTypeName(name), type);
     }
+    for (const { queues, options } of inbound) for (const queue of queues) this.#inbound.set(queue, options);
   }
 
   /** By name or alias, whatever its letter case and the spaces around it. */
   find(name: string): MessageType | undefined {
-    return this.#byName.get(name) ?? this.#byLooseName.get(loosen(name));
+    return this.#byName.get(name) ?? this.#byFoldedName.get(foldTypeName(name));
   }
 
   /** The same, but throws an `unknown-type` Refusal that suggests the nearest name. */
   named(name: string): MessageType {
-    return this.#firstRegistered([name], undefined);
+    return this.find(name) ?? this.#unknown(name, undefined);
   }
 
-  /** Fails only with a Refusal, or with a RetryLaterError from the user's code. */
-  decode(record: QueueRecord, queue: string): MaybeAsync<Decoded> {
+  /** The `inbound` options that apply to a record, if any do. */
+  inboundFor(record: Pick<QueueRecord, "type" | "headers">, queue: string): InboundOptions | undefined {
+    const options = record.type === undefined ? this.#inbound.get(queue) : undefined;
+    return options && !headerValue(record.headers, "postroom-type")?.trim() ? options : undefined;
+  }
+
+  /** Whether user code makes the payload out of the body, so that a `redact` path says nothing about the body. */
+  reshapes(record: Pick<QueueRecord, "type" | "headers">, queue: string): boolean {
+    const options = this.inboundFor(record, queue);
+    return (options?.decode ?? options?.payload) !== undefined;
+  }
+
+  /**
+   * Fails only with a Refusal, or with a RetryLaterError from the user's code. `ifUnknown` stands in for a type
+   * that `inbound` or the `envelope` option names and that is not registered, so that the payload can be shown.
+   */
+  decode(record: QueueRecord, queue: string, ifUnknown?: MessageType): MaybeAsync<Decoded> {
+    const inbound = this.#inbound.size === 0 ? undefined : this.inboundFor(record, queue);
+    if (inbound !== undefined) {
+      return this.#fromInbound(new InboundReader(inbound, record, queue, this.#settings.limits), ifUnknown);
+    }
+    const { body, jobName } = record;
     const id = idInHeaders(record.headers);
-    const type = this.#typeOutsideBody(record, id);
-    if (type !== undefined) return this.#bare(type, record.body, id);
+    if (record.type !== undefined) return this.#bare(this.find(record.type) ?? this.#unknown(record.type, id), body, id);
+
+    const headers = findTypeHeaders(record.headers);
+    const type = headers ? this.#findAny(headers.names) : jobName === undefined ? undefined : this.find(jobName);
+    if (type !== undefined) return this.#bare(type, body, id);
+    if (headers !== undefined) return this.#despiteHeaders(record, headers, id);
     try {
-      checkSize(record.body, this.#settings.limits);
-      return this.#fromBody(record, queue, id);
+      checkSize(body, this.#settings.limits);
+      return this.#fromBody(record, queue, id, ifUnknown);
     } catch (thrown) {
-      throw labelled(thrown, record.jobName, id);
+      throw labelled(thrown, jobName, id);
     }
   }
 
-  #typeOutsideBody(record: QueueRecord, id: string | undefined): MessageType | undefined {
-    if (record.type !== undefined) return this.find(record.type) ?? this.#unknown([record.type], id);
-    const names = namesInHeaders(record.headers);
-    if (names.length > 0) return this.#firstRegistered(names, id);
-    return record.jobName === undefined ? undefined : this.find(record.jobName);
+  #fromInbound(reader: InboundReader, ifUnknown: MessageType | undefined): MaybeAsync<Decoded> {
+    const read = (): MaybeAsync<Decoded> =>
+      andThen(reader.decodeBody(), () => {
+        const name = reader.typeName();
+        const type = (name === undefined ? undefined : this.find(name)) ?? ifUnknown;
+        if (type === undefined) throw name === undefined ? inboundGaveNoType() : this.#unknownType(name, undefined);
+        return andThen(reader.payload(type), (reading) => assemble(type, reader.id(), reading));
+      });
+    // The type and the id may come from headers, and so be known even of a body that cannot be read.
+    const fail = (thrown: unknown): never => {
+      if (!(thrown instanceof Refusal)) throw thrown;
+      const name = orUndefined(() => reader.typeName());
+      throw labelled(thrown, name && (this.find(name)?.name ?? name), orUndefined(() => reader.id()));
+    };
+    try {
+      const result = read();
+      return isThenable(result) ? result.then(undefined, fail) : result;
+    } catch (thrown) {
+      return fail(thrown);
+    }
   }
 
-  #bare(type: MessageType, body: Bytes | null, id: string | undefined): MaybeAsync<Decoded> {
+  #bare(type: MessageType, body: Bytes | null, id: Id): MaybeAsync<Decoded> {
     const { limits } = this.#settings;
     return decoded(type, id, () => {
       checkSize(body, limits);
-      return readPayload(type, body, limits);
+      const reading = readPayload(type, body, limits);
+      return isThenable(reading) ? reading : outOfWrapper(type, reading);
     });
   }
 
-  #fromBody(record: QueueRecord, queue: string, id: string | undefined): MaybeAsync<Decoded> {
+  /** The headers name no registered type. Only a registered type from a better source overrules them. */
+  #despiteHeaders(record: QueueRecord, { names, yieldsTo }: TypeHeaders, id: Id): MaybeAsync<Decoded> {
+    const { body } = record;
+    const { limits } = this.#settings;
+    const parsed =
+      yieldsTo === "nothing"
+        ? undefined
+        : orUndefined(() => {
+            checkSize(body, limits);
+            return body === null ? TOMBSTONE : parseBody(body, limits.depth);
+          });
+    if (parsed !== undefined) {
+      const custom = orUndefined(() => this.#askEnvelopeOption(parsed, record), true);
+      const type = custom && this.find(custom.type);
+      if (type) return this.#openCustom(type, custom.payload, parsed, id);
+      const envelope = yieldsTo === "body" && !custom ? findEnvelope(parsed.value) : undefined;
+      if (envelope && this.#findAny(envelope.names)) return this.#open(envelope, parsed, id);
+    }
+    return this.#unknown(names[0] ?? "", id);
+  }
+
+  #fromBody(record: QueueRecord, queue: string, id: Id, ifUnknown: MessageType | undefined): MaybeAsync<Decoded> {
     const { body, jobName } = record;
     const queueType = jobName === undefined ? this.find(queue) : undefined;
     let parsed: Parsed;
@@ -93,18 +165,25 @@ export class Decoder {
 
     const custom = this.#askEnvelopeOption(parsed, record);
     if (custom !== undefined) {
-      const type = this.#firstRegistered([custom.type], id);
-      return decoded(type, id, () => this.#unwrap(type, custom.payload, parsed, "The envelope's payload"));
+      const type = this.find(custom.type) ?? ifUnknown ?? this.#unknown(custom.type, id);
+      return this.#openCustom(type, custom.payload, parsed, id);
     }
     const envelope = findEnvelope(parsed.value);
-    // A job's data with only a field named "type" is more likely a payload than an envelope.
-    if (envelope !== undefined && (jobName === undefined || envelope.field !== "")) {
-      return this.#open(envelope, parsed, envelope.id ?? id);
+    if (jobName !== undefined) {
+      // A job's data with only a field named "type" is more likely a payload than an envelope.
+      return envelope?.field ? this.#open(envelope, parsed, id) : this.#unknown(jobName, id);
     }
-    if (jobName !== undefined) return this.#unknown([jobName], id);
+    if (envelope !== undefined && !this.prefersQueueType(envelope, queue)) return this.#open(envelope, parsed, id);
     if (queueType === undefined) throw namesNoType(body, queue);
     if (queueType.options.codec !== undefined) return this.#bare(queueType, body, id);
-    return { type: queueType, value: withExact(queueType, parsed.value, parsed), id };
+    return decoded(queueType, id, () =>
+      outOfWrapper(queueType, { value: withExact(queueType, parsed.value, parsed), source: parsed }),
+    );
+  }
+
+  /** Whether what looks like an envelope is a payload of the queue's own type, with a field named `type`. */
+  prefersQueueType({ isWeak, names }: Envelope, queue: string): boolean {
+    return isWeak === true && this.#findAny(names) === undefined && this.find(queue) !== undefined;
   }
 
   #askEnvelopeOption(parsed: Parsed, record: QueueRecord): { type: string; payload: unknown } | undefined {
@@ -120,70 +199,76 @@ export class Decoder {
       throw new Refusal("malformed", `The envelope option threw: ${errorMessage(thrown)}`);
     }
     if (isThenable(found)) {
-      found.then(undefined, () => undefined);
+      found.then(undefined, ignore);
       throw new Refusal("malformed", "The envelope option returned a promise. It must not be async.");
     }
     if (!isObject(found) || typeof found.type !== "string") return undefined;
     return { type: found.type, payload: found.payload };
   }
 
-  #open({ names, payload, field }: Envelope, parsed: Parsed, id: string | undefined): MaybeAsync<Decoded> {
-    const type = this.#firstRegistered(names, id);
-    const held = (parsed.value as Container)[field];
+  #openCustom(type: MessageType, held: unknown, parsed: Parsed, id: Id): MaybeAsync<Decoded> {
+    return decoded(type, id, () => readPicked(type, held, parsed, this.#settings.limits, "The envelope's payload"));
+  }
+
+  #open(envelope: Envelope, source: Parsed, headerId: Id): MaybeAsync<Decoded> {
+    const { names, payload, field, id = headerId } = envelope;
+    const { limits } = this.#settings;
+    const type = this.#findAny(names) ?? this.#unknown(names[0] ?? "", id);
+    const body = source.value as Container;
     const subject = `The field "${clip(field, 64)}"`;
-    return decoded(type, id, () => {
+    const read = (): MaybeAsync<Reading> => {
       switch (payload) {
         case "field":
-          return this.#unwrap(type, held, parsed, subject);
+          return readPicked(type, body[field], source, limits, subject);
         case "base64":
-          return readPayload(type, fromBase64(held as string, subject), this.#settings.limits, subject);
+          return readPayload(type, fromBase64(body[field] as string, subject), limits, subject);
         case "flat":
-          return withExact(type, parsed.value, parsed);
+          return { value: withExact(type, body, source), source };
         case "absent":
-          return null;
+          return { value: null };
       }
-    });
+    };
+    return decoded(type, id, read, (issues) => explainEnvelope(envelope, body, issues));
   }
 
-  /** A payload field holds a value or JSON in a string. Only the schema can tell which `"42"` is. */
-  #unwrap(type: MessageType, held: unknown, parsed: Parsed, subject: string): MaybeAsync<unknown> {
-    if (typeof held !== "string") return withExact(type, held, parsed);
-    return andThen(!opensJson(held) && accepts(type, held), (isPayload) => {
-      if (isPayload) return held;
-      const inner = parseText(readText(held, subject), this.#settings.limits.depth, subject);
-      return withExact(type, inner.value, inner);
-    });
-  }
-
-  #firstRegistered(names: readonly string[], id: string | undefined): MessageType {
+  #findAny(names: readonly string[]): MessageType | undefined {
     for (const name of names) {
       const type = this.find(name);
       if (type !== undefined) return type;
     }
-    return this.#unknown(names, id);
+    return undefined;
   }
 
-  #unknown(names: readonly string[], messageId: string | undefined): never {
-    const type = clip((names[0] ?? "").trim(), MAX_NAME_BYTES);
-    const advice =
-      didYouMean(type, this.#byName.keys()) || " Define it with message(), or add it to a type's aliases.";
-    throw new Refusal("unknown-type", `No message type is named "${printable(type)}".${advice}`, {
-      type,
-      messageId,
-    });
+  #unknown(name: string, id: Id): never {
+    throw this.#unknownType(name, id);
+  }
+
+  #unknownType(name: string, messageId: Id): Refusal {
+    const type = clip(name.trim(), MAX_NAME_BYTES);
+    const advice = didYouMean(type, this.#byName.keys()) || " Define it with message(), or add it to a type's aliases.";
+    return new Refusal("unknown-type", `No message type is named "${printable(type)}".${advice}`, { type, messageId });
   }
 }
 
-function loosen(name: string): string {
-  return name.trim().toLowerCase();
+function outOfWrapper(type: MessageType, reading: Reading): MaybeAsync<Reading> {
+  return isConnectWrapper(reading.value) ? unwrapConnect(type, reading, reading.value) : reading;
 }
 
-function decoded(type: MessageType, id: string | undefined, read: () => unknown): MaybeAsync<Decoded> {
+function assemble(type: MessageType, id: Id, reading: Reading, explainGuess = reading.explainGuess): Decoded {
+  return { type, id, value: reading.value, source: reading.source, explainGuess };
+}
+
+function decoded(
+  type: MessageType,
+  id: Id,
+  read: () => MaybeAsync<Reading>,
+  explainGuess?: Reading["explainGuess"],
+): MaybeAsync<Decoded> {
   try {
-    const value = read();
-    if (!isThenable(value)) return { type, value, id };
-    return value.then(
-      (later) => ({ type, value: later, id }),
+    const reading = read();
+    if (!isThenable(reading)) return assemble(type, id, reading, explainGuess);
+    return reading.then(
+      (later) => assemble(type, id, later, explainGuess),
       (thrown: unknown) => {
         throw labelled(thrown, type.name, id);
       },
@@ -193,14 +278,29 @@ function decoded(type: MessageType, id: string | undefined, read: () => unknown)
   }
 }
 
+/** For a second opinion, whose failure must not replace the first. With `mayRetry`, a RetryLaterError does. */
+function orUndefined<T>(read: () => T, mayRetry = false): T | undefined {
+  try {
+    return read();
+  } catch (thrown) {
+    if (mayRetry && isRetryLater(thrown)) throw thrown;
+    return undefined;
+  }
+}
+
 /** Adds to a refusal as much as is known of its message. */
-function labelled(thrown: unknown, type: string | undefined, id: string | undefined): unknown {
-  if (!(thrown instanceof Refusal) || thrown.type !== undefined) return thrown;
+function labelled(thrown: unknown, type: string | undefined, id: Id): unknown {
+  if (!(thrown instanceof Refusal)) return thrown;
+  if (thrown.type !== undefined && (thrown.messageId !== undefined || id === undefined)) return thrown;
   return new Refusal(thrown.reason, thrown.message, {
     issues: thrown.issues,
-    type: type === undefined ? undefined : clip(type, MAX_NAME_BYTES),
+    type: thrown.type ?? (type === undefined ? undefined : clip(type, MAX_NAME_BYTES)),
     messageId: thrown.messageId ?? id,
   });
+}
+
+function inboundGaveNoType(): Refusal {
+  return new Refusal("unknown-type", "The type function of this queue's inbound() returned no type for the record.");
 }
 
 function namesNoType(body: Bytes | null, queue: string): Refusal {

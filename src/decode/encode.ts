@@ -33,7 +33,7 @@ export function encodePayload(type: MessageType, input: unknown, limits: Limits)
 /** Checks bytes that hold a bare payload of `type`, as a worker will read them. */
 export function checkBody(type: MessageType, body: Bytes, limits: Limits): MaybeAsync<Encoded> {
   checkSize(body, limits);
-  return andThen(readPayload(type, body, limits), (value) =>
+  return andThen(readPayload(type, body, limits), ({ value }) =>
     andThen(checkPayload(type, value), (payload) => ({ body, payload })),
   );
 }

@@ -1,8 +1,67 @@
+// The places where other systems write a message's type and id: headers, and envelopes around the payload.
+import { clip } from "../base/describe-error.js";
+import type { Issue } from "../records/letter.js";
+import { type HeaderList, headerValue } from "../records/record.js";
 import { type Container, isObject } from "./json.js";
 import { foldName } from "./paths.js";
 import { Refusal } from "./refusal.js";
 
-/** What a body says of itself. */
+/** What a record's headers say about its type. */
+export interface TypeHeaders {
+  /** Best first. Never empty. */
+  readonly names: readonly string[];
+  /**
+   * What may still decide the type if no name is registered. Spring and NServiceBus write their header on
+   * every record, often with the class of an envelope, so the body may know better.
+   */
+  readonly yieldsTo: "nothing" | "envelope-option" | "body";
+}
+
+/** Undefined if no header names a type. */
+export function findTypeHeaders(headers: HeaderList): TypeHeaders | undefined {
+  if (headers.length === 0) return undefined;
+  const own = headerValue(headers, "postroom-type");
+  if (isName(own)) return { names: [own], yieldsTo: "nothing" };
+  const standard = headerValue(headers, "ce_type");
+  const event = isName(standard) ? standard : otherSpelling(headers, CE_TYPE);
+  const spring = headerValue(headers, "__TypeId__");
+  const enclosed = headerValue(headers, "NServiceBus.EnclosedMessageTypes");
+  if (event === undefined && spring === undefined && enclosed === undefined) return undefined;
+  const names = [
+    event,
+    // Spring's header mapper writes a header that it passes on as a JSON string.
+    spring?.startsWith('"') && spring.endsWith('"') ? spring.slice(1, -1) : spring,
+    ...(enclosed?.split(";").map(withoutAssembly) ?? []),
+  ].filter(isName);
+  if (names.length === 0) return undefined;
+  // Programs written for 1.0.0 translate `ce-type` in their `envelope` option, and must keep working.
+  return { names, yieldsTo: isName(standard) ? "nothing" : isName(event) ? "envelope-option" : "body" };
+}
+
+export function idInHeaders(headers: HeaderList): string | undefined {
+  return headers.length === 0 ? undefined : headerValue(headers, "ce_id") || otherSpelling(headers, CE_ID);
+}
+
+const CE_TYPE = /^ce[-_]type$/i;
+const CE_ID = /^ce[-_]id$/i;
+
+/** A CloudEvents header as HTTP spells it, unless the event is in structured mode and so is in the body. */
+function otherSpelling(headers: HeaderList, pattern: RegExp): string | undefined {
+  const find = (wanted: RegExp): string | undefined => {
+    const header = headers.findLast(([name]) => wanted.test(name));
+    return header && headerValue(headers, header[0]);
+  };
+  const value = find(pattern);
+  return isName(value) && !find(/^content-type$/i)?.startsWith("application/cloudevents") ? value : undefined;
+}
+
+/** `Namespace.Class, Assembly, Version=…`. The arguments of a generic class have commas of their own. */
+function withoutAssembly(name: string): string {
+  const comma = name.indexOf(",", name.lastIndexOf("]") + 1);
+  return comma < 0 ? name : name.slice(0, comma);
+}
+
+/** What a body says about its own type and payload. */
 export interface Envelope {
   /** The names that it gives its type, best first. Never empty. */
   readonly names: readonly string[];
@@ -14,6 +73,8 @@ export interface Envelope {
   /** Empty if the payload is flat or absent. */
   readonly field: string;
   readonly id: string | undefined;
+  /** The only evidence is a flat field named `type`, which many payloads have for their own purposes. */
+  readonly isWeak?: boolean;
 }
 
 const URN = "urn:message:";
@@ -23,6 +84,19 @@ export function findEnvelope(body: unknown): Envelope | undefined {
   if (!isObject(body)) return undefined;
   const fields = knownFields(body);
   return cloudEvent(body) ?? massTransit(body, fields) ?? typeAndPayload(body, fields);
+}
+
+/** What a dead letter should say about an envelope, if opening it may be why the schema refused the payload. */
+export function explainEnvelope(envelope: Envelope, body: Container, issues: readonly Issue[]): string | undefined {
+  const remedy = "To say what the queue holds, define it with inbound().";
+  if (envelope.isWeak) return `The message type was taken from the body's field "type". ${remedy}`;
+  const { field } = envelope;
+  if (field === "") return undefined;
+  const isWanted = issues.some(({ path }) => Object.hasOwn(body, path.split(".", 1).join("")));
+  // Webhooks keep part of the event under "data", and more of it beside that.
+  const mayBeWebhook = roleOf(field) === "data" || (roleOf(field) === "payload" && Object.keys(body).length > 2);
+  if (!isWanted && !mayBeWebhook) return undefined;
+  return `Only the field "${clip(field, 64)}" was read, because the body looks like an envelope. ${remedy}`;
 }
 
 function cloudEvent(body: Container): Envelope | undefined {
@@ -53,7 +127,9 @@ function typeAndPayload(body: Container, fields: Fields): Envelope | undefined {
   }
   if (names.length === 0) return undefined;
   const field = fields.payload ?? fields.data;
-  return { names, payload: field === undefined ? "flat" : "field", field: field ?? "", id: undefined };
+  if (field !== undefined) return { names, payload: "field", field, id: undefined };
+  const isWeak = names.length === 1 && isName(valueOf(body, fields.type));
+  return { names, payload: "flat", field: "", id: undefined, isWeak };
 }
 
 const ROLES = ["messagetype", "type", "eventtype", "payload", "data", "message", "messageid"] as const;
@@ -96,9 +172,15 @@ function isName(value: unknown): value is string {
   return typeof value === "string" && value.trim() !== "";
 }
 
-function idOf(value: unknown): string | undefined {
+/** A message id as text, if the value can be one. */
+export function idOf(value: unknown): string | undefined {
   if (typeof value === "number" || typeof value === "bigint") return String(value);
   return isName(value) ? value : undefined;
+}
+
+/** Type names match whatever their letter case and the spaces around them. */
+export function foldTypeName(name: string): string {
+  return name.trim().toLowerCase();
 }
 
 /** Whether a string in a payload field is surely meant as JSON: it opens an object or an array. */

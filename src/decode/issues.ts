@@ -26,6 +26,25 @@ export function invalidPayload(type: MessageType, found: readonly Issue[], total
   return new Refusal("invalid", `Invalid ${type.name}: ${summary}${more}`, { issues, type: type.name });
 }
 
+const NOTE = ". Note: ";
+
+/**
+ * Adds an explanation to the message of an `invalid` Refusal. A dead letter's cause comes from its first
+ * issue, so this never changes it; with no issue it would, and nothing is added.
+ */
+export function withNote(refusal: Refusal, note: string | undefined): Refusal {
+  if (note === undefined || refusal.issues.length === 0) return refusal;
+  // A dead letter keeps 2,048 bytes of the message, and the note must be among them.
+  refusal.message = clip(refusal.message, 1400) + NOTE + note;
+  return refusal;
+}
+
+/** The explanation that `withNote` added to a message, for a view that lists the issues on their own. */
+export function noteIn(message: string): string | undefined {
+  const at = message.indexOf(NOTE);
+  return at < 0 ? undefined : message.slice(at + NOTE.length);
+}
+
 /** A schema's issues with dotted paths, without the values that they quote, and with likely causes. */
 export function explainIssues(issues: readonly StandardSchemaV1.Issue[], payload: unknown): Issue[] {
   const explained: Issue[] = [];

@@ -1,4 +1,4 @@
-// Finding things in JSON text without rewriting it, so that numbers stay as they were written.
+// Reads and edits JSON as text, so that numbers stay as they were written.
 // Every text here must be valid JSON, nested no deeper than MAX_SOURCE_DEPTH.
 import { skipSpace, type Span, stringEnd, valueEnd } from "./json-scan.js";
 import { parseJson } from "./json.js";
@@ -72,4 +72,25 @@ export function findSpans(text: string, path: string): Span[] {
   };
   visit(skipSpace(text, 0), splitPaths([path]));
   return spans;
+}
+
+/**
+ * Applies an RFC 7386 merge patch to JSON text. Every number, in the patch too, stays as it was written.
+ * Both texts must have passed `parseSource`.
+ */
+export function mergePatch(target: string, patch: string): string {
+  const changes = fieldsOf(patch);
+  if (changes === undefined) return patch.trim();
+  const fields = fieldsOf(target) ?? new Map<string, string>();
+  for (const [name, change] of changes) {
+    if (change === "null") fields.delete(name);
+    else fields.set(name, mergePatch(fields.get(name) ?? "null", change));
+  }
+  return `{${Array.from(fields, ([name, source]) => `${JSON.stringify(name)}:${source}`).join(",")}}`;
+}
+
+/** The last of a repeated key counts, as for `JSON.parse`. */
+function fieldsOf(text: string): Map<string, string> | undefined {
+  const members = membersOf(text);
+  return members && new Map(members.map(({ name, start, end }) => [name, text.slice(start, end)]));
 }

@@ -1,12 +1,11 @@
 // The payload's text, found without the message types: dead letters are read with no handlers folder.
 import type { Bytes, QueueRecord } from "../records/record.js";
 import { parseBody } from "./body.js";
-import { type Envelope, findEnvelope, fromBase64, opensJson } from "./envelopes.js";
+import { type Envelope, findEnvelope, findTypeHeaders, foldTypeName, fromBase64, opensJson } from "./envelopes.js";
 import type { Parsed } from "./exact.js";
 import { MAX_SOURCE_DEPTH, membersOf } from "./json-source.js";
 import type { Container } from "./json.js";
 import { Refusal } from "./refusal.js";
-import { namesInHeaders } from "./type-headers.js";
 
 export type SourceRecord = Pick<QueueRecord, "body" | "headers" | "type" | "jobName">;
 
@@ -50,11 +49,14 @@ export function envelopeOf(
   body: Parsed,
   typeName?: string | null,
 ): Envelope | undefined {
-  if (record.type !== undefined || namesInHeaders(record.headers).length > 0) return undefined;
+  if (record.type !== undefined) return undefined;
+  const isType = (name: string): boolean => typeof typeName === "string" && foldTypeName(name) === foldTypeName(typeName);
+  const headers = findTypeHeaders(record.headers);
+  if (headers && (headers.yieldsTo !== "body" || headers.names.some(isType))) return undefined;
   const envelope = findEnvelope(body.value);
+  if (headers) return envelope?.names.some(isType) ? envelope : undefined;
   if (record.jobName === undefined) return envelope;
-  const jobIsType = record.jobName.trim().toLowerCase() === typeName?.trim().toLowerCase();
-  return jobIsType || envelope?.field === "" ? undefined : envelope;
+  return isType(record.jobName) || envelope?.field === "" ? undefined : envelope;
 }
 
 /** The payload in a body, or undefined if it is not JSON. */

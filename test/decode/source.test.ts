@@ -2,7 +2,7 @@ import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { findSpans, parseSource } from "../../src/decode/json-source.js";
 import { maskBody, maskPayload } from "../../src/decode/mask.js";
-import { mergePatch } from "../../src/decode/merge-patch.js";
+import { mergePatch } from "../../src/decode/json-source.js";
 import { findPayloadSource } from "../../src/decode/payload-source.js";
 
 const PAYLOAD = '{"id":9007199254740993, "price":19.90, "card":"4111"}';
