@@ -2,6 +2,7 @@ export { convert, validator } from "./define/checks.js";
 export type { Context, SendOptions } from "./define/context.js";
 export type { Definition } from "./define/definition.js";
 export { PermanentError, RetryLaterError } from "./define/errors.js";
+export { inbound } from "./define/inbound.js";
 export { anyMessage, type Input, message, type MessageType, type Payload } from "./define/message.js";
 export { type RuleGroup, rules } from "./define/rules.js";
 export { type Spec, spec, where } from "./define/spec.js";

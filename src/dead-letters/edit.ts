@@ -1,13 +1,11 @@
 import { ConfigError } from "../base/config-error.js";
 import { errorMessage } from "../base/describe-error.js";
-import { opensJson } from "../decode/envelopes.js";
-import { findSpans, parseSource } from "../decode/json-source.js";
+import { findTypeHeaders, opensJson } from "../decode/envelopes.js";
+import { findSpans, mergePatch, parseSource } from "../decode/json-source.js";
 import { isContainer, isObject } from "../decode/json.js";
 import { MASK, maskPayload } from "../decode/mask.js";
-import { mergePatch } from "../decode/merge-patch.js";
 import { findPayloadSource, readJson } from "../decode/payload-source.js";
 import { listIssues } from "../decode/refusal.js";
-import { namesInHeaders } from "../decode/type-headers.js";
 import { writeJson } from "../decode/write-json.js";
 import type { Registry } from "../registry/registry.js";
 import type { Letter } from "../records/letter.js";
@@ -119,7 +117,7 @@ function payloadOf(record: QueueRecord, type: string | null, registry: Registry)
 
 /** What the `envelope` option finds, as source text wherever it is a part of the body. */
 function customPayload(record: QueueRecord, { settings, decoder }: Registry): Opened | undefined {
-  const isBare = record.type !== undefined || namesInHeaders(record.headers).length > 0;
+  const isBare = record.type !== undefined || findTypeHeaders(record.headers) !== undefined;
   if (!settings.envelope || isBare || (record.jobName !== undefined && decoder.find(record.jobName)))
     return undefined;
   const body = readJson(record.body);

@@ -31,7 +31,9 @@ const PREFIX_BYTES = 5;
 
 export function schemaIdOf(bytes: Bytes): number | undefined {
   const first = typeof bytes === "string" ? bytes.charCodeAt(0) : bytes[0];
-  return first === 0 && Buffer.byteLength(bytes) >= PREFIX_BYTES ? toBuffer(bytes).readUInt32BE(1) : undefined;
+  return first === 0 && Buffer.byteLength(bytes) >= PREFIX_BYTES
+    ? toBuffer(bytes).readUInt32BE(1)
+    : undefined;
 }
 
 export function checkSize(body: Bytes | null, limits: Limits): void {

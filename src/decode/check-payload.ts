@@ -73,7 +73,10 @@ export function accepts(type: MessageType, value: unknown): MaybeAsync<boolean> 
 }
 
 /** The result of `run`, or of `instead` if `run` fails with a Refusal. It is sync if both are. */
-export function recover<T>(run: () => MaybeAsync<T>, instead: (refusal: Refusal) => MaybeAsync<T>): MaybeAsync<T> {
+export function recover<T>(
+  run: () => MaybeAsync<T>,
+  instead: (refusal: Refusal) => MaybeAsync<T>,
+): MaybeAsync<T> {
   const caught = (thrown: unknown): MaybeAsync<T> => {
     if (thrown instanceof Refusal) return instead(thrown);
     throw thrown;

@@ -11,7 +11,10 @@ export function isConnectWrapper(value: unknown): value is Container {
   if (!isObject(value) || value.schema === undefined || value.payload === undefined) return false;
   const { schema } = value;
   // The converter writes a null schema for a value that has none.
-  return (schema === null || (isObject(schema) && typeof schema.type === "string")) && Object.keys(value).length === 2;
+  return (
+    (schema === null || (isObject(schema) && typeof schema.type === "string")) &&
+    Object.keys(value).length === 2
+  );
 }
 
 /** The wrapper's payload if the type refuses the wrapper or reads nothing of it, and otherwise `whole`. */

@@ -42,7 +42,11 @@ export class Decoder {
   readonly #byFoldedName = new Map<string, MessageType>();
   readonly #inbound = new Map<string, InboundOptions>();
 
-  constructor(types: readonly MessageType[], settings: DecodeSettings, inbound: readonly InboundDefinition[] = []) {
+  constructor(
+    types: readonly MessageType[],
+    settings: DecodeSettings,
+    inbound: readonly InboundDefinition[] = [],
+  ) {
     this.#settings = settings;
     const named = types.filter((type) => !isAnyMessage(type));
     const aliases = named.flatMap((type) => (type.options.aliases ?? []).map((as) => [as, type] as const));
@@ -86,10 +90,15 @@ export class Decoder {
     }
     const { body, jobName } = record;
     const id = idInHeaders(record.headers);
-    if (record.type !== undefined) return this.#bare(this.find(record.type) ?? this.#unknown(record.type, id), body, id);
+    if (record.type !== undefined)
+      return this.#bare(this.find(record.type) ?? this.#unknown(record.type, id), body, id);
 
     const headers = findTypeHeaders(record.headers);
-    const type = headers ? this.#findAny(headers.names) : jobName === undefined ? undefined : this.find(jobName);
+    const type = headers
+      ? this.#findAny(headers.names)
+      : jobName === undefined
+        ? undefined
+        : this.find(jobName);
     if (type !== undefined) return this.#bare(type, body, id);
     if (headers !== undefined) return this.#despiteHeaders(record, headers, id);
     try {
@@ -105,14 +114,19 @@ export class Decoder {
       andThen(reader.decodeBody(), () => {
         const name = reader.typeName();
         const type = (name === undefined ? undefined : this.find(name)) ?? ifUnknown;
-        if (type === undefined) throw name === undefined ? inboundGaveNoType() : this.#unknownType(name, undefined);
+        if (type === undefined)
+          throw name === undefined ? inboundGaveNoType() : this.#unknownType(name, undefined);
         return andThen(reader.payload(type), (reading) => assemble(type, reader.id(), reading));
       });
     // The type and the id may come from headers, and so be known even of a body that cannot be read.
     const fail = (thrown: unknown): never => {
       if (!(thrown instanceof Refusal)) throw thrown;
       const name = orUndefined(() => reader.typeName());
-      throw labelled(thrown, name && (this.find(name)?.name ?? name), orUndefined(() => reader.id()));
+      throw labelled(
+        thrown,
+        name && (this.find(name)?.name ?? name),
+        orUndefined(() => reader.id()),
+      );
     };
     try {
       const result = read();
@@ -152,7 +166,12 @@ export class Decoder {
     return this.#unknown(names[0] ?? "", id);
   }
 
-  #fromBody(record: QueueRecord, queue: string, id: Id, ifUnknown: MessageType | undefined): MaybeAsync<Decoded> {
+  #fromBody(
+    record: QueueRecord,
+    queue: string,
+    id: Id,
+    ifUnknown: MessageType | undefined,
+  ): MaybeAsync<Decoded> {
     const { body, jobName } = record;
     const queueType = jobName === undefined ? this.find(queue) : undefined;
     let parsed: Parsed;
@@ -173,7 +192,8 @@ export class Decoder {
       // A job's data with only a field named "type" is more likely a payload than an envelope.
       return envelope?.field ? this.#open(envelope, parsed, id) : this.#unknown(jobName, id);
     }
-    if (envelope !== undefined && !this.prefersQueueType(envelope, queue)) return this.#open(envelope, parsed, id);
+    if (envelope !== undefined && !this.prefersQueueType(envelope, queue))
+      return this.#open(envelope, parsed, id);
     if (queueType === undefined) throw namesNoType(body, queue);
     if (queueType.options.codec !== undefined) return this.#bare(queueType, body, id);
     return decoded(queueType, id, () =>
@@ -207,7 +227,9 @@ export class Decoder {
   }
 
   #openCustom(type: MessageType, held: unknown, parsed: Parsed, id: Id): MaybeAsync<Decoded> {
-    return decoded(type, id, () => readPicked(type, held, parsed, this.#settings.limits, "The envelope's payload"));
+    return decoded(type, id, () =>
+      readPicked(type, held, parsed, this.#settings.limits, "The envelope's payload"),
+    );
   }
 
   #open(envelope: Envelope, source: Parsed, headerId: Id): MaybeAsync<Decoded> {
@@ -245,8 +267,12 @@ export class Decoder {
 
   #unknownType(name: string, messageId: Id): Refusal {
     const type = clip(name.trim(), MAX_NAME_BYTES);
-    const advice = didYouMean(type, this.#byName.keys()) || " Define it with message(), or add it to a type's aliases.";
-    return new Refusal("unknown-type", `No message type is named "${printable(type)}".${advice}`, { type, messageId });
+    const advice =
+      didYouMean(type, this.#byName.keys()) || " Define it with message(), or add it to a type's aliases.";
+    return new Refusal("unknown-type", `No message type is named "${printable(type)}".${advice}`, {
+      type,
+      messageId,
+    });
   }
 }
 
@@ -300,7 +326,10 @@ function labelled(thrown: unknown, type: string | undefined, id: Id): unknown {
 }
 
 function inboundGaveNoType(): Refusal {
-  return new Refusal("unknown-type", "The type function of this queue's inbound() returned no type for the record.");
+  return new Refusal(
+    "unknown-type",
+    "The type function of this queue's inbound() returned no type for the record.",
+  );
 }
 
 function namesNoType(body: Bytes | null, queue: string): Refusal {

@@ -87,14 +87,19 @@ export function findEnvelope(body: unknown): Envelope | undefined {
 }
 
 /** What a dead letter should say about an envelope, if opening it may be why the schema refused the payload. */
-export function explainEnvelope(envelope: Envelope, body: Container, issues: readonly Issue[]): string | undefined {
+export function explainEnvelope(
+  envelope: Envelope,
+  body: Container,
+  issues: readonly Issue[],
+): string | undefined {
   const remedy = "To say what the queue holds, define it with inbound().";
   if (envelope.isWeak) return `The message type was taken from the body's field "type". ${remedy}`;
   const { field } = envelope;
   if (field === "") return undefined;
   const isWanted = issues.some(({ path }) => Object.hasOwn(body, path.split(".", 1).join("")));
   // Webhooks keep part of the event under "data", and more of it beside that.
-  const mayBeWebhook = roleOf(field) === "data" || (roleOf(field) === "payload" && Object.keys(body).length > 2);
+  const mayBeWebhook =
+    roleOf(field) === "data" || (roleOf(field) === "payload" && Object.keys(body).length > 2);
   if (!isWanted && !mayBeWebhook) return undefined;
   return `Only the field "${clip(field, 64)}" was read, because the body looks like an envelope. ${remedy}`;
 }

@@ -6,7 +6,16 @@ import { isDefinition } from "../define/definition.js";
 import type { InboundOptions, InboundRecord } from "../define/inbound.js";
 import type { MessageType } from "../define/message.js";
 import { headersAsText, type QueueRecord, toText } from "../records/record.js";
-import { checkSize, parseBody, type Reading, readPayload, readPicked, schemaIdOf, TOMBSTONE, withExact } from "./body.js";
+import {
+  checkSize,
+  parseBody,
+  type Reading,
+  readPayload,
+  readPicked,
+  schemaIdOf,
+  TOMBSTONE,
+  withExact,
+} from "./body.js";
 import { idOf } from "./envelopes.js";
 import type { Parsed } from "./exact.js";
 import { Refusal } from "./refusal.js";
@@ -120,7 +129,10 @@ export class InboundReader {
     const result = this.#call(name, run);
     if (!isThenable(result)) return result;
     result.then(undefined, ignore);
-    throw new Refusal("malformed", `The inbound ${name} function returned a promise. Only decode may be async.`);
+    throw new Refusal(
+      "malformed",
+      `The inbound ${name} function returned a promise. Only decode may be async.`,
+    );
   }
 }
 

@@ -1,7 +1,14 @@
 // The payload's text, found without the message types: dead letters are read with no handlers folder.
 import type { Bytes, QueueRecord } from "../records/record.js";
 import { parseBody } from "./body.js";
-import { type Envelope, findEnvelope, findTypeHeaders, foldTypeName, fromBase64, opensJson } from "./envelopes.js";
+import {
+  type Envelope,
+  findEnvelope,
+  findTypeHeaders,
+  foldTypeName,
+  fromBase64,
+  opensJson,
+} from "./envelopes.js";
 import type { Parsed } from "./exact.js";
 import { MAX_SOURCE_DEPTH, membersOf } from "./json-source.js";
 import type { Container } from "./json.js";
@@ -50,7 +57,8 @@ export function envelopeOf(
   typeName?: string | null,
 ): Envelope | undefined {
   if (record.type !== undefined) return undefined;
-  const isType = (name: string): boolean => typeof typeName === "string" && foldTypeName(name) === foldTypeName(typeName);
+  const isType = (name: string): boolean =>
+    typeof typeName === "string" && foldTypeName(name) === foldTypeName(typeName);
   const headers = findTypeHeaders(record.headers);
   if (headers && (headers.yieldsTo !== "body" || headers.names.some(isType))) return undefined;
   const envelope = findEnvelope(body.value);

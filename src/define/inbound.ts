@@ -46,5 +46,7 @@ export interface InboundDefinition extends Definition<"inbound"> {
  * type from postroom's own `send`.
  */
 export function inbound(queue: string | readonly string[], options: InboundOptions): Definition<"inbound"> {
-  return define("inbound", { queues: [queue].flat(), options });
+  // `types` registers a type that no step names. JavaScript callers may leave the options out.
+  const types = [(options as InboundOptions | undefined)?.type];
+  return define("inbound", { queues: [queue].flat(), options, types });
 }

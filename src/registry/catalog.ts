@@ -1,6 +1,7 @@
 import { ConfigError } from "../base/config-error.js";
 import type { ConversionDefinition, ValidatorDefinition } from "../define/checks.js";
 import { type Definition, isDefinition } from "../define/definition.js";
+import type { InboundDefinition } from "../define/inbound.js";
 import { isAnyMessage, type MessageType } from "../define/message.js";
 import type { RuleFolderDefinition, RulesDefinition } from "../define/rules.js";
 import type { MiddlewareDefinition, StepDefinition } from "../define/steps.js";
@@ -14,6 +15,7 @@ interface Kinds {
   validator: ValidatorDefinition;
   conversion: ConversionDefinition;
   middleware: MiddlewareDefinition;
+  inbound: InboundDefinition;
   rules: RulesDefinition;
   "rule-folder": RuleFolderDefinition;
 }
@@ -45,6 +47,7 @@ export function catalogOf(definitions: Definitions): Catalog {
     validator: of("validator"),
     conversion: of("conversion"),
     middleware: of("middleware"),
+    inbound: of("inbound"),
     rules: of("rules"),
     "rule-folder": of("rule-folder"),
   };

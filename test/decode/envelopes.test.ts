@@ -101,7 +101,7 @@ describe("a type outside the body", () => {
   test("is the queue's name only if the body names none", async () => {
     const options = { queue: "UI_UPDATE" };
     expect(await read({ body: UPDATE }, options)).toMatchObject(AN_UPDATE);
-    expect(await read({ body: { type: "Other", ...UPDATE } }, options)).toMatchObject({ type: "Other" });
+    expect(await read({ body: { eventType: "Other", ...UPDATE } }, options)).toMatchObject({ type: "Other" });
   });
 });
 
