@@ -33,7 +33,19 @@ export type Skippable =
   /** Two replays at once move each letter only once. */
   | "exclusive replay"
   /** Workers that join and leave in good order repeat nothing. */
-  | "no repeats";
+  | "no repeats"
+  /** Parked deliveries do not count against `Receiver.share`. */
+  | "parking"
+  /** A consumer has at most twice `Receiver.share` unsettled. */
+  | "share"
+  /** `Transport.state` is there. */
+  | "state"
+  /** The transport itself drops a repeated `OutgoingRecord.unique`. */
+  | "unique records"
+  /** `Transport.inspector` is there. */
+  | "inspector"
+  /** The inspector tells active, retrying and delayed messages from waiting ones. */
+  | "message states";
 
 export interface Place {
   /** Child processes use it too. On Kafka it names a group of its own. */

@@ -3,6 +3,7 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { expect } from "vitest";
+import { capabilities } from "../conformance/capabilities.js";
 import { casesOf } from "../conformance/cases.js";
 import { Job } from "../conformance/scene.js";
 import type { Subject } from "../conformance/subject.js";
@@ -32,10 +33,16 @@ const subject: Subject = {
     "CREATE TRIGGER refuse BEFORE INSERT ON letters BEGIN SELECT RAISE(ABORT, 'no room'); END",
     "DROP TRIGGER refuse",
   ),
+  damageLetter({ url, queue }, id, text) {
+    const tool = new DatabaseSync(pathOf(url), { timeout: 30_000 });
+    tool.prepare("UPDATE letters SET json = ? WHERE queue = ? AND id = ?").run(text, queue, id);
+    tool.close();
+  },
   skips: { password: "A SQLite URL has no password." },
 };
 
 conformance(subject);
+capabilities(casesOf(subject, "capabilities"));
 
 const it = casesOf(subject, "sqlite");
 

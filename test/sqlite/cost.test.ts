@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from "node:timers/promises";
 import { afterEach, expect, test, vi } from "vitest";
 import { Database } from "../../src/transports/sqlite/database.js";
 import { collect, until } from "../support/wait.js";
@@ -67,20 +68,92 @@ test("one commit settles a batch and claims the next", async () => {
   expect(commits.mock.calls.length).toBeLessThanOrEqual(11);
 });
 
-test("an idle worker writes nothing, reads little, and finds another process's message in 50 ms", async () => {
+test("messages that are postponed as they come are claimed by the hundred, and others are not held up", async () => {
+  const transport = open();
+  await transport.send("q", [...Array(100_000).fill(record("throttled")), record("free")]);
+  const commits = vi.spyOn(Database.prototype, "writeNow");
+  let most = 0;
+  let running = 0;
+  const worker = await consume(transport, {
+    concurrency: 4,
+    onDelivery(delivery) {
+      most = Math.max(most, ++running);
+      queueMicrotask(() => {
+        running--;
+        const later = { kind: "retry", delay: 3_600_000, progress: undefined };
+        delivery.settle(delivery.record.body === "free" ? DONE : later);
+      });
+    },
+  });
+  await until("all are settled", () => worker.settled.length === 100_001);
+  expect(worker.deliveries).toHaveLength(100_001);
+  expect(most).toBeLessThanOrEqual(8);
+  expect(commits.mock.calls.length).toBeLessThan(1000);
+  expect(await transport.depth("q")).toMatchObject({ waiting: 100_000, delayed: 100_000, active: 0 });
+});
+
+test("messages that were claimed ahead go back to other workers once the handlers are slow", async () => {
+  const transport = open();
+  await transport.send("q", [...Array(300).fill(record("throttled")), ...Array(1000).fill(record("slow"))]);
+  const later = { kind: "retry", delay: 3_600_000, progress: undefined };
+  const worker = await consume(transport, {
+    onDelivery: (delivery) => delivery.record.body === "throttled" && delivery.settle(later),
+  });
+  await worker.delivery(308);
+  await until("it holds only what it runs", async () => (await transport.depth("q")).active <= 16);
+  expect(worker.lost).toEqual([]);
+  expect(worker.deliveries.length).toBeLessThanOrEqual(316);
+});
+
+test("a commit does not write the ids of parked messages again", async () => {
+  const transport = open();
+  await transport.send("q", Array(10_000).fill(record("parked")));
+  let parked = 0;
+  const worker = await consume(transport, {
+    parked: () => parked,
+    onDelivery: (delivery) => (delivery.record.body === "parked" ? parked++ : delivery.settle(DONE)),
+  });
+  await worker.delivery(10_000);
+
+  const writes = vi.spyOn(Database.prototype, "run");
+  await transport.send("q", [record("quick")]);
+  await until("it is settled", () => worker.settled.length === 1);
+  expect(JSON.stringify(writes.mock.calls).length).toBeLessThan(10_000);
+  expect(await transport.depth("q")).toMatchObject({ active: 10_000 });
+});
+
+/** As another process sends it: this process is not told. */
+const SEND = `
+  INSERT INTO messages (id, queue, due, body) VALUES (1, 'q', 0, 'from afar');
+  INSERT INTO ready VALUES ('q', 1)`;
+
+test("an idle worker writes nothing, reads little, and finds a message in 250 ms with no event", async () => {
   const path = newPath();
   const transport = open(path);
   vi.useFakeTimers();
   const worker = await consume(transport);
   const reads = vi.spyOn(Database.prototype, "rows");
   const writes = vi.spyOn(Database.prototype, "run");
-  await vi.advanceTimersByTimeAsync(10_000);
-  expect(reads.mock.calls.length).toBeLessThan(300);
+  vi.advanceTimersByTime(10_000);
+  expect(reads.mock.calls.length).toBeLessThan(150);
   expect(writes).not.toHaveBeenCalled();
 
-  connect(path).exec(`
-    INSERT INTO messages (id, queue, due, body) VALUES (1, 'q', 0, 'from afar');
-    INSERT INTO ready VALUES ('q', 1)`);
-  await vi.advanceTimersByTimeAsync(50);
+  connect(path).exec(SEND);
+  vi.advanceTimersByTime(250);
   expect(worker.bodies()).toEqual(["from afar"]);
+  // Node's own clearImmediate must not be given a fake one.
+  await transport.close();
+});
+
+test("a file-system event wakes an idle worker whose timers never fire", async () => {
+  const path = newPath();
+  const transport = open(path);
+  vi.useFakeTimers({ toFake: ["setTimeout", "clearTimeout", "performance"] });
+  const worker = await consume(transport);
+  await nextTurn();
+  vi.advanceTimersByTime(1000);
+
+  connect(path).exec(SEND);
+  await worker.delivery(1);
+  await transport.close();
 });

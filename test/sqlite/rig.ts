@@ -11,7 +11,22 @@ export const DONE = { kind: "done" } as const;
 
 export const record = (body, more = {}) => ({ body, key: null, headers: [], ...more });
 
-export const letter = (id, more = {}) => ({ version: 1, id, key: null, headers: {}, body: id, ...more });
+export const letter = (id, more = {}) => ({
+  ...{ version: 1, id, messageId: id, queue: "q", source: id, type: null, key: null, headers: {}, body: id },
+  ...{
+    reason: "failed",
+    cause: "c",
+    step: null,
+    completed: [],
+    failures: [],
+    issues: [],
+    attempts: 1,
+    replays: 0,
+  },
+  error: { name: "Error", message: "no", stack: "" },
+  failedAt: "2026-01-01T00:00:00.000Z",
+  ...more,
+});
 
 export function newPath() {
   const dir = mkdtempSync(join(tmpdir(), "postroom-sqlite-"));
@@ -33,11 +48,16 @@ export function connect(path) {
 }
 
 /** Consumes "q", and notes all that the transport tells its receiver. */
-export async function consume(transport, { concurrency = 8, onDelivery = undefined } = {}) {
+export async function consume(transport, { concurrency = 8, onDelivery = undefined, parked = () => 0 } = {}) {
   const stop = new AbortController();
   const seen = { deliveries: [], settled: [], lost: [], troubles: [], failures: [] };
   const consumer = await transport.consume("q", {
     concurrency,
+    share: concurrency,
+    get parked() {
+      return parked();
+    },
+    onRoom() {},
     stopping: stop.signal,
     deliver(delivery) {
       seen.deliveries.push(delivery);

@@ -29,6 +29,16 @@ export function storableKey(key: Bytes | null): Bytes | null {
   return storable(key instanceof Uint8Array && isUtf8(key) ? toText(key) : key);
 }
 
+/** The time is part of it because a file that is restored from a backup gives out the same row ids again. */
+export function nativeId(fileIdentity: string, due: number, id: number): string {
+  return `${fileIdentity}-${due}-${id}`;
+}
+
+/** The time `delay` ms after `now`, as a whole number that JavaScript can read back. */
+export function timeAfter(now: number, delay: number): number {
+  return delay > 0 ? Math.min(now + Math.ceil(delay), Number.MAX_SAFE_INTEGER) : now;
+}
+
 export function extraColumn({ headers, jobName, replay }: QueueRecord): string | null {
   if (headers.length === 0 && jobName === undefined && replay === undefined) return null;
   const extra: Extra = { headers: headers.length > 0 ? headersToJson(headers) : undefined, jobName, replay };

@@ -1,72 +1,67 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Logger } from "pino";
-import type { Progress } from "../../records/progress.js";
-import type { Consumer, Receiver, Settlement, TransportOptions } from "../contract.js";
-import { Alarm } from "./alarm.js";
-import { onArrival } from "./arrivals.js";
+import type { Consumer, Receiver, TransportOptions } from "../contract.js";
 import { type Database, pauseWhileBusy } from "./database.js";
-import { type Holder, SqliteDelivery } from "./delivery.js";
-import { Holdings } from "./holdings.js";
+import { hasExpired, prune } from "./expiring.js";
+import { InFlight, SqliteDelivery } from "./in-flight.js";
 import { Lease, type Takeover } from "./lease.js";
 import type { Queue } from "./queue.js";
-import { explained, isBusy, mayPass } from "./result-codes.js";
+import { explained, isBusy, isTemporary } from "./result-codes.js";
+import { ChangeListener, TurnTimer } from "./wake-up.js";
 
-/** How often an idle consumer looks for messages from other processes. */
-const POLL_MS = 40;
-/** How often it looks for dead workers. It must exceed every pause between two tries of a write. */
+/** How often a consumer looks for dead workers. It must exceed every pause between two tries of a write. */
 const SWEEP_MS = 500;
+/** How often it looks for expired entries, unless the last look found some. */
+const PRUNE_MS = 10_000;
 const PAUSE_AFTER_ERROR_MS = 200;
 /** A lock that is held for longer than this is reported. */
 const QUIET_LOCK_MS = 2000;
 /** Commits that follow each other within this time show that the handlers are quick. */
 const QUICK_MS = 50;
+const MAX_RESERVE = 1024;
 
-/** Each turn is one transaction, which stores what was settled, renews the lease and claims more. */
-export class SqliteConsumer implements Consumer, Holder {
+/** Works in turns. A turn makes at most one transaction, which stores settlements, renews the lease and claims more. */
+export class SqliteConsumer implements Consumer {
   readonly #db: Database;
   readonly #queue: Queue;
   readonly #receiver: Receiver;
   readonly #log: Logger;
-  readonly #lease: Lease;
+  readonly #lease: Lease<SqliteDelivery>;
   readonly #leaseMs: number;
-  readonly #holdings: Holdings;
-  readonly #alarm = new Alarm(() => this.#turn());
-  readonly #unsubscribe: () => void;
+  readonly #inFlight: InFlight;
+  readonly #timer = new TurnTimer(() => this.#turn());
+  readonly #changes: ChangeListener;
+  /**
+   * Claimed but not yet delivered. While the worker parks or postpones messages as fast as they come, they are
+   * claimed by the hundred, so that a throttled backlog or a large batch does not cost a sync for every few.
+   */
+  #reserve: SqliteDelivery[] = [];
+  #parkedAtCommit = 0;
+  #committedAt = -Infinity;
   /** By the wall clock, as leases are. */
   #renewedAt = 0;
-  #sweptAt = -Infinity;
+  #nextSweep = 0;
+  #nextPrune = 0;
   #failingSince: number | undefined;
   #troubled = false;
   #state: "open" | "closing" | "ended" = "open";
 
   constructor(db: Database, queue: Queue, receiver: Receiver, options: TransportOptions) {
+    const wake = (): void => this.#wake();
     this.#db = db;
     this.#queue = queue;
     this.#receiver = receiver;
     this.#log = options.log;
     this.#leaseMs = options.lease;
     this.#lease = new Lease(db, queue, options.lease);
-    this.#holdings = new Holdings(db, queue, receiver);
-    this.#unsubscribe = onArrival(db, queue.name, () => this.#wake());
-    this.#wake();
-  }
-
-  get fileIdentity(): string {
-    return this.#db.identity;
+    this.#inFlight = new InFlight({ db, queue, lease: this.#lease }, receiver, wake);
+    this.#changes = new ChangeListener(db.path, queue.name, wake);
+    receiver.onRoom(wake);
+    wake();
   }
 
   get ended(): boolean {
     return this.#state === "ended";
-  }
-
-  settle(delivery: SqliteDelivery, settlement: Settlement): void {
-    this.#holdings.settle(delivery, settlement);
-    this.#wake();
-  }
-
-  checkpoint(delivery: SqliteDelivery, progress: Progress): Promise<void> {
-    this.#wake();
-    return this.#holdings.checkpoint(delivery, progress);
   }
 
   drained(): Promise<boolean> {
@@ -77,23 +72,23 @@ export class SqliteConsumer implements Consumer, Holder {
     if (this.ended) return;
     const deadline = performance.now() + ms;
     this.#state = "closing";
-    this.#holdings.handBack();
+    this.#inFlight.handBack(this.#lease.messages());
     this.#turn();
-    while (this.#holdings.size > 0 && performance.now() < deadline) await sleep(5);
+    while (this.#lease.size > 0 && performance.now() < deadline) await sleep(5);
     this.end();
   }
 
-  /** Stops at once. What is still held is taken over as from a dead worker. */
+  /** Stops at once. Other workers take over what it still holds, as from a dead worker. */
   end(): void {
     this.#state = "ended";
-    this.#alarm.clear();
-    this.#unsubscribe();
-    this.#holdings.loseAll();
+    this.#timer.clear();
+    this.#changes.close();
+    this.#loseAll();
   }
 
   #wake(): void {
-    // After a failure the alarm is set already, and trying sooner would only spin.
-    if (!this.ended && this.#failingSince === undefined) this.#alarm.soon();
+    // After a failure the timer is set already, and trying sooner would only spin.
+    if (!this.ended && this.#failingSince === undefined) this.#timer.soon();
   }
 
   #turn(): void {
@@ -106,79 +101,137 @@ export class SqliteConsumer implements Consumer, Holder {
     } catch (error) {
       pause = this.#failed(error);
     }
-    if (!this.ended) this.#alarm.after(pause);
+    if (!this.ended) this.#timer.after(pause);
   }
 
   /** Takes the write lock only if there is something to write. Returns the pause before the next turn. */
   #work(): number {
+    if (this.#reserve.length > 0 && this.#isQuick() && this.#deliver(this.#room()) > 0) return 0;
     const now = Date.now();
     const sweep = this.#sweepFindsLapsed(now);
-    const renew = this.#holdings.size > 0 && Math.abs(now - this.#renewedAt) >= this.#leaseMs / 4;
-    if (!sweep && !renew && !this.#holdings.hasWrites) {
-      const hasRoom = this.#isTaking() && this.#holdings.size < this.#receiver.concurrency;
-      const wait = hasRoom ? this.#queue.nextDue() - now : POLL_MS;
-      if (wait > 0) return Math.min(wait, POLL_MS);
+    const pause = sweep ? 0 : this.#idleTime(now);
+    if (pause > 0) {
+      this.#prune(now);
+      return pause;
     }
-    if (this.#holdings.size > 0 && now - this.#renewedAt > this.#leaseMs) this.#checkLease();
+    // Work that was lost is aborted at once, without waiting for the write lock.
+    if (now - this.#renewedAt > this.#leaseMs && !this.#lease.isIntact()) this.#loseAll();
     this.#exchange(sweep);
     return 0;
   }
 
+  /** Milliseconds until there may be something to write. */
+  #idleTime(now: number): number {
+    let pause = Math.min(this.#inFlight.nextWriteIn, this.#renewalIn(now));
+    if (this.#reserve.length > 0) pause = Math.min(pause, this.#committedAt + QUICK_MS - performance.now());
+    if (pause <= 0) return 0;
+    if (!this.#isTaking()) return Math.min(pause, SWEEP_MS);
+    pause = Math.min(pause, Math.max(1, this.#nextSweep - performance.now()));
+    if (this.#room() <= 0) return pause;
+    pause = Math.min(pause, this.#queue.nextDue() - now);
+    return pause <= 0 ? 0 : Math.min(pause, this.#changes.watch());
+  }
+
+  #renewalIn(now: number): number {
+    return this.#lease.size > 0 ? this.#leaseMs / 4 - Math.abs(now - this.#renewedAt) : Infinity;
+  }
+
   #sweepFindsLapsed(now: number): boolean {
-    if (!this.#isTaking() || performance.now() - this.#sweptAt < SWEEP_MS) return false;
+    if (!this.#isTaking() || performance.now() < this.#nextSweep) return false;
     this.#db.verify();
     if (this.#lease.lapsed(now).length > 0) return true;
-    this.#sweptAt = performance.now();
+    this.#nextSweep = performance.now() + SWEEP_MS;
     return false;
   }
 
-  /** Work that was lost is aborted at once, without waiting for the write lock. */
-  #checkLease(): void {
-    if (!this.#lease.exists()) this.#holdings.loseAll();
+  #prune(now: number): void {
+    if (!this.#isTaking() || performance.now() < this.#nextPrune) return;
+    const found = hasExpired(this.#db, now);
+    if (found) this.#db.writeNow(() => prune(this.#db, now));
+    this.#nextPrune = performance.now() + (found ? QUICK_MS : PRUNE_MS);
   }
 
   #exchange(sweep: boolean): void {
+    this.#changes.unwatch();
+    this.#inFlight.handBack(this.#reserve.splice(0));
     const result = this.#db.writeNow(() => {
-      if (this.#holdings.size > 0 && !this.#lease.exists()) return undefined;
+      if (!this.#lease.isIntact()) return undefined;
       const now = Date.now();
-      const stored = this.#holdings.store(now);
+      const renewed = this.#lease.size === 0 || this.#renewalIn(now) <= 0;
+      if (renewed && this.#lease.size > 0) this.#lease.renew(now);
+      const stored = this.#inFlight.store(now);
       const takeovers = sweep ? this.#lease.takeOver(now) : [];
-      const room = this.#capacity(now, stored.settled.length) - stored.kept.length;
-      const claims = room > 0 ? this.#queue.claim(room, now) : [];
-      this.#lease.hold([...stored.kept, ...claims.map(({ id }) => id)], now);
-      return { now, stored, takeovers, claims };
+      const room = this.#roomAfter(stored.settled);
+      const claims = room > 0 ? this.#queue.claim(room + this.#reserveSize(), now) : [];
+      const claimed = claims.map((claim) => new SqliteDelivery(claim, this.#inFlight));
+      const lease = this.#lease.write(stored.settled, claimed, now);
+      return { now, renewed, stored, takeovers, room, claimed, lease };
     });
     if (!result) {
-      this.#holdings.loseAll();
+      this.#loseAll();
       return;
     }
-    this.#renewedAt = result.now;
-    if (sweep) this.#sweptAt = performance.now();
-    const deliveries = result.claims.map((claim) => new SqliteDelivery(claim, this));
-    for (const delivery of deliveries) this.#holdings.add(delivery);
-    this.#holdings.confirm(result.stored);
+    this.#committedAt = performance.now();
+    if (result.renewed) this.#renewedAt = result.now;
+    if (sweep) this.#nextSweep = this.#committedAt + SWEEP_MS;
+    this.#lease.confirm(result.lease);
+    this.#reserve = result.claimed;
+    this.#inFlight.confirm(result.stored);
+    this.#parkedAtCommit = this.#receiver.parked;
     for (const takeover of result.takeovers) this.#report(takeover);
+    this.#deliver(result.room);
+  }
+
+  /** Gives the worker up to `count` messages from the reserve, and returns how many. */
+  #deliver(count: number): number {
+    if (count <= 0 || !this.#isTaking()) return 0;
+    const deliveries = this.#reserve.splice(0, count);
     for (const delivery of deliveries) {
       // A handler may stop the worker, and `close` then hands the rest back.
-      if (this.#isTaking()) this.#receiver.deliver(delivery);
+      if (!this.#isTaking()) break;
+      delivery.delivered = true;
+      this.#receiver.deliver(delivery);
     }
+    return deliveries.length;
+  }
+
+  /** How many more deliveries the worker can take before the next commit. */
+  #room(): number {
+    const { share, parked } = this.#receiver;
+    return share + parked + this.#inFlight.postponed + this.#reserve.length - this.#lease.size;
   }
 
   /** Claiming ahead halves the commits of quick work. Slow work is left for other workers to share. */
-  #capacity(now: number, justSettled: number): number {
+  #roomAfter(settled: readonly SqliteDelivery[]): number {
     if (!this.#isTaking()) return 0;
-    const { concurrency } = this.#receiver;
-    const ahead = now - this.#renewedAt < QUICK_MS ? Math.min(justSettled, concurrency) : 0;
-    return concurrency + ahead;
+    const { share, parked } = this.#receiver;
+    const ahead = this.#isQuick() ? Math.min(settled.filter((one) => one.delivered).length, share) : 0;
+    return share + ahead + parked + settled.length - this.#lease.size;
+  }
+
+  /** Doubles with each commit while a whole share or more is parked or postponed between two of them. */
+  #reserveSize(): number {
+    const { share, parked } = this.#receiver;
+    const passed = this.#inFlight.postponed + Math.max(0, parked - this.#parkedAtCommit);
+    return passed >= share ? Math.min(2 * passed, MAX_RESERVE) : 0;
+  }
+
+  #isQuick(): boolean {
+    return performance.now() - this.#committedAt < QUICK_MS;
   }
 
   #isTaking(): boolean {
     return this.#state === "open" && !this.#receiver.stopping.aborted;
   }
 
+  #loseAll(): void {
+    this.#reserve = [];
+    this.#inFlight.loseAll();
+  }
+
   /** Returns the pause before the next try. */
   #failed(error: unknown): number {
-    if (!mayPass(error)) {
+    if (!isTemporary(error)) {
       this.end();
       this.#receiver.fail(explained(this.#db.path, error));
       return 0;

@@ -2,6 +2,7 @@ import { DatabaseSync, type DatabaseSyncInstance, type StatementSyncInstance } f
 import { mkdirSync, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
+import type { BatchLimits } from "../../base/batches.js";
 import { ConfigError } from "../../base/config-error.js";
 import { errorMessage } from "../../base/describe-error.js";
 import { checkFormat, NewerFormatError } from "../../base/format-version.js";
@@ -9,6 +10,12 @@ import { explained, isBusy, isDamaged, isNotADatabase } from "./result-codes.js"
 import { ensureSchema, notOurs, SCHEMA_FORMAT } from "./schema.js";
 
 export type SqlValue = string | number | Uint8Array | null;
+
+/** The most that one transaction takes on. It blocks the event loop and every other writer, so it is kept short. */
+export const TRANSACTION_LIMITS: BatchLimits = { count: 2048, bytes: 8 * 2 ** 20 };
+
+/** What a listing reads at once. A larger page outlives the young heap, and memory would then grow with the bodies. */
+export const PAGE_LIMITS: BatchLimits = { count: 2048, bytes: 2 ** 19 };
 
 /** How long a call waits for another connection's lock. */
 const PATIENCE_MS = 5000;

@@ -1,16 +1,14 @@
-import { type Letter, parseLetter } from "../../records/letter.js";
-import { byteLength, type QueueRecord } from "../../records/record.js";
+import { batches } from "../../base/batches.js";
+import { DAMAGED_CAUSE, type Letter, parseLetter } from "../../records/letter.js";
+import { byteLength, type Bytes, type QueueRecord, toText } from "../../records/record.js";
 import type { LetterStore } from "../contract.js";
-import { announceArrival } from "./arrivals.js";
-import { BATCH_ROWS, batches } from "./batches.js";
 import { storable } from "./columns.js";
-import type { Database } from "./database.js";
+import { type Database, PAGE_LIMITS, TRANSACTION_LIMITS } from "./database.js";
 import type { Queue } from "./queue.js";
+import { announceArrival } from "./wake-up.js";
 
 type Place = [position: number, bytes: number];
-
-/** A larger page outlives the young heap, and memory would then follow the size of the bodies. */
-const PAGE_BYTES = 2 ** 19;
+type Row = [position: number, id: Bytes, json: string];
 
 export class SqliteLetters implements LetterStore {
   readonly #db: Database;
@@ -34,23 +32,28 @@ export class SqliteLetters implements LetterStore {
     for (let position = 0; position < end;) {
       const page = await db.read(() => this.#page(position, end));
       position = page.last;
-      if (page.rows.length > 0) yield page.rows.map(([json]) => parseLetter(json));
+      if (page.letters.length > 0) yield page.letters;
     }
   }
 
   async get(ids: readonly string[]): Promise<Letter[]> {
-    const sql = "SELECT position, json FROM letters WHERE queue = ? AND id = ?";
-    const find = (id: string): [number, string][] => this.#db.rows(sql, this.#queue.name, storable(id));
-    const rows: [position: number, json: string][] = [];
-    for (const batch of batches([...new Set(ids)])) {
+    const sql = "SELECT position, id, json FROM letters WHERE queue = ? AND id = ?";
+    const find = (id: string): [number, Letter][] =>
+      this.#db.rows<Row>(sql, this.#queue.name, storable(id)).map((row) => [row[0], this.#parse(row)]);
+    const rows: [position: number, Letter][] = [];
+    for (const batch of batches(new Set(ids), TRANSACTION_LIMITS)) {
       rows.push(...(await this.#db.read(() => batch.flatMap(find))));
     }
-    return rows.sort(([a], [b]) => a - b).map(([, json]) => parseLetter(json));
+    return rows.sort(([a], [b]) => a - b).map(([, letter]) => letter);
   }
 
   async add(letters: readonly Letter[]): Promise<number> {
     let added = 0;
-    for (const batch of batches(letters, (letter) => (letter.body ?? letter.bodyBase64 ?? "").length)) {
+    for (const batch of batches(
+      letters,
+      TRANSACTION_LIMITS,
+      (letter) => (letter.body ?? letter.bodyBase64 ?? "").length,
+    )) {
       added += await this.#db.write(() => batch.filter((letter) => this.insert(letter)).length);
     }
     return added;
@@ -58,7 +61,7 @@ export class SqliteLetters implements LetterStore {
 
   async remove(ids: readonly string[]): Promise<number> {
     let removed = 0;
-    for (const batch of batches(ids)) {
+    for (const batch of batches(ids, TRANSACTION_LIMITS)) {
       removed += await this.#db.write(() => batch.filter((id) => this.#delete(id)).length);
     }
     return removed;
@@ -68,13 +71,13 @@ export class SqliteLetters implements LetterStore {
     moves: readonly { readonly letterId: string; readonly record: QueueRecord }[],
   ): Promise<number> {
     let moved = 0;
-    for (const batch of batches(moves, ({ record }) => byteLength(record.body))) {
+    for (const batch of batches(moves, TRANSACTION_LIMITS, ({ record }) => byteLength(record.body))) {
       moved += await this.#db.write(() => {
         const records = batch.filter(({ letterId }) => this.#delete(letterId)).map(({ record }) => record);
         this.#queue.append(records);
         return records.length;
       });
-      announceArrival(this.#db, this.#queue.name);
+      announceArrival(this.#db.path, this.#queue.name);
     }
     return moved;
   }
@@ -90,15 +93,25 @@ export class SqliteLetters implements LetterStore {
   }
 
   /** Sizes are read first, so that a page of large letters is a short one. */
-  #page(after: number, end: number): { rows: [json: string][]; last: number } {
+  #page(after: number, end: number): { letters: Letter[]; last: number } {
     const range = "FROM letters WHERE queue = ? AND position > ? AND position <= ? ORDER BY position";
-    const sizes = `SELECT position, octet_length(json) ${range} LIMIT ${BATCH_ROWS}`;
+    const sizes = `SELECT position, octet_length(json) ${range} LIMIT ${PAGE_LIMITS.count}`;
     const [page] = batches(
       this.#db.rows<Place>(sizes, this.#queue.name, after, end),
+      PAGE_LIMITS,
       ([, bytes]) => bytes,
-      PAGE_BYTES,
     );
     const last = page?.at(-1)?.[0] ?? end;
-    return { rows: this.#db.rows(`SELECT json ${range}`, this.#queue.name, after, last), last };
+    const rows = this.#db.rows<Row>(`SELECT position, id, json ${range}`, this.#queue.name, after, last);
+    return { letters: rows.map((row) => this.#parse(row)), last };
+  }
+
+  #parse([position, id, json]: Row): Letter {
+    const place = { id: toText(id), queue: this.#queue.name };
+    const letter = parseLetter(json, place);
+    if (letter.cause !== DAMAGED_CAUSE) return letter;
+    // Read as text, a damaged value loses what follows a NUL and any bytes that are not UTF-8.
+    const sql = "SELECT CAST(json AS BLOB) FROM letters WHERE position = ?";
+    return parseLetter(this.#db.rows<[Uint8Array | null]>(sql, position)[0]?.[0] ?? json, place);
   }
 }

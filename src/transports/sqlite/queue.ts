@@ -1,9 +1,15 @@
 import type { Progress } from "../../records/progress.js";
 import { byteLength, type Bytes, type OutgoingRecord, type QueueRecord } from "../../records/record.js";
 import type { Depth } from "../contract.js";
-import { BATCH_BYTES, BATCH_ROWS } from "./batches.js";
-import { extraColumn, type RecordColumns, recordFromColumns, storable, storableKey } from "./columns.js";
-import type { Database } from "./database.js";
+import {
+  extraColumn,
+  type RecordColumns,
+  recordFromColumns,
+  storable,
+  storableKey,
+  timeAfter,
+} from "./columns.js";
+import { type Database, TRANSACTION_LIMITS } from "./database.js";
 
 /** A message that has left `ready`. Its id must be in a lease before the transaction ends. */
 export interface Claim {
@@ -68,7 +74,7 @@ export class Queue {
     let id = db.number("SELECT last_id FROM file") ?? 0;
     for (const record of records) {
       const key = storableKey(record.key);
-      const due = after(now, record.delay ?? 0);
+      const due = timeAfter(now, record.delay ?? 0);
       db.run(
         "INSERT INTO messages VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
         ++id,
@@ -95,9 +101,13 @@ export class Queue {
     const deleted: number[] = [];
     let last = 0;
     let bytes = 0;
-    for (const row of this.#db.rows<ClaimRow>(NEXT_READY, this.name, Math.min(limit, BATCH_ROWS))) {
+    for (const row of this.#db.rows<ClaimRow>(
+      NEXT_READY,
+      this.name,
+      Math.min(limit, TRANSACTION_LIMITS.count),
+    )) {
       const [, , , , , id, due, hasMore] = row;
-      if (bytes >= BATCH_BYTES) break;
+      if (bytes >= TRANSACTION_LIMITS.bytes) break;
       last = id;
       if (due === null) {
         deleted.push(id);
@@ -140,7 +150,7 @@ export class Queue {
 
   /** A claimed message comes again after `delay`. It keeps its link, and so holds its key. */
   retry(id: number, now: number, delay: number): void {
-    if (delay > 0) this.#setTimer("retry", after(now, delay), id);
+    if (delay > 0) this.#setTimer("retry", timeAfter(now, delay), id);
     else this.#db.run("INSERT INTO ready VALUES (?, ?)", this.name, id);
   }
 
@@ -207,7 +217,7 @@ export class Queue {
 
   #fireTimers(kind: (typeof TIMER_KINDS)[number], now: number): void {
     const fired = this.#db.rows<[due: number, id: number]>(
-      `SELECT due, id FROM timers WHERE queue = ? AND kind = ? AND due <= ? ORDER BY due, id LIMIT ${BATCH_ROWS}`,
+      `SELECT due, id FROM timers WHERE queue = ? AND kind = ? AND due <= ? ORDER BY due, id LIMIT ${TRANSACTION_LIMITS.count}`,
       this.name,
       kind,
       now,
@@ -230,9 +240,4 @@ export class Queue {
       change,
     );
   }
-}
-
-/** Times are stored as whole numbers that JavaScript can read back. */
-function after(now: number, delay: number): number {
-  return delay > 0 ? Math.min(now + Math.ceil(delay), Number.MAX_SAFE_INTEGER) : now;
 }

@@ -35,14 +35,14 @@ function among(...codes: number[]): (error: unknown) => boolean {
 /** Another connection has the lock. */
 export const isBusy = among(BUSY, LOCKING_RACE);
 
-/** Waiting may mend it, as when someone makes room on the disk. */
-export const mayPass = among(BUSY, LOCKING_RACE, IO_ERROR, FULL, CANNOT_OPEN, READ_ONLY, CONSTRAINT);
+/** Waiting may fix it, as when someone makes room on the disk. */
+export const isTemporary = among(BUSY, LOCKING_RACE, IO_ERROR, FULL, CANNOT_OPEN, READ_ONLY, CONSTRAINT);
 
 export const isNotADatabase = among(NOT_A_DATABASE);
 
 export const isDamaged = among(CORRUPT, NOT_A_DATABASE);
 
-const isDiskFault = among(IO_ERROR, FULL, CANNOT_OPEN, READ_ONLY);
+const isDiskError = among(IO_ERROR, FULL, CANNOT_OPEN, READ_ONLY);
 
 /** SQLite's own errors name neither the file nor a remedy. Any other error is returned as it is. */
 export function explained(path: string, error: unknown): unknown {
@@ -52,7 +52,7 @@ export function explained(path: string, error: unknown): unknown {
     message = `${path} is locked by another connection. Look for a stopped process, or a tool that has a transaction open on it.`;
   } else if (isDamaged(error)) {
     message = `${path} is damaged: ${error.message}. Stop all that use it, then restore a backup or save what is left with the sqlite3 shell's .recover.`;
-  } else if (isDiskFault(error)) {
+  } else if (isDiskError(error)) {
     message = `Cannot use ${path}: ${error.message}. Check the disk's free space, and the permissions of the file and its folder.`;
   }
   return new Error(message, { cause: error });

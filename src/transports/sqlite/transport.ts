@@ -1,13 +1,16 @@
+import { batches } from "../../base/batches.js";
 import { ConfigError } from "../../base/config-error.js";
 import { byteLength, type OutgoingRecord } from "../../records/record.js";
+import type { Inspector, SharedState } from "../capabilities.js";
 import type { Consumer, Depth, LetterStore, Receiver, Transport, TransportOptions } from "../contract.js";
-import { announceArrival } from "./arrivals.js";
-import { batches } from "./batches.js";
 import { SqliteConsumer } from "./consumer.js";
-import { Database } from "./database.js";
+import { Database, TRANSACTION_LIMITS } from "./database.js";
+import { SqliteState, withoutRepeats } from "./expiring.js";
+import { browse, queueNames } from "./inspector.js";
 import { SqliteLetters } from "./letters.js";
 import { databasePath } from "./location.js";
 import { Queue } from "./queue.js";
+import { announceArrival } from "./wake-up.js";
 
 /** Escaped as JSON a record can grow sixfold, and its dead letter must still fit in a string. */
 const MAX_RECORD_BYTES = 64 * 2 ** 20;
@@ -18,6 +21,10 @@ export function openSqlite(url: string, options: TransportOptions): Transport {
 }
 
 class SqliteTransport implements Transport {
+  readonly inspector: Inspector = {
+    queues: () => queueNames(this.#db),
+    browse: (name) => browse(this.#db, this.#queue(name).name),
+  };
   readonly #db: Database;
   readonly #options: TransportOptions;
   #consumers: SqliteConsumer[] = [];
@@ -33,9 +40,9 @@ class SqliteTransport implements Transport {
 
   async send(name: string, records: readonly OutgoingRecord[]): Promise<void> {
     const queue = this.#queue(name);
-    for (const batch of batches(records, ({ body }) => body?.length ?? 0)) {
-      await this.#db.write(() => queue.append(batch));
-      announceArrival(this.#db, name);
+    for (const batch of batches(records, TRANSACTION_LIMITS, ({ body }) => body?.length ?? 0)) {
+      await this.#db.write(() => queue.append(withoutRepeats(this.#db, name, batch)));
+      announceArrival(this.#db.path, name);
     }
   }
 
@@ -54,6 +61,10 @@ class SqliteTransport implements Transport {
 
   letters(name: string): LetterStore {
     return new SqliteLetters(this.#db, this.#queue(name));
+  }
+
+  state(space: string): SharedState {
+    return new SqliteState(this.#db, space);
   }
 
   close(): Promise<void> {

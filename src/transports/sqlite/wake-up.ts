@@ -1,0 +1,102 @@
+import { EventEmitter } from "node:events";
+import { type FSWatcher, watch } from "node:fs";
+
+/** The longest pause between two looks at the file. It bounds the wait when a file-system event is lost. */
+const WATCHED_POLL_MS = 250;
+/** The same where the file cannot be watched, as when the system's limit of watches is reached. */
+const UNWATCHED_POLL_MS = 40;
+/** After an event the watch stays off for this long, so that a busy file costs a poll and not an event for each page. */
+const UNWATCH_MS = 4;
+
+// Shared by every connection of this process.
+const arrivals = new EventEmitter().setMaxListeners(0);
+
+/** Wakes this process's consumers of the queue. Those of other processes watch the write-ahead log. */
+export function announceArrival(path: string, queue: string): void {
+  arrivals.emit(`${path}\0${queue}`);
+}
+
+/** Tells a consumer when its queue may have changed, and how long it may sleep otherwise. */
+export class ChangeListener {
+  readonly #walPath: string;
+  readonly #event: string;
+  readonly #onChange: () => void;
+  #watcher: FSWatcher | undefined;
+  #changedAt = performance.now();
+
+  constructor(path: string, queue: string, onChange: () => void) {
+    this.#walPath = `${path}-wal`;
+    this.#event = `${path}\0${queue}`;
+    this.#onChange = onChange;
+    arrivals.on(this.#event, onChange);
+  }
+
+  /**
+   * Starts watching, and returns the milliseconds until the next look. The event comes when a writer appends to
+   * the log, but its commit is visible only after the sync, which raises no event. So the looks after an event
+   * follow each other quickly at first, and then at doubling intervals.
+   */
+  watch(): number {
+    const quiet = Math.floor(performance.now() - this.#changedAt);
+    if (quiet < UNWATCH_MS) return 1;
+    this.#watcher ??= this.#startWatcher();
+    return Math.min(Math.floor(quiet / 2), this.#watcher ? WATCHED_POLL_MS : UNWATCHED_POLL_MS);
+  }
+
+  /** Call this before writing, or the consumer's own commits would wake it. */
+  unwatch(): void {
+    this.#watcher?.close();
+    this.#watcher = undefined;
+    this.#changedAt = performance.now();
+  }
+
+  close(): void {
+    this.unwatch();
+    arrivals.off(this.#event, this.#onChange);
+  }
+
+  #startWatcher(): FSWatcher | undefined {
+    const changed = (): void => {
+      this.unwatch();
+      this.#onChange();
+    };
+    try {
+      // Some systems open the watched file. That is safe for the log alone, on which SQLite holds no lock.
+      return watch(this.#walPath, { persistent: false }, changed).on("error", changed);
+    } catch {
+      return undefined;
+    }
+  }
+}
+
+/** Calls `callback` once, from the event loop, at the earliest time that anyone has asked for. */
+export class TurnTimer {
+  readonly #fire: () => void;
+  #timer: NodeJS.Timeout | undefined;
+  #immediate: NodeJS.Immediate | undefined;
+
+  constructor(callback: () => void) {
+    this.#fire = () => {
+      this.clear();
+      callback();
+    };
+  }
+
+  /** Fires after pending I/O, so that a fast queue starves nothing and settlements can gather. */
+  soon(): void {
+    this.#immediate ??= setImmediate(this.#fire);
+  }
+
+  /** Replaces an earlier `after`. */
+  after(ms: number): void {
+    clearTimeout(this.#timer);
+    if (ms <= 0) this.soon();
+    else if (!this.#immediate) this.#timer = setTimeout(this.#fire, ms);
+  }
+
+  clear(): void {
+    clearTimeout(this.#timer);
+    clearImmediate(this.#immediate);
+    this.#timer = this.#immediate = undefined;
+  }
+}
