@@ -5,6 +5,7 @@ import type { Dead } from "../dispatch/outcome.js";
 import type { Registry } from "../registry/registry.js";
 import type { Run } from "../dispatch/run.js";
 import { type Letter, LETTER_FORMAT } from "../records/letter.js";
+import { originOf, withoutOrigin } from "../records/origin.js";
 import { recordToJson } from "../records/record-json.js";
 import { type QueueRecord, toText } from "../records/record.js";
 import { causeOf } from "./cause.js";
@@ -14,7 +15,8 @@ export function letterOf(run: Run, dead: Dead, source: string): Letter {
   const { record, queue } = run;
   const { replay } = record;
   const replays = replay?.replays ?? 0;
-  const { key, ...content } = recordToJson(record);
+  const { key, ...content } = recordToJson({ ...record, headers: withoutOrigin(record.headers) });
+  const origin = originOf(run, source);
   const redact = redactedPaths(run, dead.type);
   return {
     version: LETTER_FORMAT,
@@ -36,6 +38,8 @@ export function letterOf(run: Run, dead: Dead, source: string): Letter {
     source,
     ...(record.type !== undefined && { recordType: record.type }),
     ...(record.jobName !== undefined && { jobName: record.jobName }),
+    ...(origin !== undefined && { origin }),
+    ...(replay?.restartOf !== undefined && { restartOf: replay.restartOf }),
     ...(redact.length > 0 && { redact }),
     ...content,
     ...(replay?.originalBody !== undefined && { originalBody: replay.originalBody }),

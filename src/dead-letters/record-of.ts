@@ -10,6 +10,9 @@ export function recordOf(letter: Letter, restart = false): QueueRecord {
     replays: letter.replays + 1,
     completed: restart ? [] : letter.completed,
   };
+  if (letter.origin !== undefined) replay.origin = letter.origin;
+  const restartOf = restart ? letter.id : letter.restartOf;
+  if (restartOf !== undefined) replay.restartOf = restartOf;
   if (letter.redact !== undefined) replay.redact = letter.redact;
   if (letter.originalBody !== undefined) replay.originalBody = letter.originalBody;
   if (letter.originalBodyBase64 !== undefined) replay.originalBodyBase64 = letter.originalBodyBase64;

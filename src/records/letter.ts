@@ -64,6 +64,10 @@ export interface Letter extends RecordJson {
   readonly recordType?: string;
   /** The name of the plain BullMQ job, if it was one. */
   readonly jobName?: string;
+  /** If the sender gave no id: what the marks of steps with a `transaction` go by instead. */
+  readonly origin?: string;
+  /** If the message was ever replayed with `restart`: the id of the dead letter that it last was then. */
+  readonly restartOf?: string;
   /** Paths of the payload that are masked unless revealed. */
   readonly redact?: readonly string[];
   /** Set on a view in which something was masked. Such a letter is never stored: `import` refuses it. */
@@ -196,6 +200,8 @@ const FIELDS: Record<Exclude<keyof Letter, "masked">, readonly [Test, expected: 
   source: [text, "text"],
   recordType: [ifAny(text), "text"],
   jobName: [ifAny(text), "text"],
+  origin: [ifAny(text), "text"],
+  restartOf: [ifAny(text), "text"],
   redact: [ifAny(listOf(text)), "an array of paths"],
   headers: [(value) => isObject(value) && Object.values(value).every(text), "an object of text"],
   rawHeaders: [ifAny(listOf(header)), "an array of [name, value]"],

@@ -24,6 +24,9 @@ export interface QueueRecord {
 export interface ReplayInfo {
   readonly replays: number;
   readonly completed: readonly string[];
+  /** The dead letter's `origin` and `restartOf`, from which the inbox makes its marks. */
+  readonly origin?: string;
+  readonly restartOf?: string;
   /** The letter's masked paths, which must outlive a deployment that no longer knows the type. */
   readonly redact?: readonly string[];
   /** The body before the first edit: one of these two, or neither if it was never edited. */
