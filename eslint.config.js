@@ -6,7 +6,7 @@ import ts from "typescript-eslint";
 // Each folder of src/ and the folders it may import. docs/architecture.md draws the same picture.
 const foundation = ["base", "records"];
 const pure = [...foundation, "define", "decode", "rules"];
-const core = [...pure, "registry", "transports", "sending"];
+const core = [...pure, "registry", "redaction", "transports", "sending"];
 const runtime = [...core, "dispatch", "telemetry"];
 const layers = {
   base: [],
@@ -17,8 +17,9 @@ const layers = {
   define: [...foundation, "rules"],
   decode: [...foundation, "define"],
   registry: pure,
+  redaction: [...pure, "registry"],
   sending: [...pure, "registry", "transports"],
-  dispatch: [...pure, "registry", "sending"],
+  dispatch: [...pure, "registry", "redaction", "sending"],
   "dead-letters": runtime,
   worker: [...runtime, "dead-letters"],
   testing: [...pure, "registry", "sending", "dispatch", "dead-letters"],

@@ -1,7 +1,7 @@
 import type { Issue, Reason } from "../records/letter.js";
 import { type DeadLetters, sourceOf } from "./dead-letters.js";
 import { applyEdit, editOf, UnfitEdit } from "./edit.js";
-import { maskLetter } from "./mask-letter.js";
+import { maskLetter } from "../redaction/letter.js";
 import type { ReplayOptions } from "./options.js";
 import { recordOf } from "./record-of.js";
 import { Trial } from "./trial.js";

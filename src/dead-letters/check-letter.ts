@@ -1,6 +1,6 @@
 import { checkFormat } from "../base/format-version.js";
 import { type Container, isObject } from "../decode/json.js";
-import { MASK } from "../decode/mask.js";
+import { MASK } from "../redaction/secret-index.js";
 import { type Letter, LETTER_FORMAT, letterProblem } from "../records/letter.js";
 
 /**

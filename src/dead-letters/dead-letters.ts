@@ -2,7 +2,7 @@ import { ConfigError } from "../base/config-error.js";
 import type { Letter } from "../records/letter.js";
 import { discard } from "./discard.js";
 import { importLetters } from "./import.js";
-import { maskLetter } from "./mask-letter.js";
+import { maskLetter } from "../redaction/letter.js";
 import {
   checkOptions,
   type DiscardOptions,

@@ -3,7 +3,6 @@ import { errorMessage } from "../base/describe-error.js";
 import { findTypeHeaders, opensJson } from "../decode/envelopes.js";
 import { findSpans, mergePatch, parseSource } from "../decode/json-source.js";
 import { isContainer, isObject } from "../decode/json.js";
-import { MASK, maskPayload } from "../decode/mask.js";
 import { findPayloadSource, readJson } from "../decode/payload-source.js";
 import { listIssues } from "../decode/refusal.js";
 import { writeJson } from "../decode/write-json.js";
@@ -11,8 +10,10 @@ import type { Registry } from "../registry/registry.js";
 import type { Letter } from "../records/letter.js";
 import { bytesToJson } from "../records/record-json.js";
 import { type Bytes, headersAsText, type QueueRecord, toBuffer } from "../records/record.js";
+import { redactionOfLetter } from "../redaction/letter.js";
+import { MASK } from "../redaction/secret-index.js";
+import { unmaskEdit } from "../redaction/unmask-edit.js";
 import { originalBodyOf } from "./record-of.js";
-import { unmaskEdit } from "./unmask-edit.js";
 
 /** A merge patch as JSON text, or a whole new body. */
 export type Edit = { readonly patch: string } | { readonly body: Bytes };
@@ -58,7 +59,7 @@ export function applyEdit(letter: Letter, record: QueueRecord, edit: Edit, regis
   );
   return {
     ...record,
-    body: withoutMasks(body, stored, letter.redact ?? []),
+    body: withoutMasks(body, stored, letter),
     ...(type !== null && { type, jobName: undefined }),
     replay: record.replay && {
       ...record.replay,
@@ -87,10 +88,10 @@ function given(letter: Letter, record: QueueRecord, body: Bytes, registry: Regis
   return { type: type.name, body: opened.text };
 }
 
-function withoutMasks(body: Bytes, stored: string | undefined, paths: readonly string[]): Bytes {
-  if (paths.length === 0 || !toBuffer(body).includes(MASK)) return body;
+function withoutMasks(body: Bytes, stored: string | undefined, letter: Letter): Bytes {
+  if (!letter.redact?.length || !toBuffer(body).includes(MASK)) return body;
   const edited = readJson(body)?.text;
-  const restored = edited && stored && unmaskEdit(edited, maskPayload(stored, paths).text, stored);
+  const restored = edited && stored && unmaskEdit(edited, redactionOfLetter(letter).payload(stored), stored);
   if (restored) return restored;
   throw new UnfitEdit(
     `The edit has "${MASK}" where it is unclear which hidden value is meant. Leave masks where they stood, ` +

@@ -1,5 +1,5 @@
 import type { Letter, Reason } from "../records/letter.js";
-import { maskLetter } from "./mask-letter.js";
+import { maskLetter } from "../redaction/letter.js";
 
 /** What today's definitions make of the selected letters of one cause. */
 export interface CauseForecast {

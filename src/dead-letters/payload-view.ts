@@ -20,8 +20,9 @@ export interface Mark extends Issue, Span {
 /** Deeper than this, indenting would make the text many times its size. */
 const MAX_INDENT = 32;
 
-/** Undefined if the body holds no JSON. */
+/** Undefined if the body holds no JSON, or is past `limits` and so must not be parsed. */
 export function viewPayload(letter: Letter): PayloadView | undefined {
+  if (letter.reason === "too-large") return undefined;
   const source = findPayloadSource(recordOf(letter), letter.type);
   if (source === undefined) return undefined;
   const text = indent(source.text);

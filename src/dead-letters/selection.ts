@@ -1,12 +1,12 @@
 import { ConfigError, throwIfFaulty } from "../base/config-error.js";
 import { didYouMean } from "../base/nearest.js";
 import { aName, anObject, type Check, fields, optional, wholeNumber } from "../base/option-checks.js";
-import { MASK } from "../decode/mask.js";
+import { MASK } from "../redaction/secret-index.js";
 import { findPayloadSource } from "../decode/payload-source.js";
 import { type Letter, type Reason, REASONS } from "../records/letter.js";
 import { toText } from "../records/record.js";
 import { type Filter, tryFilter } from "../rules/filter.js";
-import { maskLetter } from "./mask-letter.js";
+import { maskLetter } from "../redaction/letter.js";
 import { MOMENTS, parseMoment } from "./moment.js";
 import { recordOf } from "./record-of.js";
 
@@ -105,6 +105,7 @@ export function selectorOf(selection: Selection, blind = false): Selector {
   if (grep !== undefined) tests.push(holding(grep, seen));
   if (filter && Object.keys(where).length > 0) {
     tests.push((letter) => {
+      if (letter.reason === "too-large") return false;
       const payload = findPayloadSource(recordOf(seen(letter)), letter.type);
       return payload !== undefined && filter.test(payload.value);
     });
@@ -161,6 +162,7 @@ function holding(text: string, seen: (letter: Letter) => Letter): (letter: Lette
 
 /** The text that a body holds in escapes, base64 or bytes that are not UTF-8. */
 function unpacked(letter: Letter): string[] {
+  if (letter.reason === "too-large") return [];
   if (typeof letter.body === "string" && !/\\|data_base64/.test(letter.body)) return [];
   const record = recordOf(letter);
   const text = findPayloadSource(record, letter.type)?.text ?? toText(record.body ?? "");

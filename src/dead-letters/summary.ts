@@ -1,5 +1,5 @@
 import type { Letter, Reason } from "../records/letter.js";
-import { maskLetter } from "./mask-letter.js";
+import { maskLetter } from "../redaction/letter.js";
 
 /** The letters that failed the same way. */
 export interface CauseSummary {

@@ -70,6 +70,11 @@ export interface Letter extends RecordJson {
   readonly restartOf?: string;
   /** Paths of the payload that are masked unless revealed. */
   readonly redact?: readonly string[];
+  /**
+   * Set if user code made the payload and the body does not show where its `redact` values are. A masked view then
+   * hides the whole body, and with "all" the message id, the headers and the error texts too.
+   */
+  readonly redactWhole?: "body" | "all";
   /** Set on a view in which something was masked. Such a letter is never stored: `import` refuses it. */
   readonly masked?: true;
   /** The body before the first edit, once an edited letter has failed again. */
@@ -203,6 +208,7 @@ const FIELDS: Record<Exclude<keyof Letter, "masked">, readonly [Test, expected: 
   origin: [ifAny(text), "text"],
   restartOf: [ifAny(text), "text"],
   redact: [ifAny(listOf(text)), "an array of paths"],
+  redactWhole: [ifAny((value) => value === "body" || value === "all"), '"body" or "all"'],
   headers: [(value) => isObject(value) && Object.values(value).every(text), "an object of text"],
   rawHeaders: [ifAny(listOf(header)), "an array of [name, value]"],
   body: [ifAny(orNull(text)), "text or null"],

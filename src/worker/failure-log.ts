@@ -2,17 +2,14 @@ import type { Logger } from "pino";
 import { clip, type ErrorInfo } from "../base/describe-error.js";
 import { hidePasswords } from "../base/secrets.js";
 import { causeOf } from "../dead-letters/cause.js";
-import { passesOnUsersError } from "../dead-letters/mask-letter.js";
-import { maskSecrets, maskWordsOf, secretsIn, type TextMask } from "../dead-letters/mask-text.js";
-import { findPayloadSource } from "../decode/payload-source.js";
 import type { StepFailure } from "../dispatch/ledger.js";
 import type { Run } from "../dispatch/run.js";
 import type { Letter } from "../records/letter.js";
+import { isOwnError } from "../redaction/letter.js";
+import type { Redaction } from "../redaction/redaction.js";
+import { redactionOf } from "../redaction/run.js";
 import { LogLimiter } from "./log-limiter.js";
-import { redactionOf } from "./redacted-log.js";
 
-/** A shorter value is too likely to be an ordinary word or number of the error's own. */
-const TELLING = 4;
 const LONGEST_ID = 256;
 const LISTED = 50;
 
@@ -33,7 +30,13 @@ export class FailureLog {
     if (!this.#log.isLevelEnabled("warn")) return;
     const cause = causeOf({ reason: "failed", step, type: null, error, issues: [] }, run.wireValue, [run.id]);
     if (!this.#limiter.admits(`failure ${cause}`)) return;
-    const fields = { ...about(run), step, cause, error: withoutPayload(error, run), retryInMs: delay };
+    const fields = {
+      ...about(run),
+      step,
+      cause,
+      error: withoutPayload(error, redactionOf(run)),
+      retryInMs: delay,
+    };
     this.#log.warn(
       fields,
       delay === undefined ? "A step failed for good" : "A step failed and will be tried again",
@@ -41,15 +44,17 @@ export class FailureLog {
   }
 
   dead(run: Run, letter: Letter): void {
-    const { id: letterId, type, reason, cause, step } = letter;
+    const { id: letterId, reason, cause, step } = letter;
     if (!this.#log.isLevelEnabled("error") || !this.#limiter.admits(`dead letter ${cause}`)) return;
+    const redaction = redactionOf(run, letter.type);
     // With no JSON to compare with, words that the body shares with postroom's own would be masked.
-    const isOwn = step === null && !run.wireRoute && !passesOnUsersError(letter.error);
-    const error = isOwn
-      ? { name: letter.error.name, message: letter.error.message }
-      : withoutPayload(letter.error, run);
+    const error =
+      !run.wireRoute && isOwnError(letter)
+        ? { name: letter.error.name, message: redaction.ownText(letter.error.message) }
+        : withoutPayload(letter.error, redaction);
+    const type = run.wireRoute || letter.type === null ? letter.type : redaction.ownText(letter.type);
     this.#log.error(
-      { ...about(run), type, step, reason, cause, letterId, error },
+      { ...about(run, redaction), type, step, reason, cause, letterId, error },
       "A message became a dead letter",
     );
   }
@@ -68,13 +73,13 @@ export class FailureLog {
   }
 
   abandoned(runs: readonly Run[]): void {
-    const fields = { running: runs.length, messages: runs.slice(0, LISTED).map(about) };
+    const fields = { running: runs.length, messages: runs.slice(0, LISTED).map((run) => about(run)) };
     this.#log.error(fields, "The process is ending while messages run; they will be delivered again");
   }
 
   hookFailed(run: Run, error: ErrorInfo): void {
     if (this.#limiter.admits("onDead"))
-      this.#log.error({ ...about(run), error: withoutPayload(error, run) }, "onDead threw");
+      this.#log.error({ ...about(run), error: withoutPayload(error, redactionOf(run)) }, "onDead threw");
   }
 
   flush(): void {
@@ -82,25 +87,20 @@ export class FailureLog {
   }
 }
 
-function about(run: Run): Record<string, unknown> {
-  const messageId = clip(redactionOf(run)?.(run.id) ?? run.id, LONGEST_ID);
+function about(run: Run, redaction = redactionOf(run)): Record<string, unknown> {
+  const messageId = clip(redaction.text(run.id), LONGEST_ID);
   return { queue: run.queue, messageId, type: run.wireRoute?.type.name, attempt: run.attempt };
 }
 
 /** An error often quotes the payload. The dead letter has the whole text. */
-function withoutPayload({ name, message, stack }: ErrorInfo, run: Run): Partial<ErrorInfo> {
-  const [redact, hide] = [redactionOf(run), payloadMask(run)];
-  const mask = (text: string): string => hidePasswords(hide(redact?.(text) ?? text));
-  // A stack begins with the message, whose lines may look like frames.
+function withoutPayload({ name, message, stack }: ErrorInfo, redaction: Redaction): Partial<ErrorInfo> {
+  const mask = (text: string): string => hidePasswords(redaction.withoutPayload(text));
+  // A stack begins with the message, whose lines may look like frames. If the message was shortened, there is
+  // no telling where it ends, so the frames are masked as well.
   const frames = stack
     .split("\n")
-    .filter((line) => /^\s+at .*(?::\d+:\d+\)?|\(<anonymous>\))$/.test(line) && !message.includes(line));
-  return { name: mask(name), message: mask(message), ...(frames.length > 0 && { stack: frames.join("\n") }) };
-}
-
-function payloadMask({ record, wireRoute }: Run): TextMask {
-  const type = wireRoute?.type.name;
-  const text = findPayloadSource(record, type)?.text;
-  if (text === undefined) return maskWordsOf(record.body ?? "", (message) => message);
-  return maskSecrets(secretsIn(text).filter((value) => value.length >= TELLING && value !== type));
+    .filter((line) => /^\s+at .*(?::\d+:\d+\)?|\(<anonymous>\))$/.test(line) && !message.includes(line))
+    .join("\n");
+  const shown = message.endsWith("…") ? mask(frames) : frames;
+  return { name: mask(name), message: mask(message), ...(frames !== "" && { stack: shown }) };
 }

@@ -2,7 +2,7 @@ import { handler, message, PermanentError } from "postroom";
 import { describe, expect, test } from "vitest";
 import { z } from "zod";
 import { checkEdit } from "../../src/dead-letters/check-edit.js";
-import { unmaskEdit } from "../../src/dead-letters/unmask-edit.js";
+import { unmaskEdit } from "../../src/redaction/unmask-edit.js";
 import { newQueue } from "./rig.js";
 
 const Order = message("Order", z.looseObject({ state: z.string() }), { redact: ["card"] });

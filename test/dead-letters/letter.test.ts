@@ -1,7 +1,7 @@
 import { handler, message, PermanentError } from "postroom";
 import { describe, expect, test } from "vitest";
 import { z } from "zod";
-import { maskLetter } from "../../src/dead-letters/mask-letter.js";
+import { maskLetter } from "../../src/redaction/letter.js";
 import { viewPayload } from "../../src/dead-letters/payload-view.js";
 import { recordOf } from "../../src/dead-letters/record-of.js";
 import { bury } from "./bury.js";

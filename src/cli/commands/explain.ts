@@ -1,8 +1,6 @@
 import type { Command } from "commander";
 import { errorMessage } from "../../base/describe-error.js";
 import { printable } from "../../base/printable.js";
-import { redactedPaths } from "../../dead-letters/letter-of.js";
-import { textMaskFor } from "../../dead-letters/mask-letter.js";
 import type { Outcome } from "../../dispatch/outcome.js";
 import { preview, type StepPreview } from "../../dispatch/preview.js";
 import { Run, type DispatchDeps } from "../../dispatch/run.js";
@@ -10,6 +8,7 @@ import { Services } from "../../dispatch/services.js";
 import { Watchdog } from "../../dispatch/watchdog.js";
 import type { Issue, Reason } from "../../records/letter.js";
 import { NO_HEADERS } from "../../records/record.js";
+import { redactionOf } from "../../redaction/run.js";
 import type { Room } from "../../room/room.js";
 import { type CommonFlags, withExamples } from "../flags.js";
 import { Input } from "../input/input.js";
@@ -101,16 +100,16 @@ async function explain(place: Place, run: Run): Promise<Explanation> {
   const type = dead?.type ?? run.wireRoute?.type.name ?? null;
   const error = dead?.error ?? run.ledger.newFailures[0]?.error;
   // Only what user code threw or a schema said can quote the payload.
-  const mask = error ? textMaskFor(run.record, redactedPaths(run, type), type) : String;
+  const mask = redactionOf(run, type).text;
   const threw = new Set(run.ledger.newFailures.map(({ step }) => step));
   return {
     ...place,
-    type,
+    type: run.wireRoute || type === null ? type : mask(type),
     convertedTo: run.route && run.route !== run.wireRoute ? run.route.type.name : null,
     outcome: outcome.kind,
     reason: outcome.kind === "done" ? (outcome.ignored ?? null) : (dead?.reason ?? null),
     error: error ? mask(error.message) : null,
-    issues: dead?.issues.map(({ path, message }) => ({ path, message: mask(message) })) ?? [],
+    issues: dead?.issues.map(({ path, message }) => ({ path: mask(path), message: mask(message) })) ?? [],
     steps: steps.map((step) => (step.why && threw.has(step.step) ? { ...step, why: mask(step.why) } : step)),
   };
 }

@@ -1,0 +1,270 @@
+// The one place that decides what may be shown of a message. Every way out asks a `Redaction`: logs, spans,
+// `onDead`, the command line and the console. docs/redaction.md says what it promises.
+import { isDate } from "node:util/types";
+import { isContainer } from "../decode/json.js";
+import type { SourceRecord } from "../decode/payload-source.js";
+import { bytesFromJson, type JsonBytes, type RecordJson } from "../records/record-json.js";
+import { toText } from "../records/record.js";
+import { envelopeIn, jsonText } from "./json-text.js";
+import { collectPaths, type JsonBody, maskCopies, maskPaths } from "./mask-json.js";
+import { type Place, rootOf } from "./places.js";
+import { KEY, MASK, type Range, type Search, VALUE } from "./secret-index.js";
+import { EVERYTHING, maskRanges, Secrets, TELLING } from "./secrets.js";
+
+/** What stands in place of something that is hidden whole, although only a part of it may be secret. */
+export const HIDDEN = `${MASK} (hidden whole, since it could not be masked precisely)`;
+
+/** Masking holds up to three more copies of a body, which must fit a heap of 256 MB. */
+const LARGEST_BODY = 16 * 2 ** 20;
+
+const TELLING_VALUES: Search = { shortest: TELLING, kinds: VALUE };
+
+export interface Subject {
+  readonly record: SourceRecord;
+  readonly paths: readonly string[];
+  /** The type that the record names. */
+  readonly type: string | null;
+  /**
+   * "decoded": a worker has just parsed the body. "unread": no payload was found in it. "closed": it must not
+   * be opened, as when it is past `limits`. Default: nothing is known.
+   */
+  readonly state?: "decoded" | "unread" | "closed" | undefined;
+  /** The body before an edit, whose secrets count too. */
+  readonly original?: SourceRecord | undefined;
+  /** The payload as user code has it. A codec, a `repair` or the schema may have changed its values. */
+  readonly payloads?: readonly unknown[] | undefined;
+  /** The secrets cannot be found from the body, so any text may hold one. */
+  readonly hidesText?: boolean | undefined;
+}
+
+/** JSON; bytes in which the secrets cannot be told from the rest; or nothing at all. */
+type Reading = JsonBody | "opaque" | "empty";
+
+/** Masks one message. It reads the body on first use, once. No method throws: it hides more instead. */
+export class Redaction {
+  readonly #subject: Subject;
+  readonly #readings = new Map<SourceRecord, Reading>();
+  /** Null if collecting them failed. */
+  #secrets: Secrets | null | undefined;
+  #values: Secrets | undefined;
+  readonly #objects = new Set<unknown>();
+
+  constructor(subject: Subject) {
+    this.#subject = subject;
+  }
+
+  /** There are paths to mask. */
+  get isActive(): boolean {
+    return this.#subject.paths.length > 0;
+  }
+
+  /** Any text, such as an error, an id or a header, with the secrets in it masked. */
+  readonly text = (text: string): string => {
+    if (!this.isActive || text === "") return text;
+    if (this.#subject.hidesText) return HIDDEN;
+    return this.#mask(text, (secrets) => secrets.guess(text, secrets.find(text, EVERYTHING, [])));
+  };
+
+  /** The same for postroom's own wording, where a word that an opaque body shares is a coincidence. */
+  readonly ownText = (text: string): string => {
+    return this.isActive ? this.#mask(text, (secrets) => secrets.find(text, EVERYTHING, [])) : text;
+  };
+
+  /** The same as `text`, and every telling value of the payload is masked too, whatever the paths. */
+  readonly withoutPayload = (text: string): string => {
+    return this.#mask(text, (secrets) => {
+      const values = (this.#values ??= this.#collectValues());
+      const found = secrets.guess(text, secrets.find(text, EVERYTHING, []));
+      return values.guess(text, values.find(text, TELLING_VALUES, found));
+    });
+  };
+
+  /** The body as it may be shown. Undefined if it has nothing to hide. */
+  body(): string | undefined {
+    return this.#maskBody(this.#subject.record);
+  }
+
+  /** The same for the body before an edit. */
+  original(): string | undefined {
+    return this.#maskBody(this.#subject.original);
+  }
+
+  #maskBody(record: SourceRecord | undefined): string | undefined {
+    if (!this.isActive || record === undefined) return undefined;
+    try {
+      const reading = this.#read(record);
+      if (reading === "empty") return undefined;
+      if (reading === "opaque") return this.#isClosed(record) ? HIDDEN : MASK;
+      const masked = this.#maskJson(reading);
+      return masked === reading.text ? undefined : masked;
+    } catch {
+      return HIDDEN;
+    }
+  }
+
+  /** The JSON text of this message's bare payload, as it may be shown. The result is JSON too. */
+  payload(text: string): string {
+    if (!this.isActive) return text;
+    try {
+      if (text.length > LARGEST_BODY) return JSON.stringify(HIDDEN);
+      const body = { text, isWrapped: false, isUnread: false };
+      // A codec's payload has secrets that the body did not give.
+      const own = new Secrets();
+      collectPaths(body, this.#subject.paths, own);
+      return maskCopies(this.#maskJson(body), false, own, this.#subject.type);
+    } catch {
+      return JSON.stringify(HIDDEN);
+    }
+  }
+
+  /** A record's key, headers and body as they may be shown. Other fields of `json` are passed on. */
+  record<Json extends RecordJson>(json: Json): Json {
+    if (!this.isActive) return json;
+    const body = this.body();
+    const bytes = (value: JsonBytes): JsonBytes => {
+      const text = toText(bytesFromJson(value) ?? "");
+      const masked = this.text(text);
+      return masked === text ? value : masked;
+    };
+    const name = this.#subject.hidesText ? String : this.ownText;
+    // A key is often made from the payload, and there is no telling from which field of an opaque one.
+    const isOpaque = body === MASK || body === HIDDEN;
+    const shown: { -readonly [Field in keyof RecordJson]: RecordJson[Field] } = {
+      ...json,
+      key: json.key === null ? null : isOpaque ? MASK : this.text(json.key),
+      headers: Object.fromEntries(
+        Object.entries(json.headers).map(([key, text]) => [name(key), this.text(text)]),
+      ),
+      ...(json.rawHeaders && {
+        rawHeaders: json.rawHeaders.map(([key, value]) => [name(key), bytes(value)]),
+      }),
+    };
+    if (shown.key !== json.key) delete shown.keyBase64;
+    if (body !== undefined) {
+      shown.body = body;
+      delete shown.bodyBase64;
+    }
+    return shown as Json;
+  }
+
+  /** Whether a value that is not text is secret: an object at a path, a date, or any boolean if one is. */
+  hides(value: unknown): boolean {
+    const secrets = this.#known();
+    if (secrets === null || this.#objects.has(value)) return true;
+    if (typeof value === "boolean") return secrets.hasBoolean;
+    if (!isDate(value) || Number.isNaN(value.getTime())) return false;
+    // A schema may have made the date from a number, of milliseconds or of seconds.
+    const forms = [value.toISOString(), String(value.getTime()), String(value.getTime() / 1000)];
+    return secrets.hasTime(value.getTime()) || forms.some((form) => this.text(form) === MASK);
+  }
+
+  /** Whether `text` holds a secret other than a key that reads like the name of a field. */
+  isValue(text: string): boolean {
+    return (
+      this.#mask(text, (secrets) => secrets.find(text, { shortest: 1, kinds: VALUE | KEY }, [])) !== text
+    );
+  }
+
+  /** Calls `visit` with each key and each scalar at the paths of `payload`. */
+  eachSecret(payload: unknown, visit: (value: unknown, isKey: boolean) => void): void {
+    const seen = new Set<unknown>();
+    const all = (value: unknown): void => {
+      if (!isContainer(value) || isDate(value) || ArrayBuffer.isView(value)) return visit(value, false);
+      if (seen.has(value)) return;
+      seen.add(value);
+      if (Array.isArray(value) || value instanceof Set) return value.forEach(all);
+      if (typeof value.toJSON === "function") all(Reflect.apply(value.toJSON, value, []));
+      for (const [key, child] of value instanceof Map ? value : Object.entries(value)) {
+        visit(key, true);
+        all(child);
+      }
+    };
+    const follow = (value: unknown, place: Place): void => {
+      if (place.ends.length > 0) {
+        if (isContainer(value)) this.#objects.add(value);
+        all(value);
+      } else if (!place.isOnTheWay || !isContainer(value) || ArrayBuffer.isView(value)) return;
+      else if (Array.isArray(value)) value.forEach((child, at) => follow(child, place.under(at)));
+      else if (value instanceof Map) value.forEach((child, key) => follow(child, place.under(String(key))));
+      else for (const key of Object.keys(value)) follow(value[key], place.under(key));
+    };
+    follow(payload, rootOf(this.#subject.paths, false, false));
+  }
+
+  #mask(text: string, find: (secrets: Secrets) => Range[]): string {
+    try {
+      const secrets = this.#known();
+      return secrets ? maskRanges(text, find(secrets)) : HIDDEN;
+    } catch {
+      // A search that broke off may have left the index half sorted.
+      this.#secrets = null;
+      return HIDDEN;
+    }
+  }
+
+  #maskJson(body: JsonBody): string {
+    const secrets = this.#known();
+    if (secrets === null) throw new Error("The secrets are not known.");
+    const masked = maskPaths(body, this.#subject.paths);
+    return secrets.isEmpty ? masked : maskCopies(masked, body.isWrapped, secrets, this.#subject.type);
+  }
+
+  #known(): Secrets | null {
+    if (this.#secrets !== undefined) return this.#secrets;
+    const { record, original, paths, payloads = [] } = this.#subject;
+    const secrets = new Secrets();
+    try {
+      for (const each of !this.isActive ? [] : original ? [record, original] : [record]) {
+        const reading = this.#read(each);
+        if (reading === "opaque") secrets.addOpaque(each.body ?? "");
+        else if (reading !== "empty") collectPaths(reading, paths, secrets);
+      }
+      for (const payload of payloads) {
+        this.eachSecret(payload, (value, isKey) => {
+          if (isKey && typeof value === "string") secrets.addKey(value);
+          else secrets.addScalar(value);
+        });
+      }
+      return (this.#secrets = secrets);
+    } catch {
+      return (this.#secrets = null);
+    }
+  }
+
+  #collectValues(): Secrets {
+    const { record, type } = this.#subject;
+    const values = new Secrets();
+    const text = this.#jsonOf(record);
+    if (text === undefined) values.addOpaque(record.body ?? "");
+    else values.addValues(text, type ?? undefined);
+    return values;
+  }
+
+  #read(record: SourceRecord): Reading {
+    let reading = this.#readings.get(record);
+    if (reading) return reading;
+    const { type, state } = this.#subject;
+    const text = this.#jsonOf(record);
+    if (text === undefined) reading = record.body?.length ? "opaque" : "empty";
+    else {
+      const envelope = envelopeIn(text, record, type);
+      const isWrapped = Boolean(envelope?.field);
+      const isBare = record.type !== undefined;
+      reading = { text, isWrapped, isUnread: state === "unread" && !isWrapped && !isBare };
+    }
+    this.#readings.set(record, reading);
+    return reading;
+  }
+
+  #jsonOf(record: SourceRecord): string | undefined {
+    const known = this.#readings.get(record);
+    if (known) return typeof known === "string" ? undefined : known.text;
+    if (record.body === null || this.#isClosed(record)) return undefined;
+    return jsonText(record.body, this.#subject.state === "decoded" && record === this.#subject.record);
+  }
+
+  #isClosed(record: SourceRecord): boolean {
+    const { state, record: own } = this.#subject;
+    return (record.body?.length ?? 0) > LARGEST_BODY || (state === "closed" && record === own);
+  }
+}
