@@ -1,0 +1,153 @@
+import { Socket } from "node:net";
+import pg from "pg";
+import { atMost } from "../../base/deadline.js";
+import type { Address, Server } from "./address.js";
+import { explainError, sqlStateOf } from "./explain-error.js";
+
+/** Every column comes as text, whatever parsers the application has given pg. */
+export type TextRow = readonly (string | null)[];
+
+export interface Statement {
+  readonly text: string;
+  readonly values: readonly unknown[];
+}
+
+export interface Session {
+  /** Rejects with an error that is safe to show, which is a ConfigError if retrying cannot fix it. */
+  query<Row extends TextRow = TextRow>(text: string, values?: readonly unknown[]): Promise<Row[]>;
+}
+
+/** A connection on which nothing has moved for this long, while an answer is due, counts as lost. */
+const SILENCE_MS = 10_000;
+const TEXT_ONLY = { getTypeParser: () => (text: string) => text } as pg.CustomTypesConfig;
+
+/** Serialization failure and deadlock. The server has rolled back, and the same work can succeed at once. */
+const CONFLICTS = ["40001", "40P01"];
+const CONFLICT_TRIES = 5;
+const READ_ONLY = "25006";
+
+/**
+ * The pool of connections to the primary server. It keeps no state in a session, such as a setting or a named
+ * statement, so it works through a pooler in transaction mode.
+ */
+export class Connections implements Session {
+  readonly #servers: Address["servers"];
+  readonly #sockets = new Set<Socket>();
+  #server: Server;
+  #pool: pg.Pool | undefined;
+  #closed = false;
+
+  constructor({ servers }: Address) {
+    this.#servers = servers;
+    this.#server = servers[0];
+  }
+
+  get label(): string {
+    return this.#server.label;
+  }
+
+  query<Row extends TextRow = TextRow>(text: string, values?: readonly unknown[]): Promise<Row[]> {
+    return this.#withSession((session) => session.query<Row>(text, values));
+  }
+
+  /** Runs `work` at READ COMMITTED, whatever the default is. It runs again after a deadlock. */
+  transaction<T>(work: (session: Session) => Promise<T>): Promise<T> {
+    return this.#withSession(async (session) => {
+      await session.query("BEGIN ISOLATION LEVEL READ COMMITTED");
+      const result = await work(session);
+      await session.query("COMMIT");
+      return result;
+    });
+  }
+
+  /** A connection outside the pool, not yet connected. The caller listens for its errors, and ends it. */
+  client(): pg.Client {
+    return new pg.Client(this.#config(this.#server));
+  }
+
+  async close(): Promise<void> {
+    if (this.#closed) return;
+    this.#closed = true;
+    if (this.#pool) await atMost(1000, this.#pool.end());
+    for (const socket of this.#sockets) socket.destroy();
+  }
+
+  async #withSession<T>(work: (session: Session) => Promise<T>): Promise<T> {
+    for (let tries = 1; ; tries++) {
+      if (this.#closed) throw new Error("The connection to PostgreSQL has been closed.");
+      const server = this.#server;
+      const pool = (this.#pool ??= new pg.Pool(this.#config(server)).on("error", ignore));
+      let client: pg.PoolClient | undefined;
+      try {
+        const connected = (client = await pool.connect());
+        // Without a listener, losing the connection would end the process.
+        client.on("error", ignore);
+        const result = await work({ query: (text, values) => run(connected, server, text, values) });
+        client.off("error", ignore).release();
+        return result;
+      } catch (error) {
+        // Closing the connection rolls back whatever is open on it.
+        client?.release(true);
+        const state = sqlStateOf(error);
+        if (CONFLICTS.includes(state ?? "") && tries < CONFLICT_TRIES) continue;
+        if (state === READ_ONLY || (!client && this.#servers.length > 1)) {
+          this.#leave(pool);
+          if (tries < this.#servers.length) continue;
+        }
+        throw client && state === undefined ? error : explainError(error, server);
+      }
+    }
+  }
+
+  /** After a failover the name may lead to another server, so no connection to the old one is used again. */
+  #leave(pool: pg.Pool): void {
+    if (this.#pool !== pool || this.#closed) return;
+    this.#pool = undefined;
+    this.#server = this.#servers[this.#servers.indexOf(this.#server) + 1] ?? this.#servers[0];
+    pool.end().catch(ignore);
+  }
+
+  /** pg cannot end a connection whose server is silent, so `close` needs the sockets. */
+  #config({ config }: Server): pg.PoolConfig {
+    const stream = (): Socket => {
+      const socket: Socket = new Socket().once("close", () => this.#sockets.delete(socket));
+      this.#sockets.add(socket);
+      return socket;
+    };
+    const merged = { stream, ...config, types: TEXT_ONLY };
+    // pg hides `key` from enumeration in the object that it is given.
+    if (typeof config.ssl === "object") merged.ssl = { ...config.ssl };
+    return merged;
+  }
+}
+
+async function run<Row extends TextRow>(
+  client: pg.PoolClient,
+  server: Server,
+  text: string,
+  values: readonly unknown[] = [],
+): Promise<Row[]> {
+  const socket = client.connection.stream as Socket;
+  const bytes = values.reduce<number>((sum, value) => sum + (Buffer.isBuffer(value) ? value.length : 0), 0);
+  // The upload cannot be watched, so it is allowed a second for each megabyte.
+  let patience = SILENCE_MS + bytes / 1000;
+  let bytesRead = socket.bytesRead;
+  // Counting ticks, not time, keeps a blocked event loop from being taken for a silent server.
+  const watch = setInterval(() => {
+    patience = socket.bytesRead === bytesRead ? patience - 1000 : SILENCE_MS;
+    bytesRead = socket.bytesRead;
+    if (patience <= 0) socket.destroy(new Error(`There was no answer for ${SILENCE_MS / 1000} seconds`));
+  }, 1000);
+  try {
+    const result = await client.query({ text, values: values as unknown[], rowMode: "array" });
+    return result.rows as unknown as Row[];
+  } catch (error) {
+    throw explainError(error, server);
+  } finally {
+    clearInterval(watch);
+  }
+}
+
+function ignore(): void {
+  // The query that is affected gets the same error.
+}

@@ -1,0 +1,179 @@
+import { isUtf8 } from "node:buffer";
+import { hash } from "node:crypto";
+import { ConfigError } from "../../base/config-error.js";
+import {
+  bytesFromJson,
+  bytesToJson,
+  headersFromJson,
+  headersToJson,
+  type JsonBytes,
+  type JsonHeaders,
+} from "../../records/record-json.js";
+import { byteLength, type Bytes, NO_HEADERS, type OutgoingRecord, type QueueRecord } from "../../records/record.js";
+import type { Statement } from "./connections.js";
+
+/** What one statement takes on. */
+export const BATCH = { count: 2048, bytes: 8 * 2 ** 20 } as const;
+
+/** Escaped as JSON a record can grow sixfold, and its dead letter must still fit in a string. */
+const MAX_RECORD_BYTES = 64 * 2 ** 20;
+/** A name is part of index entries, and of a notification. */
+const MAX_QUEUE_BYTES = 1000;
+
+/** All of a record but its body. It is stored as `bytea`, because `text` and `jsonb` refuse some strings. */
+type Fields = Omit<QueueRecord, "key" | "headers" | "body"> & {
+  readonly key?: JsonBytes | undefined;
+  readonly headers?: JsonHeaders | undefined;
+};
+
+export interface QueuedRecord {
+  readonly queue: string;
+  readonly record: OutgoingRecord;
+}
+
+export function checkQueueName(name: string): string {
+  if (Buffer.byteLength(name) <= MAX_QUEUE_BYTES && !/[\0\p{Cs}]/u.test(name)) return name;
+  throw new ConfigError(
+    `PostgreSQL cannot store the queue name ${JSON.stringify(name.slice(0, 80))}. A name has up to ` +
+      `${MAX_QUEUE_BYTES} bytes of valid Unicode, and no NUL character.`,
+  );
+}
+
+export function recordSize({ body, key, headers }: QueueRecord): number {
+  let bytes = byteLength(body) + byteLength(key);
+  for (const [name, value] of headers) bytes += byteLength(name) + byteLength(value);
+  return bytes;
+}
+
+/** The reason why a record cannot be stored, if there is one. */
+export function refusal(record: OutgoingRecord): string | undefined {
+  const bytes = recordSize(record);
+  if (bytes <= MAX_RECORD_BYTES) return undefined;
+  return `The record has ${bytes} bytes, and postroom stores up to ${MAX_RECORD_BYTES} in PostgreSQL. Store the data elsewhere and send a reference to it.`;
+}
+
+/** 128 bits in hex, as a `uuid` column takes them. It stands in an index for texts of any length. */
+export function hashOf(...parts: readonly (string | undefined)[]): string {
+  return hash("sha256", JSON.stringify(parts)).slice(0, 32);
+}
+
+/** Two keys with one hash would share an order, which costs only speed. */
+function keyHash(key: Bytes): bigint {
+  return BigInt.asIntN(64, BigInt(`0x${hash("sha256", key).slice(0, 16)}`));
+}
+
+export function encodeFields(record: OutgoingRecord): string {
+  const { key, headers } = record;
+  return JSON.stringify({
+    ...record,
+    key: key === null ? undefined : bytesToJson(key),
+    headers: headers.length > 0 ? headersToJson(headers) : undefined,
+    body: undefined,
+    delay: undefined,
+    unique: undefined,
+  });
+}
+
+/** `body` may be part of a larger buffer, which the record does not keep alive. */
+export function decodeRecord(fields: string, body: Buffer | null): QueueRecord {
+  const parsed = JSON.parse(fields) as Fields;
+  return {
+    ...parsed,
+    key: bytesFromJson(parsed.key ?? null),
+    headers: parsed.headers ? headersFromJson(parsed.headers) : NO_HEADERS,
+    body: body && (isUtf8(body) ? body.toString() : Buffer.from(body)),
+  };
+}
+
+/**
+ * Joins pairs of values into one buffer, for `substr` to take apart: not every client library can pass an array
+ * of `bytea`. The other three results are SQL arrays. `starts` counts from 1, and a null value has a null size.
+ */
+export function packPairs(
+  pairs: readonly (readonly [Bytes, Bytes | null])[],
+): [bytes: Buffer, starts: string, firstSizes: string, secondSizes: string] {
+  const bytes = Buffer.allocUnsafe(pairs.reduce((sum, [a, b]) => sum + byteLength(a) + byteLength(b), 0));
+  let end = 0;
+  const append = (value: Bytes): number => {
+    const size = typeof value === "string" ? bytes.write(value, end) : value.length;
+    if (typeof value !== "string") bytes.set(value, end);
+    end += size;
+    return size;
+  };
+  const places = pairs.map(([first, second]) => [end + 1, append(first), second === null ? null : append(second)]);
+  const column = (index: number): string => sqlArray(places.map((place) => place[index]));
+  return [bytes, column(0), column(1), column(2)];
+}
+
+/** An SQL array as text, of values that need no quotes. */
+export function sqlArray(values: readonly (number | bigint | string | null | undefined)[]): string {
+  return `{${values.map((value) => value ?? "NULL").join()}}`;
+}
+
+/**
+ * One plain INSERT that puts the records on their queues, in order, and returns a row with the transaction's id
+ * as `xid` for the first. It reads no table and takes no lock that another sender could wait for, so it can run
+ * in an application's transaction. `unique` is applied later, when a worker admits the record.
+ *
+ * With a `nonce` it stores and returns nothing, unless the setting `postroom.open` has that value.
+ */
+export function insertStatement(schema: string, records: readonly QueuedRecord[], nonce?: string): Statement {
+  const { source, values } = recordSource(records);
+  const guard = nonce === undefined ? "" : `WHERE current_setting('postroom.open', true) = $${values.push(nonce)}::text`;
+  const text = `WITH stored AS (
+    INSERT INTO ${schema}.messages (queue, due_at, key_hash, fields, body, unique_hash, unique_ms)
+    SELECT ${COLUMNS}, r.unique_hash, r.unique_ms FROM ${source} ${guard} RETURNING xid
+  ) SELECT xid::text FROM stored LIMIT 1`;
+  return { text, values };
+}
+
+/** The same for a transaction of its own, where it drops the repeats of `unique` records at once. */
+export function sendStatement(schema: string, queue: string, all: readonly OutgoingRecord[]): Statement {
+  const seen = new Set<string>();
+  const records = all.filter((record) => {
+    if (!record.unique) return true;
+    const identity = JSON.stringify([record.type, record.id]);
+    return !seen.has(identity) && seen.add(identity);
+  });
+  const { source, values } = recordSource(records.map((record) => ({ queue, record })));
+  const insert = `INSERT INTO ${schema}.messages (queue, due_at, key_hash, fields, body) SELECT ${COLUMNS}`;
+  if (seen.size === 0) return { text: `${insert} FROM ${source}`, values };
+  // Locking in the order of the hashes keeps two senders from a deadlock.
+  const text = `WITH r AS (SELECT * FROM ${source}), first AS (
+    INSERT INTO ${schema}.unique_ids AS old (hash, since, expires, queue)
+    SELECT unique_hash, now(), now() + unique_ms * interval '1 ms', ($1::text[])[queue]
+    FROM r WHERE unique_hash IS NOT NULL ORDER BY unique_hash
+    ON CONFLICT (hash, early) DO UPDATE SET since = excluded.since, expires = excluded.expires
+    WHERE old.expires <= excluded.since RETURNING hash
+  ) ${insert} FROM r WHERE r.unique_hash IS NULL OR r.unique_hash IN (SELECT hash FROM first)`;
+  return { text, values };
+}
+
+const COLUMNS = `($1::text[])[r.queue], clock_timestamp() + r.delay * interval '1 ms', r.key_hash,
+  substr($2::bytea, r.start, r.fields_size), substr($2::bytea, r.start + r.fields_size, r.body_size)`;
+
+/** The records as a table `r`. Its parameters are only strings, a `text[]` and a buffer, which every library can pass. */
+function recordSource(records: readonly QueuedRecord[]): { source: string; values: unknown[] } {
+  const queues = [...new Set(records.map(({ queue }) => queue))].map(checkQueueName);
+  const column = (value: (record: OutgoingRecord, queue: string) => Parameters<typeof sqlArray>[0][0]): string => {
+    const cells = records.map(({ record, queue }) => value(record, queue));
+    // `unnest` fills a short array with nulls.
+    return sqlArray(cells.some((cell) => cell !== null) ? cells : []);
+  };
+  const values = [
+    queues,
+    ...packPairs(records.map(({ record }) => [encodeFields(record), record.body])),
+    column((_, queue) => queues.indexOf(queue) + 1),
+    column(({ delay }) => (delay && delay > 0 ? Math.min(delay, FOR_EVER_MS) : null)),
+    column(({ key, delay }) => (key === null || (delay && delay > 0) ? null : keyHash(key))),
+    column(({ unique, type, id }, queue) => (unique ? hashOf(queue, type, id) : null)),
+    column(({ unique }) => (unique ? Math.min(unique, FOR_EVER_MS) : null)),
+  ];
+  const source = `unnest($3::text::int[], $4::text::int[], $5::text::int[], $6::text::int[], $7::text::float8[],
+    $8::text::int8[], $9::text::uuid[], $10::text::float8[]
+  ) AS r (start, fields_size, body_size, queue, delay, key_hash, unique_hash, unique_ms)`;
+  return { source, values };
+}
+
+/** A thousand years. Much more would overflow a timestamp. */
+export const FOR_EVER_MS = 1000 * 365 * 86_400_000;
