@@ -27,11 +27,12 @@ export default defineConfig({
         test: {
           name: "core",
           include: ["test/**/*.test.ts", "handlers/**/*.test.ts"],
-          exclude: ["test/bullmq/**", "test/kafka/**", "test/fixtures/**"],
+          exclude: ["test/bullmq/**", "test/kafka/**", "test/postgres/**", "test/fixtures/**"],
         },
       },
       broker("bullmq", "test/brokers/redis-setup.ts"),
       broker("kafka", "test/brokers/kafka-setup.ts"),
+      broker("postgres", "test/brokers/postgres-setup.ts"),
     ],
   },
 });

@@ -1,7 +1,15 @@
 import { execFile, spawn, spawnSync } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
-import { appendFileSync, chownSync, existsSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from "node:fs";
+import {
+  appendFileSync,
+  chownSync,
+  existsSync,
+  mkdtempSync,
+  readdirSync,
+  rmSync,
+  writeFileSync,
+} from "node:fs";
 import { tmpdir } from "node:os";
 import { delimiter, join } from "node:path";
 import { promisify } from "node:util";
@@ -132,7 +140,13 @@ export async function startPostgres({ config = [], files = {}, durable = false, 
   const lines = [`port = ${port}`, "listen_addresses = '127.0.0.1'", "unix_socket_directories = ''"];
   lines.push("max_connections = 300", `fsync = ${durable}`, ...config, "");
   appendFileSync(join(data, "postgresql.conf"), lines.join("\n"));
-  const server = await supervise(home, postgres, ["-D", data], /ready to accept (read.only )?connections/, "SIGQUIT");
+  const server = await supervise(
+    home,
+    postgres,
+    ["-D", data],
+    /ready to accept (read.only )?connections/,
+    "SIGQUIT",
+  );
   return Object.assign(server, { port, url: `postgres://postgres:${PASSWORD}@127.0.0.1:${port}/postgres` });
 }
 
@@ -171,5 +185,9 @@ export function freshSchema(url: string) {
   const schema = `test_${randomBytes(6).toString("hex")}`;
   const own = new URL(url);
   own.searchParams.set("postroom_schema", schema);
-  return { url: own.href, schema, drop: async () => void (await sql(url, `DROP SCHEMA IF EXISTS ${schema} CASCADE`)) };
+  return {
+    url: own.href,
+    schema,
+    drop: async () => void (await sql(url, `DROP SCHEMA IF EXISTS ${schema} CASCADE`)),
+  };
 }

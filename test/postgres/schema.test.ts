@@ -8,6 +8,8 @@ test("eight first starts at once make the tables once", async () => {
   const all = Array.from({ length: 8 }, () => new Database(url));
   onTestFinished(async () => void (await Promise.all(all.map((db) => db.close())), await drop()));
   expect(new Set(await Promise.all(all.map((db) => db.ready()))).size).toBe(1);
-  const { text, values } = insertStatement(all[0].schema, [{ queue: "q", record: { body: "x", key: "k", headers: [] } }]);
+  const { text, values } = insertStatement(all[0].schema, [
+    { queue: "q", record: { body: "x", key: "k", headers: [] } },
+  ]);
   expect(await all[0].query(text, values)).toHaveLength(1);
 });

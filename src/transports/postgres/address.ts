@@ -101,7 +101,12 @@ function parseServer(url: string, parameters: URLSearchParams): PoolConfig {
     ...{ host, user, password, options, application_name, sslnegotiation },
     port: port ? Number(port) : undefined,
     database: parameters.get("dbname") ?? database,
-    ssl: parsed.ssl === "false" ? false : parsed.ssl === "no-verify" ? { rejectUnauthorized: false } : parsed.ssl,
+    ssl:
+      parsed.ssl === "false"
+        ? false
+        : parsed.ssl === "no-verify"
+          ? { rejectUnauthorized: false }
+          : parsed.ssl,
     connectionTimeoutMillis: seconds > 0 ? seconds * 1000 : undefined,
   };
   return Object.fromEntries(Object.entries(config).filter(([, value]) => (value ?? "") !== ""));

@@ -8,11 +8,17 @@ import type { Server } from "./address.js";
 const REMEDIES: readonly (readonly [RegExp, string])[] = [
   [/^28P01|authentication failed|no such user/i, "Check the user name and password."],
   [/password must be a (non-empty )?string/, "The server wants a password. Put it in the URL."],
-  [/^28000.*(no encryption|SSL off)|SSL required/, "If the server wants TLS, add sslmode=verify-full to the URL."],
+  [
+    /^28000.*(no encryption|SSL off)|SSL required/,
+    "If the server wants TLS, add sslmode=verify-full to the URL.",
+  ],
   [/^28000/, "Check the user name, and that pg_hba.conf lets this user in from this address."],
   [/^3D000|no such database/, "Check the database name in the URL, or create that database."],
   [/does not support SSL/, "Turn on TLS in the server, or put sslmode=disable in the URL."],
-  [/^\D.*certificate/i, "Check the host name, and give the certificate's authority as sslrootcert in the URL."],
+  [
+    /^\D.*certificate/i,
+    "Check the host name, and give the certificate's authority as sslrootcert in the URL.",
+  ],
   [/unsupported startup parameter/, "A pooler refuses that setting. Set it on the role with ALTER ROLE."],
   [/^42501/, "Grant what is missing. `postroom migrate --print` lists what the role needs."],
   [/^22P05/, "The encoding of the database cannot hold that name. Choose another."],

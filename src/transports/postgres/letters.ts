@@ -60,11 +60,14 @@ export class PostgresLetters implements LetterStore {
     const end = (await this.#db.query(`SELECT max(position) ${own}`, this.#owner))[0]?.[0];
     const sizes = `SELECT position, octet_length(json) ${own} AND position > $3 AND position <= $4
       ORDER BY position LIMIT ${PAGE.count}`;
-    for (let after = "0"; end && after !== end; ) {
+    for (let after = "0"; end && after !== end;) {
       const places = await this.#db.query<[string, string]>(sizes, [...this.#owner, after, end]);
       for (const page of batches(places, PAGE, ([, size]) => Number(size))) {
         const range = [...this.#owner, page[0]?.[0], page.at(-1)?.[0]];
-        const found = await this.#read("destination = $1 AND queue = $2 AND position BETWEEN $3 AND $4", range);
+        const found = await this.#read(
+          "destination = $1 AND queue = $2 AND position BETWEEN $3 AND $4",
+          range,
+        );
         if (found.length > 0) yield found.map(({ letter }) => letter);
       }
       after = places.at(-1)?.[0] ?? end;
@@ -96,12 +99,19 @@ export class PostgresLetters implements LetterStore {
     return removed;
   }
 
-  async replay(moves: readonly { readonly letterId: string; readonly record: QueueRecord }[]): Promise<number> {
+  async replay(
+    moves: readonly { readonly letterId: string; readonly record: QueueRecord }[],
+  ): Promise<number> {
     let moved = 0;
     for (const batch of batches(moves, BATCH, ({ record }) => recordSize(record))) {
       moved += await this.#db.transaction(async (session) => {
-        const deleted = await this.#delete(session, batch.map(({ letterId }) => letterId));
-        const records = batch.filter(({ letterId }) => deleted.delete(this.#hash(letterId))).map(({ record }) => record);
+        const deleted = await this.#delete(
+          session,
+          batch.map(({ letterId }) => letterId),
+        );
+        const records = batch
+          .filter(({ letterId }) => deleted.delete(this.#hash(letterId)))
+          .map(({ record }) => record);
         if (records.length === 0) return 0;
         const { text, values } = this.#home.requeue(records);
         await session.query(text, values);
@@ -114,7 +124,9 @@ export class PostgresLetters implements LetterStore {
 
   /** The parameters with which `insertLetters` stores these letters. */
   values(letters: readonly Letter[]): [Buffer, string, string, string, string] {
-    const [bytes, ...places] = packPairs(letters.map((letter) => [JSON.stringify(letter.id), JSON.stringify(letter)]));
+    const [bytes, ...places] = packPairs(
+      letters.map((letter) => [JSON.stringify(letter.id), JSON.stringify(letter)]),
+    );
     return [bytes, this.#hashes(letters.map(({ id }) => id)), ...places];
   }
 

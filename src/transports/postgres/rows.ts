@@ -9,7 +9,13 @@ import {
   type JsonBytes,
   type JsonHeaders,
 } from "../../records/record-json.js";
-import { byteLength, type Bytes, NO_HEADERS, type OutgoingRecord, type QueueRecord } from "../../records/record.js";
+import {
+  byteLength,
+  type Bytes,
+  NO_HEADERS,
+  type OutgoingRecord,
+  type QueueRecord,
+} from "../../records/record.js";
 import type { Statement } from "./connections.js";
 
 /** What one statement takes on. */
@@ -100,7 +106,11 @@ export function packPairs(
     end += size;
     return size;
   };
-  const places = pairs.map(([first, second]) => [end + 1, append(first), second === null ? null : append(second)]);
+  const places = pairs.map(([first, second]) => [
+    end + 1,
+    append(first),
+    second === null ? null : append(second),
+  ]);
   const column = (index: number): string => sqlArray(places.map((place) => place[index]));
   return [bytes, column(0), column(1), column(2)];
 }
@@ -119,7 +129,8 @@ export function sqlArray(values: readonly (number | bigint | string | null | und
  */
 export function insertStatement(schema: string, records: readonly QueuedRecord[], nonce?: string): Statement {
   const { source, values } = recordSource(records);
-  const guard = nonce === undefined ? "" : `WHERE current_setting('postroom.open', true) = $${values.push(nonce)}::text`;
+  const guard =
+    nonce === undefined ? "" : `WHERE current_setting('postroom.open', true) = $${values.push(nonce)}::text`;
   const text = `WITH stored AS (
     INSERT INTO ${schema}.messages (queue, due_at, key_hash, fields, body, unique_hash, unique_ms)
     SELECT ${COLUMNS}, r.unique_hash, r.unique_ms FROM ${source} ${guard} RETURNING xid
@@ -155,7 +166,9 @@ const COLUMNS = `($1::text[])[r.queue], clock_timestamp() + r.delay * interval '
 /** The records as a table `r`. Its parameters are only strings, a `text[]` and a buffer, which every library can pass. */
 function recordSource(records: readonly QueuedRecord[]): { source: string; values: unknown[] } {
   const queues = [...new Set(records.map(({ queue }) => queue))].map(checkQueueName);
-  const column = (value: (record: OutgoingRecord, queue: string) => Parameters<typeof sqlArray>[0][0]): string => {
+  const column = (
+    value: (record: OutgoingRecord, queue: string) => Parameters<typeof sqlArray>[0][0],
+  ): string => {
     const cells = records.map(({ record, queue }) => value(record, queue));
     // `unnest` fills a short array with nulls.
     return sqlArray(cells.some((cell) => cell !== null) ? cells : []);

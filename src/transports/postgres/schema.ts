@@ -126,7 +126,9 @@ async function readFormats(session: Session, { schema: name }: Address): Promise
     [name],
   );
   if (Number(server) < OLDEST_SERVER) {
-    throw new ConfigError(`postroom needs PostgreSQL ${OLDEST_SERVER} or later, and this is ${server ?? ""}.`);
+    throw new ConfigError(
+      `postroom needs PostgreSQL ${OLDEST_SERVER} or later, and this is ${server ?? ""}.`,
+    );
   }
   if (columns === null) return new Map();
   if (columns !== "3") throw notOurs(schema);

@@ -1,4 +1,12 @@
-import { commitThenFlush, FIXED_PLANS, HIGH_TURNOVER, LOCKS, READ_COMMITTED, routineBody, type SchemaPart } from "./part.js";
+import {
+  commitThenFlush,
+  FIXED_PLANS,
+  HIGH_TURNOVER,
+  LOCKS,
+  READ_COMMITTED,
+  routineBody,
+  type SchemaPart,
+} from "./part.js";
 
 /**
  * A write replaces the entry's row with one of a higher `version`, and a read takes the highest. So neither
