@@ -34,10 +34,11 @@ const forbid = (files, regex, message) => ({
 });
 
 export default defineConfig(
-  { ignores: ["dist", ".cache", ".postroom", "test/fixtures"] },
+  { ignores: ["**/dist", ".cache", ".postroom", "test/fixtures"] },
   js.configs.recommended,
   ts.configs.recommended,
   { languageOptions: { globals: globals.node } },
+  { files: ["**/*.cjs"], rules: { "@typescript-eslint/no-require-imports": "off" } },
   {
     files: ["{src,handlers,scripts}/**/*.{ts,tsx}"],
     ignores: ["**/*.test.ts"],

@@ -1,3 +1,5 @@
+export { ConfigError } from "./base/config-error.js";
+export { InvalidPayloadError } from "./decode/refusal.js";
 export { convert, validator } from "./define/checks.js";
 export type { Context, SendOptions } from "./define/context.js";
 export type { Definition } from "./define/definition.js";

@@ -1,9 +1,15 @@
-/** Wrong usage or configuration, which no retry can mend. The command line exits with status 2. */
+import { shareAcrossCopies } from "./shared-error.js";
+
+/** Wrong options or definitions, which no retry can fix. The command line exits with status 2. */
 export class ConfigError extends Error {
   override readonly name = "ConfigError";
+
+  static {
+    shareAcrossCopies(this, "ConfigError");
+  }
 }
 
-/** One error for all of `faults`, so that they can be mended in one go. */
+/** One error for all of `faults`, so that they can be fixed in one go. */
 export function configFaults(subject: string, faults: readonly string[]): ConfigError {
   if (faults.length === 1) return new ConfigError(faults[0]);
   return new ConfigError(

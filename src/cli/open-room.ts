@@ -5,7 +5,6 @@ import { ConfigError } from "../base/config-error.js";
 import { withDefaults } from "../base/option-checks.js";
 import type { Definitions } from "../registry/settings.js";
 import { defaultLogger } from "../room/default-logger.js";
-import { importSource } from "../room/import-source.js";
 import { loadHandlers } from "../room/load-handlers.js";
 import { assertOptions, DEFAULT_URL, type PostroomOptions, urlFromEnvironment } from "../room/options.js";
 import { Room } from "../room/room.js";
@@ -69,7 +68,8 @@ export function noteIfLocal(command: Command, room: Room): void {
 async function readConfig(): Promise<PostroomOptions> {
   const file = CONFIG_FILES.find((name) => existsSync(name));
   if (file === undefined) return {};
-  const exported = await importSource(resolve(file));
+  const { importSource } = await import("../room/import-source.js");
+  const exported = await importSource(resolve(file), (warning) => note(`warning: ${warning}`, "yellow"));
   if (!Object.hasOwn(exported, "default")) {
     throw new ConfigError(`${file} has no default export. Write \`export default { … }\` with the options.`);
   }

@@ -1,3 +1,4 @@
+import { shareAcrossCopies } from "../base/shared-error.js";
 import type { Issue, Reason } from "../records/letter.js";
 
 /**
@@ -24,6 +25,17 @@ export class Refusal extends Error {
     this.issues = details.issues ?? [];
     this.type = details.type;
     this.messageId = details.messageId;
+  }
+}
+
+/** What `send` throws for a payload that its schema refuses. `issues` has the path and message of each. */
+export class InvalidPayloadError extends Refusal {
+  static {
+    shareAcrossCopies(this, "InvalidPayloadError");
+  }
+
+  constructor(message: string, details: { issues?: readonly Issue[]; type?: string | undefined } = {}) {
+    super("invalid", message, details);
   }
 }
 

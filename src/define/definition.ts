@@ -27,6 +27,15 @@ export function define<Kind extends string, Fields extends object>(
   return Object.freeze(Object.assign({}, fields, { kind, order, site, [BRAND]: true }));
 }
 
+/** Carries what `loadHandlers` noticed to the log of the worker that is given its definitions. */
+export interface WarningDefinition extends Definition<"warning"> {
+  readonly text: string;
+}
+
+export function loadWarning(text: string): WarningDefinition {
+  return define("warning", { text }, "the handlers folder");
+}
+
 export function isDefinition(value: unknown): value is Definition {
   return typeof value === "object" && value !== null && BRAND in value;
 }

@@ -1,6 +1,6 @@
 import { ConfigError } from "../base/config-error.js";
 import type { ConversionDefinition, ValidatorDefinition } from "../define/checks.js";
-import { type Definition, isDefinition } from "../define/definition.js";
+import { type Definition, isDefinition, type WarningDefinition } from "../define/definition.js";
 import type { InboundDefinition } from "../define/inbound.js";
 import { isAnyMessage, type MessageType } from "../define/message.js";
 import type { RuleFolderDefinition, RulesDefinition } from "../define/rules.js";
@@ -18,6 +18,7 @@ interface Kinds {
   inbound: InboundDefinition;
   rules: RulesDefinition;
   "rule-folder": RuleFolderDefinition;
+  warning: WarningDefinition;
 }
 
 /** The definitions by kind, each once and in definition order. `message` has every registered type. */
@@ -50,6 +51,7 @@ export function catalogOf(definitions: Definitions): Catalog {
     inbound: of("inbound"),
     rules: of("rules"),
     "rule-folder": of("rule-folder"),
+    warning: of("warning"),
   };
 }
 

@@ -1,48 +1,88 @@
-import { readdir, realpath, stat } from "node:fs/promises";
-import { join, resolve } from "node:path";
+import { readdir, readFile, realpath, stat } from "node:fs/promises";
+import { basename, join, relative, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
 import { ConfigError, throwIfFaulty } from "../base/config-error.js";
 import { errorMessage } from "../base/describe-error.js";
-import { type Definition, isDefinition } from "../define/definition.js";
+import { type Definition, isDefinition, loadWarning } from "../define/definition.js";
 import { ruleFile, ruleFolder } from "../define/rules.js";
-import { importSource } from "./import-source.js";
 
-const SOURCE = /\.m?[jt]s$/;
-const NOT_SOURCE = /\.(test|spec|d)\.m?[jt]s$/;
+const SOURCE = /\.(m?[jt]s|[jt]sx)$/;
+const JSX = /\.[jt]sx$/;
+const NOT_SOURCE = /\.(test|spec|d)\.([cm]?[jt]s|[jt]sx)$|\.stories\.[jt]sx$/;
 const RULES = /\.rules\.json$/;
 // Kubernetes mounts a ConfigMap twice: as links, and whole in a folder whose name begins with a dot.
 const SKIPPED = /^(\.|(node_modules|__tests__|__mocks__)$)/;
 
 /**
- * Imports every `.ts`, `.mts`, `.js` and `.mjs` file under `dir` (tests and `.d.ts` aside) in path order,
- * with no build step, and collects the exported definitions and the `*.rules.json` files.
+ * Imports every `.ts`, `.mts`, `.tsx`, `.js`, `.mjs` and `.jsx` file under `dir` (tests and `.d.ts` aside) in path
+ * order, with no build step, and collects the exported definitions and the `*.rules.json` files.
  */
 export async function loadHandlers(dir: string | URL): Promise<Definition[]> {
-  const root = resolve(dir instanceof URL ? fileURLToPath(dir) : dir);
+  const root = resolve(typeof dir === "string" ? dir : fileURLToPath(dir));
   if (!(await stat(root).catch(() => undefined))?.isDirectory()) {
     throw new ConfigError(
       `There is no handlers folder at ${root}. Name yours with --handlers, or make one with \`postroom init\`.`,
     );
   }
+  // A program that passes its own array of definitions never loads the compilers.
+  const { importSource, isLoaded } = await import("./import-source.js");
+  const files = await filesUnder(root, new Set());
   const found = new Set<Definition>();
   const ruleFiles = new Map<string, Definition>();
-  const faults: string[] = [];
-  for (const file of await filesUnder(root, new Set())) {
+  const errors: string[] = [];
+  const warnings = new Set<string>();
+  const skipped: string[] = [];
+  for (const file of files) {
     if (RULES.test(file)) ruleFiles.set(file, ruleFile(file));
-    if (!SOURCE.test(file) || NOT_SOURCE.test(file)) continue;
-    try {
-      for (const definition of definitionsIn(await importSource(file))) found.add(definition);
-    } catch (error) {
-      faults.push(error instanceof ConfigError ? error.message : errorMessage(error));
+    else if (!SOURCE.test(file) || NOT_SOURCE.test(file)) skipped.push(file);
+    else if (JSX.test(file) && files.includes(file.replace(JSX, ".js")))
+      continue; // It is loaded as compiled.
+    else {
+      try {
+        const exports = await importSource(file, (text) => warnings.add(text));
+        for (const definition of definitionsIn(exports)) found.add(definition);
+      } catch (error) {
+        // A folder that 1.0.0 loaded may hold components that only a browser can run.
+        if (JSX.test(file)) warnings.add(`${errorMessage(error)}\nAny definitions in it are left out.`);
+        else errors.push(error instanceof ConfigError ? error.message : errorMessage(error));
+      }
     }
   }
-  throwIfFaulty("the handlers folder", faults);
+  throwIfFaulty("the handlers folder", errors);
+  for (const file of skipped) {
+    const problem = await whyItMatters(file);
+    if (problem && !isLoaded(await realpath(file)))
+      warnings.add(`${relative(process.cwd(), file)} ${problem}`);
+  }
+  for (const text of warnings) found.add(loadWarning(text));
   if (ruleFiles.size > 0 || [...found].some(({ kind }) => kind === "action")) {
     const list = async (): Promise<string[]> =>
       (await filesUnder(root, new Set())).filter((file) => RULES.test(file));
     found.add(ruleFolder(root, ruleFiles, list));
   }
   return [...found, ...ruleFiles.values()].sort((a, b) => a.order - b.order);
+}
+
+/** For a file that is not loaded: what to tell the user, if it seems to hold rules or definitions. */
+async function whyItMatters(file: string): Promise<string | undefined> {
+  const name = basename(file);
+  const isCode = /\.[cm]?[jt]sx?$/i.test(name) && !/\.d\.[cm]?ts$/.test(name);
+  if (!isCode && !/\.(json[c5]?|ya?ml)$|\.rules$/i.test(name)) return undefined;
+  // A folder may hold large files of sample messages.
+  const size = (await stat(file).catch(() => undefined))?.size ?? Infinity;
+  const text = size < 1_000_000 ? await readFile(file, "utf8").catch(() => "") : "";
+  if (!isCode) {
+    const hasRules = ["group", "rules", "then"].every((key) => new RegExp(`\\b${key}["']?\\s*:`).test(text));
+    if (!hasRules && !/\.rules?(\.\w+)?$/i.test(name)) return undefined;
+    return "looks like a rule file, but is not loaded. Rule files are JSON, and their names end in .rules.json.";
+  }
+  const defines =
+    /\b(message|handler|listener|action|middleware|validator|convert|rules|schedule|inbound|provide)\)?\s*[(<]/;
+  if (!defines.test(text) || !/["']postroom["']/.test(text) || !/\bexports?\b/.test(text)) return undefined;
+  if (NOT_SOURCE.test(name) && /\b(test|it|describe)(\.\w+)*\(/.test(text)) return undefined;
+  return NOT_SOURCE.test(name)
+    ? "seems to export definitions, but is not loaded, because it is named like a test. Rename it."
+    : "seems to export definitions, but is not loaded. End its name in .ts or .js, or export them from such a file.";
 }
 
 /**
