@@ -50,6 +50,11 @@ export interface Transport {
 /** The broker will never take one of the records, however often it is sent. */
 export class RecordRefusedError extends Error {
   override readonly name: string = "RecordRefusedError";
+  /**
+   * If the transport knows: the reason for each refused record, by its index in the call. Every other record
+   * of the call is then stored.
+   */
+  declare readonly refused?: ReadonlyMap<number, string>;
 }
 
 export interface TransportOptions {
