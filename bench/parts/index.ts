@@ -3,6 +3,7 @@ import { type Lab, type Transport, TRANSPORTS } from "../lab.js";
 import { letters } from "./letters.js";
 import { lightLoad } from "./light-load.js";
 import { bullmq, dispatch, kafka, rules, sqlite } from "./peers.js";
+import { redaction } from "./redaction.js";
 import { scaling } from "./scaling.js";
 
 type Part = (lab: Lab) => Promise<Figure[]>;
@@ -17,7 +18,7 @@ export const TRANSPORT_PARTS: Record<string, (lab: Lab, transport: Transport) =>
 };
 
 /** In the order that they run. Kafka's come last, so that its broker starts once and weighs on no other. */
-export const PARTS = new Map<string, Part>(Object.entries({ dispatch, rules }));
+export const PARTS = new Map<string, Part>(Object.entries({ dispatch, rules, redaction }));
 for (const transport of TRANSPORTS) {
   PARTS.set(transport, { sqlite, bullmq, kafka }[transport]);
   for (const [name, part] of Object.entries(TRANSPORT_PARTS)) {

@@ -7,7 +7,7 @@ import type { Figure } from "../figure.js";
 import { ROOT } from "../lab.js";
 import { PEER_PARTS, TRANSPORT_PARTS } from "../parts/index.js";
 import { chart } from "./chart.js";
-import { peerTable, transportTable } from "./tables.js";
+import { figureTable, peerTable, transportTable } from "./tables.js";
 
 /** Every round of the published figures, so that one part can be measured again alone. */
 export interface Results {
@@ -41,6 +41,7 @@ export async function render(
 ): Promise<{ page: string; svg: string }> {
   const races = Object.keys(PEER_PARTS).flatMap((name) => parts[name] ?? []);
   const blocks = Object.keys(TRANSPORT_PARTS).map((name) => [name, transportTable(name, parts)]);
+  blocks.push(["redaction", figureTable(parts.redaction ?? [])]);
   let page = old;
   for (const [name, text] of [["machine", machine], ["peers", peerTable(races)], ...blocks]) {
     const block = new RegExp(`(?<=<!-- ${name} -->)[^]*(?=<!-- /${name} -->)`);

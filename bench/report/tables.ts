@@ -23,6 +23,12 @@ export function peerTable(figures: readonly Figure[]): string {
   return table(["Work", "A second", "Beside", "A second", "Ratio", "Target"], rows);
 }
 
+/** For a part that has neither a peer nor a transport. */
+export function figureTable(figures: readonly Figure[]): string {
+  const rows = figures.map((figure) => [figure.label, judged(figure), targetText(figure)]);
+  return table(["", "Measured", "Target"], rows);
+}
+
 /** A row for each figure of a part, and a column for each transport. */
 export function transportTable(name: string, parts: Readonly<Record<string, readonly Figure[]>>): string {
   const columns = TRANSPORTS.map((transport) => parts[`${name}:${transport}`]);

@@ -8,6 +8,7 @@ export const sides = {
   lightLoad: () => import("./light-load.js"),
   plainjob: () => import("./plainjob.js"),
   postroom: () => import("./postroom.js"),
+  redaction: () => import("./redaction.js"),
   rules: () => import("./rules.js"),
 };
 
