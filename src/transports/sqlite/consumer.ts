@@ -55,7 +55,7 @@ export class SqliteConsumer implements Consumer {
     this.#leaseMs = options.lease;
     this.#lease = new Lease(db, queue, options.lease);
     this.#inFlight = new InFlight({ db, queue, lease: this.#lease }, receiver, wake);
-    this.#changes = new ChangeListener(db.path, queue.name, wake);
+    this.#changes = new ChangeListener(db, queue.name, wake);
     receiver.onRoom(wake);
     wake();
   }

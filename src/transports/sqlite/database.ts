@@ -6,7 +6,8 @@ import type { BatchLimits } from "../../base/batches.js";
 import { ConfigError } from "../../base/config-error.js";
 import { errorMessage } from "../../base/describe-error.js";
 import { checkFormat, NewerFormatError } from "../../base/format-version.js";
-import { explained, isBusy, isDamaged, isNotADatabase } from "./result-codes.js";
+import { OpenFiles } from "./open-files.js";
+import { explained, isBusy, isDamaged, isNotADatabase, isReadOnly } from "./result-codes.js";
 import { ensureSchema, notOurs, SCHEMA_FORMAT } from "./schema.js";
 
 export type SqlValue = string | number | Uint8Array | null;
@@ -38,19 +39,24 @@ export class Database {
   /** Random, and fixed when the file was made. Known once any statement has run. */
   identity = "";
   readonly #statements = new Map<string, StatementSyncInstance>();
+  readonly #files: OpenFiles;
   #connection: DatabaseSyncInstance | undefined;
-  #inode: bigint | undefined;
   #walCheckedAt = 0;
   #closed = false;
 
   constructor(path: string) {
     this.path = path;
+    this.#files = new OpenFiles(path);
     try {
       this.#connect();
     } catch (error) {
       // The first statement connects, and waits its turn.
       if (!isBusy(error)) throw error;
     }
+  }
+
+  get walPath(): string {
+    return this.#files.walPath;
   }
 
   /** Rows as arrays, which the driver makes much faster than objects. */
@@ -100,17 +106,25 @@ export class Database {
 
   /** SQLite would go on writing to a deleted file, or to tables that a newer release has changed. */
   verify(): void {
-    const version = this.number("PRAGMA user_version") ?? 0;
-    if (inodeOf(this.path) !== this.#inode) {
-      throw new Error(`${this.path} was deleted or replaced while in use. Restart this process.`);
+    const problem = this.#files.problem();
+    if (problem) throw problem;
+    checkFormat(this.path, this.number("PRAGMA user_version") ?? 0, SCHEMA_FORMAT);
+  }
+
+  /** SQLite opens a file that it may not write as read-only, and says so only at the first write. */
+  checkWritable(): void {
+    try {
+      this.writeNow(() => this.run("DELETE FROM file WHERE false"));
+    } catch (error) {
+      if (isReadOnly(error)) throw explained(this.path, error);
     }
-    checkFormat(this.path, version, SCHEMA_FORMAT);
   }
 
   /** The driver lets go of the file only once its statements are collected, so the log is emptied here. */
   close(): void {
     this.#closed = true;
-    this.#emptyWal(0);
+    if (!this.#files.problem()) this.#emptyWal(0);
+    this.#files.closed();
     this.#statements.clear();
     this.#connection?.close();
     this.#connection = undefined;
@@ -149,7 +163,7 @@ export class Database {
     const now = performance.now();
     if (now - this.#walCheckedAt < WAL_CHECK_MS) return;
     this.#walCheckedAt = now;
-    if (sizeOf(`${this.path}-wal`) > WAL_LIMIT_BYTES) this.#emptyWal(20);
+    if (sizeOf(this.walPath) > WAL_LIMIT_BYTES) this.#emptyWal(20);
   }
 
   #emptyWal(waitMs: number): void {
@@ -185,17 +199,13 @@ export class Database {
         PRAGMA wal_autocheckpoint = 4000;
         PRAGMA journal_size_limit = ${WAL_LIMIT_BYTES}`);
       this.identity = ensureSchema(connection, this.path);
-      this.#inode = inodeOf(this.path);
+      this.#files.opened(connection);
       return (this.#connection = connection);
     } catch (error) {
       connection?.close();
       throw openingError(this.path, error);
     }
   }
-}
-
-function inodeOf(path: string): bigint | undefined {
-  return statSync(path, { bigint: true, throwIfNoEntry: false })?.ino;
 }
 
 function sizeOf(path: string): number {

@@ -1,3 +1,5 @@
+import { ConfigError } from "../../base/config-error.js";
+
 // From sqlite.org/rescode.html.
 const BUSY = 5;
 const READ_ONLY = 8;
@@ -36,17 +38,26 @@ function among(...codes: number[]): (error: unknown) => boolean {
 export const isBusy = among(BUSY, LOCKING_RACE);
 
 /** Waiting may fix it, as when someone makes room on the disk. */
-export const isTemporary = among(BUSY, LOCKING_RACE, IO_ERROR, FULL, CANNOT_OPEN, READ_ONLY, CONSTRAINT);
+export const isTemporary = among(BUSY, LOCKING_RACE, IO_ERROR, FULL, CANNOT_OPEN, CONSTRAINT);
+
+/** Permissions count when a file is opened, so a connection that is read-only stays so. */
+export const isReadOnly = among(READ_ONLY);
 
 export const isNotADatabase = among(NOT_A_DATABASE);
 
 export const isDamaged = among(CORRUPT, NOT_A_DATABASE);
 
-const isDiskError = among(IO_ERROR, FULL, CANNOT_OPEN, READ_ONLY);
+const isDiskError = among(IO_ERROR, FULL, CANNOT_OPEN);
 
 /** SQLite's own errors name neither the file nor a remedy. Any other error is returned as it is. */
 export function explained(path: string, error: unknown): unknown {
   if (!(error instanceof Error) || resultCode(error) === undefined) return error;
+  if (isReadOnly(error)) {
+    return new ConfigError(
+      `Cannot write ${path}: ${error.message}. Give this user write access to it, to its -wal and -shm files ` +
+        "and to its folder, then restart this process.",
+    );
+  }
   let message = `${path}: ${error.message}`;
   if (isBusy(error)) {
     message = `${path} is locked by another connection. Look for a stopped process, or a tool that has a transaction open on it.`;

@@ -49,6 +49,7 @@ class SqliteTransport implements Transport {
   /** A locked file is no reason to wait here: the consumer reports it and keeps trying. */
   consume(name: string, receiver: Receiver): Promise<Consumer> {
     return Promise.resolve().then(() => {
+      this.#db.checkWritable();
       const consumer = new SqliteConsumer(this.#db, this.#queue(name), receiver, this.#options);
       this.#consumers = [...this.#consumers.filter(({ ended }) => !ended), consumer];
       return consumer;

@@ -1,5 +1,6 @@
 import { EventEmitter } from "node:events";
 import { type FSWatcher, watch } from "node:fs";
+import type { Database } from "./database.js";
 
 /** The longest pause between two looks at the file. It bounds the wait when a file-system event is lost. */
 const WATCHED_POLL_MS = 250;
@@ -18,15 +19,15 @@ export function announceArrival(path: string, queue: string): void {
 
 /** Tells a consumer when its queue may have changed, and how long it may sleep otherwise. */
 export class ChangeListener {
-  readonly #walPath: string;
+  readonly #db: Database;
   readonly #event: string;
   readonly #onChange: () => void;
   #watcher: FSWatcher | undefined;
   #changedAt = performance.now();
 
-  constructor(path: string, queue: string, onChange: () => void) {
-    this.#walPath = `${path}-wal`;
-    this.#event = `${path}\0${queue}`;
+  constructor(db: Database, queue: string, onChange: () => void) {
+    this.#db = db;
+    this.#event = `${db.path}\0${queue}`;
     this.#onChange = onChange;
     arrivals.on(this.#event, onChange);
   }
@@ -62,7 +63,7 @@ export class ChangeListener {
     };
     try {
       // Some systems open the watched file. That is safe for the log alone, on which SQLite holds no lock.
-      return watch(this.#walPath, { persistent: false }, changed).on("error", changed);
+      return watch(this.#db.walPath, { persistent: false }, changed).on("error", changed);
     } catch {
       return undefined;
     }
