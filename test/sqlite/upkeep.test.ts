@@ -18,9 +18,11 @@ const script = (path, code) => [
    ${code}`,
 ];
 
-const elsewhere = (path, code) => spawnSync(process.execPath, script(path, code), { encoding: "utf8" }).stdout;
+const elsewhere = (path, code) =>
+  spawnSync(process.execPath, script(path, code), { encoding: "utf8" }).stdout;
 
-const waiting = (path) => Number(elsewhere(path, `console.log(String((await transport.depth("q")).waiting))`));
+const waiting = (path) =>
+  Number(elsewhere(path, `console.log(String((await transport.depth("q")).waiting))`));
 
 /** Runs `before`, waits, and runs `after` when the test calls the result, which gives the output of `after`. */
 async function paused(path, before, after) {
@@ -69,7 +71,9 @@ test("a worker whose log is deleted ends, and its process cannot open the file a
   const path = newPath();
   const worker = await consume(open(path));
   remove(path, ["-wal", "-shm"]);
-  expect((await until("the worker fails", () => worker.failures[0])).message).toMatch(/-wal or .* was deleted/);
+  expect((await until("the worker fails", () => worker.failures[0])).message).toMatch(
+    /-wal or .* was deleted/,
+  );
   expect(() => open(path)).toThrow(/Restart this process/);
 });
 
