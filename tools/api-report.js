@@ -1,11 +1,14 @@
 // Compares the built package's types with the reports in api/. With --write it rewrites them.
+import { readFileSync } from "node:fs";
 import { resolve } from "node:path";
 import { Extractor, ExtractorConfig } from "@microsoft/api-extractor";
 
-const ENTRIES = { postroom: "dist/index.d.ts", "postroom-testing": "dist/testing/index.d.ts" };
+const ENTRIES = Object.entries(JSON.parse(readFileSync("package.json", "utf8")).exports)
+  .filter(([, conditions]) => conditions.import)
+  .map(([path, conditions]) => [path.replace(".", "postroom").replace("/", "-"), conditions.import.types]);
 const silent = { default: { logLevel: "none" } };
 
-for (const [reportFileName, entry] of Object.entries(ENTRIES)) {
+for (const [reportFileName, entry] of ENTRIES) {
   const config = ExtractorConfig.prepare({
     packageJsonFullPath: resolve("package.json"),
     configObject: {

@@ -1,17 +1,16 @@
-import { readdir, readFile } from "node:fs/promises";
 import type { Handler } from "hono";
 import { getMimeType } from "hono/utils/mime";
+import { builtPage } from "./built-page.cjs";
 
-/** Written by tools/build-console.js. */
-const FOLDER = new URL("assets/", import.meta.url);
-
-/** Every file is read at the start, so no request's path ever reaches the file system. */
-export async function serveAssets(): Promise<Handler> {
-  const names = await readdir(FOLDER).catch((cause: unknown) => {
+/** Every file is in memory, so no request's path ever reaches the file system. */
+export function serveAssets(): Handler {
+  let page: Record<string, string>;
+  try {
+    page = builtPage();
+  } catch (cause) {
     throw new Error("The console's page has not been built. Run `npm run build`.", { cause });
-  });
-  const files = new Map<string, Uint8Array<ArrayBuffer>>();
-  for (const name of names) files.set(name, new Uint8Array(await readFile(new URL(name, FOLDER))));
+  }
+  const files = new Map(Object.entries(page).map(([name, bytes]) => [name, Buffer.from(bytes, "base64")]));
   return (c) => {
     const name = c.req.path.slice(1) || "index.html";
     const file = files.get(name);

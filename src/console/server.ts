@@ -44,7 +44,7 @@ export async function startConsole(room: Room, options: ConsoleOptions): Promise
   app
     .use(ownPageOnly(isLoopback(host)))
     .route("/api", createApi({ room, searches, jobs, session: { ...session, url: hidePasswords(room.url) } }))
-    .get("*", await serveAssets())
+    .get("*", serveAssets())
     .notFound((c) => c.json({ error: "The console has no such address. Start at /." }, 404))
     .onError((error, c) => {
       const status = error instanceof HTTPException ? error.status : error instanceof ConfigError ? 400 : 503;
