@@ -21,9 +21,11 @@ const layers = {
   sending: [...pure, "registry", "transports"],
   dispatch: [...pure, "registry", "redaction", "sending"],
   "dead-letters": runtime,
-  worker: [...runtime, "dead-letters"],
+  databases: ["base"],
+  outbox: [...runtime, "databases", "dead-letters"],
+  worker: [...runtime, "dead-letters", "outbox"],
   testing: [...pure, "registry", "sending", "dispatch", "dead-letters"],
-  room: [...runtime, "dead-letters", "worker"],
+  room: [...runtime, "dead-letters", "outbox", "worker"],
   console: [...runtime, "dead-letters", "room"],
 };
 const folders = [...Object.keys(layers), "cli"];

@@ -4,9 +4,9 @@ import { defineConfig } from "vitest/config";
 const source = (path: string) => fileURLToPath(new URL(`src/${path}`, import.meta.url));
 
 // A project for each broker, so that `vitest --project core` starts none of them.
-const broker = (name: string, setUp: string) => ({
+const broker = (name: string, ...globalSetup: string[]) => ({
   extends: true as const,
-  test: { name, include: [`test/${name}/**/*.test.ts`], globalSetup: [setUp] },
+  test: { name, include: [`test/${name}/**/*.test.ts`], globalSetup },
 });
 
 export default defineConfig({
@@ -27,12 +27,19 @@ export default defineConfig({
         test: {
           name: "core",
           include: ["test/**/*.test.ts", "handlers/**/*.test.ts"],
-          exclude: ["test/bullmq/**", "test/kafka/**", "test/postgres/**", "test/fixtures/**"],
+          exclude: [
+            "test/bullmq/**",
+            "test/kafka/**",
+            "test/postgres/**",
+            "test/outbox/**",
+            "test/fixtures/**",
+          ],
         },
       },
       broker("bullmq", "test/brokers/redis-setup.ts"),
       broker("kafka", "test/brokers/kafka-setup.ts"),
       broker("postgres", "test/brokers/postgres-setup.ts"),
+      broker("outbox", ...["postgres", "redis", "kafka"].map((name) => `test/brokers/${name}-setup.ts`)),
     ],
   },
 });

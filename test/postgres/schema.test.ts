@@ -11,5 +11,5 @@ test("eight first starts at once make the tables once", async () => {
   const { text, values } = insertStatement(all[0].schema, [
     { queue: "q", record: { body: "x", key: "k", headers: [] } },
   ]);
-  expect(await all[0].query(text, values)).toHaveLength(1);
+  expect(await all[0].query(`${text} RETURNING id`, values)).toHaveLength(1);
 });

@@ -15,6 +15,7 @@ import {
   NO_HEADERS,
   type OutgoingRecord,
   type QueueRecord,
+  toBuffer,
 } from "../../records/record.js";
 import type { Statement } from "./connections.js";
 
@@ -121,21 +122,60 @@ export function sqlArray(values: readonly (number | bigint | string | null | und
 }
 
 /**
- * One plain INSERT that puts the records on their queues, in order, and returns a row with the transaction's id
- * as `xid` for the first. It reads no table and takes no lock that another sender could wait for, so it can run
- * in an application's transaction. `unique` is applied later, when a worker admits the record.
- *
- * With a `nonce` it stores and returns nothing, unless the setting `postroom.open` has that value.
+ * One plain INSERT that stores the records in order: on their queues, or with a `destination` in the outbox for
+ * that broker. It reads no table and takes no lock that another sender could wait for, so it can run in an
+ * application's transaction. `unique` is applied later. A WHERE clause may be appended to it.
  */
-export function insertStatement(schema: string, records: readonly QueuedRecord[], nonce?: string): Statement {
+export function insertStatement(
+  schema: string,
+  records: readonly QueuedRecord[],
+  destination?: string,
+): Statement {
+  const [only] = records;
+  if (only && records.length === 1) return insertOne(schema, only, destination);
   const { source, values } = recordSource(records);
-  const guard =
-    nonce === undefined ? "" : `WHERE current_setting('postroom.open', true) = $${values.push(nonce)}::text`;
-  const text = `WITH stored AS (
-    INSERT INTO ${schema}.messages (queue, due_at, key_hash, fields, body, unique_hash, unique_ms)
-    SELECT ${COLUMNS}, r.unique_hash, r.unique_ms FROM ${source} ${guard} RETURNING xid
-  ) SELECT xid::text FROM stored LIMIT 1`;
+  const columns = "queue, due_at, key_hash, fields, body, unique_hash, unique_ms";
+  const rows = `SELECT ${COLUMNS}, r.unique_hash, r.unique_ms FROM ${source}`;
+  if (destination === undefined)
+    return { text: `INSERT INTO ${schema}.messages (${columns}) ${rows}`, values };
+  const kept = columns.replace("key_hash, ", "");
+  const text = `INSERT INTO ${schema}.outbox (destination, ${kept})
+    SELECT $${values.push(destination)}::text, ${kept} FROM (${rows}) AS o (${columns})`;
   return { text, values };
+}
+
+/** Most transactions send one message, and planning the general statement would take longer than running it. */
+function insertOne(
+  schema: string,
+  { queue, record }: QueuedRecord,
+  destination: string | undefined,
+): Statement {
+  const { key, body, delay = 0, unique, type, id } = record;
+  const columns: string[] = [];
+  const cells: string[] = [];
+  const values: unknown[] = [];
+  const add = (column: string, value: string | Buffer, cell: string): void => {
+    columns.push(column);
+    cells.push(cell.replace("?", () => `$${values.push(value)}`));
+  };
+  add("queue", checkQueueName(queue), "?::text");
+  add("fields", Buffer.from(encodeFields(record)), "?::bytea");
+  if (body !== null) add("body", toBuffer(body), "?::bytea");
+  if (destination !== undefined) add("destination", destination, "?::text");
+  else if (key !== null && delay <= 0) add("key_hash", String(keyHash(key)), "?::text::int8");
+  if (delay > 0) {
+    add(
+      "due_at",
+      String(Math.min(delay, FOR_EVER_MS)),
+      "clock_timestamp() + ?::text::float8 * interval '1 ms'",
+    );
+  }
+  if (unique) {
+    add("unique_hash", hashOf(queue, type, id), "?::text::uuid");
+    add("unique_ms", String(Math.min(unique, FOR_EVER_MS)), "?::text::float8");
+  }
+  const table = destination === undefined ? "messages" : "outbox";
+  return { text: `INSERT INTO ${schema}.${table} (${columns.join()}) SELECT ${cells.join()}`, values };
 }
 
 /** The same for a transaction of its own, where it drops the repeats of `unique` records at once. */

@@ -4,12 +4,13 @@ import { type Address, readAddress } from "./address.js";
 import { Connections, type Session } from "./connections.js";
 import type { PostgresSettings } from "./settings.js";
 import { LETTERS } from "./sql/letters.js";
+import { INBOX, OUTBOX } from "./sql/outbox.js";
 import { literal, LOCKS, type SchemaPart } from "./sql/part.js";
 import { QUEUES } from "./sql/queues.js";
 import { STATE } from "./sql/state.js";
 
 /** Everything that postroom keeps in its schema, in the order in which it is made. */
-const PARTS: readonly SchemaPart[] = [LETTERS, QUEUES, STATE];
+const PARTS: readonly SchemaPart[] = [LETTERS, QUEUES, STATE, OUTBOX, INBOX];
 
 const OLDEST_SERVER = 13;
 

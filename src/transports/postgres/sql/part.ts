@@ -9,7 +9,12 @@ export interface SchemaPart {
 }
 
 /** The first half of the key of each advisory lock. Each is "post" in ASCII, plus a number. */
-export const LOCKS = { migration: 0x706f7374, queue: 0x706f7375, state: 0x706f7376 } as const;
+export const LOCKS = {
+  migration: 0x706f7374,
+  queue: 0x706f7375,
+  state: 0x706f7376,
+  relay: 0x706f7377,
+} as const;
 
 /** For tables in which every row is soon deleted. Truncation would lock out senders for a moment. */
 export const HIGH_TURNOVER = "WITH (autovacuum_vacuum_scale_factor = 0.05, vacuum_truncate = false)";
