@@ -12,7 +12,7 @@ import {
 } from "../base/option-checks.js";
 import { DISPATCH_CHECKS, type DispatchOptions } from "../registry/settings.js";
 import type { Letter } from "../records/letter.js";
-import type { RedisSettings } from "../transports/bullmq/settings.js";
+import type { RedisSettings } from "../transports/bullmq/address.js";
 import type { KafkaSettings } from "../transports/kafka/settings.js";
 import type { BreakerOptions } from "../worker/breaker.js";
 

@@ -94,8 +94,15 @@ export function rig({ url = SHARED_URL, name = `q${randomUUID()}`, lease = 30_00
 async function consume(transport, queue, handle, concurrency) {
   const stopping = new AbortController();
   const seen = { delivered: [], settled: [], lost: [], troubles: new Map(), failures: [] };
+  let parked = 0;
+  let onRoom;
   const consumer = await transport.consume(queue, {
     concurrency,
+    share: concurrency,
+    get parked() {
+      return parked;
+    },
+    onRoom: (listener) => (onRoom = listener),
     stopping: stopping.signal,
     async deliver(delivery) {
       seen.delivered.push(delivery);
@@ -111,6 +118,11 @@ async function consume(transport, queue, handle, concurrency) {
   return {
     ...seen,
     consumer,
+    /** Changes the number of deliveries that count as parked. */
+    park(change = 1) {
+      parked += change;
+      onRoom();
+    },
     payloads: () => seen.delivered.map(payload),
     hasDelivered: (count) => until(`${count} are delivered`, () => seen.delivered.length >= count),
     hasSettled: (count) => until(`${count} are settled`, () => seen.settled.length >= count),

@@ -1,7 +1,20 @@
 import { isIP } from "node:net";
 import type { ClusterOptions, ClusterNode, RedisOptions } from "ioredis";
 import { ConfigError } from "../../base/config-error.js";
-import type { RedisSettings } from "./settings.js";
+
+/**
+ * Options for ioredis, such as `tls`, `password` or `sentinels` with `name`. What the URL says wins.
+ * postroom reconnects and retries by itself, so ioredis's options for that have no effect.
+ */
+export type RedisSettings = Omit<RedisOptions, "keyPrefix"> & {
+  /** BullMQ's key prefix. Default: `bull`, or on a Cluster `{bull}` unless the queue's name has a `{tag}`. */
+  readonly prefix?: string | undefined;
+  /**
+   * Connects to a Redis Cluster through the URL's host, and through `nodes` if that is away. The other
+   * fields go to ioredis's Cluster. Default: false.
+   */
+  readonly cluster?: boolean | (ClusterOptions & { readonly nodes?: readonly ClusterNode[] }) | undefined;
+};
 
 /** The URL and the `redis` option, merged. */
 export interface Address {
@@ -63,13 +76,35 @@ export function queueKeys(address: Address, name: string): QueueKeys {
         `To see them, give that name to \`postroom dlq\`. No other queue's name may end in ${DEAD}.`,
     );
   }
-  const prefix = address.prefix ?? (address.cluster && !HASH_TAG.test(name) ? "{bull}" : "bull");
+  const prefix = address.prefix ?? defaultPrefix(address, name);
   if (address.cluster && !HASH_TAG.test(`${prefix}:${name}`)) {
     throw new ConfigError(
       `On a Redis Cluster the prefix "${prefix}" or the queue "${name}" needs a hash tag, as in {${prefix}}.`,
     );
   }
   return { name, prefix, base: `${prefix}:${name}:`, deadBase: `${prefix}:${name}${DEAD}:` };
+}
+
+export function defaultPrefix({ cluster }: Address, queue = ""): string {
+  return cluster && !HASH_TAG.test(queue) ? "{bull}" : "bull";
+}
+
+/** On a Cluster the default depends on the queue's name. */
+export function possiblePrefixes({ prefix, cluster }: Address): string[] {
+  if (prefix !== undefined) return [prefix];
+  return cluster ? ["{bull}", "bull"] : ["bull"];
+}
+
+/** The queue that has `key` as its own or its dead letters' `PREFIX:NAME:meta`, if `address` reaches that queue. */
+export function queueOfMetaKey(address: Address, prefix: string, key: string): string | undefined {
+  const stored = key.slice(prefix.length + 1, -":meta".length);
+  const name = stored.endsWith(DEAD) ? stored.slice(0, -DEAD.length) : stored;
+  try {
+    return queueKeys(address, name).prefix === prefix ? name : undefined;
+  } catch {
+    // No queue can have this name. The key belongs to a longer prefix, or to another program.
+    return undefined;
+  }
 }
 
 function checkSettings(settings: RedisSettings): void {

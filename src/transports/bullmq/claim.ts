@@ -1,29 +1,17 @@
-import { createHash } from "node:crypto";
 import { clip } from "../../base/describe-error.js";
 import type { Letter } from "../../records/letter.js";
 import type { Progress } from "../../records/progress.js";
 import { type QueueRecord, toText } from "../../records/record.js";
 import type { Delivery, Settlement } from "../contract.js";
-import { decodeRecord, decodeState, encodeState, parseObject } from "./job-format.js";
-
-/** A claimed job as Lua describes it. Another program may have written it, so any field can be missing. */
-export interface StoredJob {
-  readonly id: string;
-  readonly name?: string;
-  readonly options?: string;
-  readonly timestamp?: string;
-  readonly starts: string;
-  readonly stalls?: string;
-  /** The job scheduler that made it. */
-  readonly scheduler?: string;
-  /** Why BullMQ wants it failed without being run. */
-  readonly doomed?: string;
-  /** Its id was on the queue, but its data is gone. */
-  readonly empty: boolean;
-  /** The name of its key's line. */
-  readonly key?: string;
-  readonly state?: string;
-}
+import {
+  decodeRecord,
+  decodeState,
+  encodeState,
+  MAX_DELAY_MS,
+  parseObject,
+  sourceOf,
+  type StoredJob,
+} from "./job-format.js";
 
 /** What proves to Redis that a job is still this worker's. */
 export interface Lock {
@@ -58,13 +46,16 @@ export class Claim {
   readonly job: StoredJob;
   readonly lock: Lock;
   readonly options: Record<string, unknown>;
+  /** How many jobs this worker had claimed from the queue before it. */
+  readonly number: number;
   /** When the request that last set the lock's expiry was made, on the monotonic clock. */
   renewedAt: number;
   /** Its last change is on its way, and the result of that says whether the lock held. */
   ending = false;
   delivered: { readonly delivery: Delivery; settlement?: Settlement } | undefined;
 
-  constructor(job: StoredJob, token: string, claimedAt: number) {
+  constructor(job: StoredJob, token: string, claimedAt: number, number: number) {
+    this.number = number;
     this.job = job;
     this.lock = { id: job.id, token, starts: job.starts, timestamp: job.timestamp };
     this.options = parseObject(job.options) ?? {};
@@ -85,7 +76,7 @@ export class Claim {
 
   settle(settlement: Settlement): Change {
     if (settlement.kind === "retry") {
-      const delay = Math.max(Math.ceil(settlement.delay), 0);
+      const delay = Math.min(Math.max(Math.ceil(settlement.delay), 0), MAX_DELAY_MS);
       return { kind: "retry", delay, state: this.#state(settlement.progress) };
     }
     // A finished job that is kept can be retried from a dashboard, and then has its attempts again.
@@ -128,8 +119,8 @@ export class JobDelivery implements Delivery {
   /** Throws if the job has a newer format. */
   constructor(owner: ClaimOwner, claim: Claim, data: Buffer) {
     const { job } = claim;
-    const state = decodeState(job.id, job.state);
-    this.record = decodeRecord(job.id, job.name ?? "", data, claim.options.postroom);
+    const state = decodeState(job);
+    this.record = decodeRecord(job, data, claim.options.postroom);
     this.nativeId = job.id;
     this.progress = state.progress;
     this.interrupted = claim.stalls > state.stalls;
@@ -138,12 +129,8 @@ export class JobDelivery implements Delivery {
     this.#data = data;
   }
 
-  /** Ids start again in a new queue, and a producer may choose both the id and the time. */
   get source(): string {
-    const { id, timestamp = "0" } = this.#claim.job;
-    const source = `${this.#owner.queue} job ${id} at ${timestamp}`;
-    if (/^\d+$/.test(id)) return source;
-    return `${source} #${createHash("sha256").update(this.#data).digest("hex").slice(0, 12)}`;
+    return sourceOf(this.#owner.queue, this.#claim.job, this.#data);
   }
 
   checkpoint(progress: Progress): Promise<void> {

@@ -1,4 +1,5 @@
 import { Cluster, type ClusterNode, Redis, type RedisOptions } from "ioredis";
+import type { Logger } from "pino";
 import type { Address } from "./address.js";
 
 export type Client = Redis | Cluster;
@@ -75,4 +76,23 @@ export function rememberNodes(address: Address, client: Client): void {
     address,
     client.nodes().map(({ options: { host, port } }) => ({ host, port })),
   );
+}
+
+export function masters(client: Client): Redis[] {
+  return client instanceof Cluster ? client.nodes("master") : [client];
+}
+
+/** Warns if Redis may evict keys. It never rejects: hosted Redis may hide its policy, and that must not stop anything. */
+export async function warnOfEviction(client: Client, log: Logger): Promise<void> {
+  const reports = await Promise.all(masters(client).map((server) => server.info("memory").catch(() => "")));
+  for (const policy of new Set(reports.map((report) => /^maxmemory_policy:(\S+)/m.exec(report)?.[1]))) {
+    if (policy === undefined) {
+      log.warn("Redis does not reveal its maxmemory-policy. Make sure that it is noeviction.");
+    } else if (policy !== "noeviction") {
+      log.warn(
+        `MESSAGES CAN BE LOST: Redis runs with maxmemory-policy ${policy}, so when memory is short it ` +
+          "silently deletes jobs, locks or dead letters. Set maxmemory-policy to noeviction.",
+      );
+    }
+  }
 }

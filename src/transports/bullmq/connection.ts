@@ -4,9 +4,7 @@ import { errorMessage } from "../../base/describe-error.js";
 import type { Address, QueueKeys } from "./address.js";
 import { bytesReceived, type Client, createClient, rememberNodes } from "./client.js";
 import { explainError, remedyFor } from "./explain-error.js";
-import type { Script } from "./lua/script.js";
-
-export type Argument = string | number | Buffer;
+import { type Argument, type Script, sizeOf } from "./lua/script.js";
 
 const TIMEOUT_MS = 5000;
 const TICKS = 10;
@@ -51,13 +49,21 @@ export class Connection {
     }
   }
 
-  /** Strings in the reply are Buffers. */
+  /** Runs a script about a queue. Strings in the reply are Buffers. */
   script(script: Script, keys: QueueKeys, args: readonly Argument[] = [], extraMs = 0): Promise<unknown> {
-    let size = 0;
-    for (const arg of args) size += typeof arg === "number" ? 0 : arg.length;
+    return this.evaluate(script, [keys.base, keys.deadBase], args, extraMs);
+  }
+
+  /** The script gets this process's time as its first argument, before `args`. */
+  evaluate(
+    script: Script,
+    keys: readonly string[],
+    args: readonly Argument[] = [],
+    extraMs = 0,
+  ): Promise<unknown> {
     return this.run(
       async (client) => {
-        const rest = [2, keys.base, keys.deadBase, Date.now(), ...args];
+        const rest = [keys.length, ...keys, Date.now(), ...args];
         try {
           return await client.callBuffer("evalsha", [script.sha, ...rest]);
         } catch (error) {
@@ -65,7 +71,7 @@ export class Connection {
           return client.callBuffer("eval", [script.source, ...rest]);
         }
       },
-      extraMs + Math.floor(size / BYTES_PER_MS),
+      extraMs + Math.floor(sizeOf(args) / BYTES_PER_MS),
     );
   }
 

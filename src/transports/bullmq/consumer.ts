@@ -5,50 +5,64 @@ import type { Consumer, Settlement } from "../contract.js";
 import { keepTrying } from "../keep-trying.js";
 import type { Address } from "./address.js";
 import { type Change, type Claim, type ClaimOwner, HAND_BACK, JobDelivery, REMOVE } from "./claim.js";
-import { Doorbell } from "./doorbell.js";
-import { Exchange, type PendingChange, type Reply, takeBatch } from "./exchange.js";
+import {
+  Exchange,
+  type PendingChange,
+  PrefetchLimit,
+  RefusedChanges,
+  type Reply,
+  takeBatch,
+} from "./exchange.js";
 import { DRAINED } from "./lua/queue.js";
-import { Pace } from "./pace.js";
-import { Refusals } from "./refusals.js";
-import { scheduleNext } from "./schedulers.js";
-import { type Reading, Upkeep } from "./upkeep.js";
+import { OverruledOptions } from "./overruled-options.js";
+import { addNextRepeat, repeats } from "./repeats.js";
+import { type ConsumerContext, Upkeep } from "./upkeep.js";
+import { WakeListener } from "./wake-listener.js";
 
 /** A plain Worker dooms a job that stalls twice. Here that is the worker's decision. */
 const STALLED_TOO_OFTEN = "job stalled more than allowable limit";
 
+/** How often an idle consumer polls if its producers do not wake it, as BullMQ 4 does not. */
+const OLD_PRODUCER_POLL_MS = 100;
+
 /** Reads one queue. One exchange is in flight at a time, and carries all that has piled up meanwhile. */
 export class BullmqConsumer implements Consumer, ClaimOwner {
   readonly queue: string;
-  readonly #reading: Reading;
+  readonly #context: ConsumerContext;
   readonly #exchange: Exchange;
-  readonly #doorbell: Doorbell;
+  readonly #wakeListener: WakeListener;
   readonly #upkeep: Upkeep;
-  readonly #pace: Pace;
-  readonly #refusals: Refusals;
+  readonly #prefetch = new PrefetchLimit();
+  readonly #overruled: OverruledOptions;
+  readonly #refused: RefusedChanges;
   readonly #closed = new AbortController();
   readonly #held = new Map<string, Claim>();
   readonly #pending: PendingChange[] = [];
   #mayHaveJobs = true;
   #running = false;
   #taking = true;
+  #sawPlainJob = false;
 
-  constructor(address: Address, reading: Reading) {
-    this.queue = reading.keys.name;
-    this.#reading = reading;
-    this.#exchange = new Exchange(reading.connection, reading.keys, reading.lease);
-    this.#pace = new Pace(reading.receiver.concurrency);
-    this.#refusals = new Refusals(reading.receiver, this.#closed.signal, (change) => this.#submit(change));
-    this.#doorbell = new Doorbell(address, reading.keys, () => this.#poll());
-    this.#upkeep = new Upkeep(reading, {
+  constructor(address: Address, context: ConsumerContext) {
+    this.queue = context.keys.name;
+    this.#context = context;
+    this.#exchange = new Exchange(context.connection, context.keys, context.lease);
+    this.#overruled = new OverruledOptions(context.log, this.queue);
+    this.#refused = new RefusedChanges(context.receiver, this.#closed.signal, (change) =>
+      this.#submit(change),
+    );
+    this.#wakeListener = new WakeListener(address, context.keys, () => this.#poll());
+    this.#upkeep = new Upkeep(context, {
       claims: () => [...this.#held.values()],
       lose: (claim) => this.#lose(claim),
       poll: () => this.#poll(),
     });
+    context.receiver.onRoom(() => void this.#run());
     this.#poll();
   }
 
   async drained(): Promise<boolean> {
-    return (await this.#reading.connection.script(DRAINED, this.#reading.keys)) === 1;
+    return (await this.#context.connection.script(DRAINED, this.#context.keys)) === 1;
   }
 
   checkpoint(claim: Claim, progress: Progress): Promise<void> {
@@ -62,12 +76,13 @@ export class BullmqConsumer implements Consumer, ClaimOwner {
   settle(claim: Claim, settlement: Settlement): void {
     if (claim.ending || !claim.delivered) return;
     claim.delivered.settlement = settlement;
+    this.#overruled.check(claim, claim.delivered.delivery, settlement);
     this.#end(claim, claim.settle(settlement));
   }
 
   async close(ms: number): Promise<void> {
     this.#taking = false;
-    this.#doorbell.close();
+    this.#wakeListener.close();
     for (const claim of this.#held.values()) this.#end(claim, HAND_BACK);
     // Past the deadline the locks run out, and another worker takes the jobs.
     await withDeadline(this.#flushed(), ms, "Redis did not answer.").catch(() => undefined);
@@ -79,8 +94,8 @@ export class BullmqConsumer implements Consumer, ClaimOwner {
     this.#taking = false;
     this.#closed.abort();
     this.#upkeep.stop();
-    this.#doorbell.close();
-    this.#reading.connection.close();
+    this.#wakeListener.close();
+    this.#context.connection.close();
     this.#held.clear();
     for (const { ended } of this.#pending.splice(0)) ended?.(false);
   }
@@ -91,12 +106,15 @@ export class BullmqConsumer implements Consumer, ClaimOwner {
   }
 
   #wantsJobs(): boolean {
-    return this.#taking && !this.#reading.receiver.stopping.aborted;
+    return this.#taking && !this.#context.receiver.stopping.aborted;
   }
 
   /** How many more jobs to claim, once `ending` of those held are gone. */
   #room(ending = 0): number {
-    return this.#wantsJobs() ? Math.max(this.#pace.limit() - this.#held.size + ending, 0) : 0;
+    const { share, parked } = this.#context.receiver;
+    return this.#wantsJobs()
+      ? Math.max(this.#prefetch.limit(share) + parked - this.#held.size + ending, 0)
+      : 0;
   }
 
   #poll(): boolean {
@@ -116,7 +134,7 @@ export class BullmqConsumer implements Consumer, ClaimOwner {
       this.#pending.push(pending);
       if (!this.#running) void this.#run();
     } else {
-      this.#refusals.forget(pending);
+      this.#refused.forget(pending);
       pending.ended?.(false);
     }
   }
@@ -128,7 +146,7 @@ export class BullmqConsumer implements Consumer, ClaimOwner {
   #lose(claim: Claim): void {
     if (!this.#holds(claim)) return;
     this.#held.delete(claim.job.id);
-    if (claim.delivered) this.#reading.receiver.lost(claim.delivered.delivery);
+    if (claim.delivered) this.#context.receiver.lost(claim.delivered.delivery);
   }
 
   async #run(): Promise<void> {
@@ -154,47 +172,54 @@ export class BullmqConsumer implements Consumer, ClaimOwner {
   #fail(error: unknown): void {
     if (this.#closed.signal.aborted) return;
     this.#taking = false;
-    this.#reading.receiver.fail(error);
+    this.#context.receiver.fail(error);
   }
 
   /** Resolves with the jobs that it claimed. */
   async #exchangeOnce(): Promise<Reply["jobs"]> {
-    const batch = takeBatch(this.#pending);
+    const { receiver } = this.#context;
+    const batch = takeBatch(this.#pending, this.#exchange.claimed - 4 * receiver.share);
     const ending = batch.changes.filter(({ claim, ended }) => !ended && this.#holds(claim)).length;
-    this.#pace.count(ending);
+    this.#prefetch.count(ending);
     this.#mayHaveJobs = false;
     try {
-      const wanted = (): number => Math.min(this.#room(ending), this.#reading.receiver.concurrency);
+      const wanted = (): number => Math.min(this.#room(ending), receiver.share);
       const reply = await this.#persist(() => this.#exchange.run(batch, wanted()));
       if (this.#closed.signal.aborted) return [];
       for (const [at, pending] of batch.changes.entries())
         this.#conclude(pending, reply.results[at] ?? "lost");
       for (const { claim } of reply.jobs) this.#hold(claim);
       if (reply.wait === 0) this.#mayHaveJobs = true;
-      else if (this.#wantsJobs()) this.#doorbell.listen(reply.wait);
+      else if (this.#wantsJobs()) this.#wakeListener.listen(this.#idleMs(reply));
       return reply.jobs;
     } finally {
       if (this.#closed.signal.aborted) for (const { ended } of batch.changes) ended?.(false);
     }
   }
 
+  /** Older releases of BullMQ do not store their version, so there a plain job is the only sign of one. */
+  #idleMs({ wait, bullmqVersion = 0 }: Reply): number {
+    const hasOldProducers = bullmqVersion === 0 ? this.#sawPlainJob : bullmqVersion < 5;
+    return hasOldProducers && (wait < 0 || wait > OLD_PRODUCER_POLL_MS) ? OLD_PRODUCER_POLL_MS : wait;
+  }
+
   #persist<T>(work: () => Promise<T>): Promise<T> {
-    return keepTrying(this.#reading.receiver, "connection", this.#closed.signal, work);
+    return keepTrying(this.#context.receiver, "connection", this.#closed.signal, work);
   }
 
   #conclude(pending: PendingChange, result: string): void {
     const { claim, ended } = pending;
     if (result !== "" && result !== "lost") {
-      this.#refusals.retry(pending, result);
+      this.#refused.retry(pending, result);
       return;
     }
-    this.#refusals.forget(pending);
+    this.#refused.forget(pending);
     if (result === "lost") this.#lose(claim);
     if (ended) ended(this.#holds(claim));
     else if (this.#holds(claim)) {
       this.#held.delete(claim.job.id);
       const { delivered } = claim;
-      if (delivered?.settlement) this.#reading.receiver.settled(delivered.delivery, delivered.settlement);
+      if (delivered?.settlement) this.#context.receiver.settled(delivered.delivery, delivered.settlement);
     }
   }
 
@@ -204,6 +229,7 @@ export class BullmqConsumer implements Consumer, ClaimOwner {
     const earlier = this.#held.get(id);
     if (earlier) this.#lose(earlier);
     this.#held.set(id, claim);
+    if (claim.options.postroom === undefined) this.#sawPlainJob = true;
   }
 
   readonly #acceptAll = (jobs: Reply["jobs"]): void => {
@@ -211,12 +237,11 @@ export class BullmqConsumer implements Consumer, ClaimOwner {
   };
 
   #accept(claim: Claim, data: Buffer): void {
-    const { scheduler } = claim.job;
-    if (scheduler === undefined || !this.#wantsJobs()) {
+    if (!repeats(claim) || !this.#wantsJobs()) {
       this.#deliver(claim, data);
       return;
     }
-    this.#persist(() => scheduleNext(this.#reading, claim, scheduler)).then(
+    this.#persist(() => addNextRepeat(this.#context, claim)).then(
       () => this.#deliver(claim, data),
       (error: unknown) => this.#fail(error),
     );
@@ -224,7 +249,7 @@ export class BullmqConsumer implements Consumer, ClaimOwner {
 
   #deliver(claim: Claim, data: Buffer): void {
     const { id, empty, doomed } = claim.job;
-    const { log, receiver } = this.#reading;
+    const { log, receiver } = this.#context;
     if (!this.#holds(claim) || claim.ending) return;
     if (!this.#wantsJobs()) {
       this.#end(claim, HAND_BACK);

@@ -1,10 +1,10 @@
 import { ConfigError } from "../../base/config-error.js";
 import { errorMessage } from "../../base/describe-error.js";
 import { checkFormat } from "../../base/format-version.js";
+import { RecordRefusedError } from "../contract.js";
 import type { Address } from "./address.js";
-import { QUEUE_FORMAT } from "./lua/script.js";
 
-/** What waiting cannot mend, and what to do about it. */
+/** Errors that retrying cannot fix, and what to do about them. */
 const REMEDIES: readonly (readonly [RegExp, string])[] = [
   [/WRONGPASS|NOAUTH|invalid password/, "Check the user name and password."],
   [/NOPERM|ACL failure|user executing the script/, "Give the user access to the queue and to QUEUE-dead."],
@@ -23,9 +23,15 @@ const REMEDIES: readonly (readonly [RegExp, string])[] = [
  */
 export function explainError(thrown: unknown, address: Address): Error {
   const text = withoutSecrets(errorMessage(thrown), address).replace(/\.?\s*$/, ".");
-  const format = /^NEWERFORMAT (\d+) (.*):\.$/s.exec(text);
-  if (format) checkFormat(`The queue ${format[2] ?? ""}`, Number(format[1]), QUEUE_FORMAT);
+  const [, found, known, key] = /^NEWERFORMAT (\d+) (\d+) (.*)\.$/s.exec(text) ?? [];
+  if (key !== undefined) {
+    const subject = key.endsWith(":") ? `The queue ${key.slice(0, -1)}` : `The key ${key}`;
+    checkFormat(subject, Number(found), Number(known));
+  }
   const message = `Redis at ${address.label}: ${text}`;
+  if (text.includes("invalid bulk length")) {
+    return new RecordRefusedError(`${message} Send a smaller message, or raise proto-max-bulk-len in Redis.`);
+  }
   const remedy = remedyFor(thrown) ?? clusterRemedy(text, address);
   return remedy ? new ConfigError(`${message} ${remedy}`) : new Error(message + hint(text, address));
 }

@@ -1,3 +1,4 @@
+import { createHash } from "node:crypto";
 import { checkFormat } from "../../base/format-version.js";
 import type { Progress } from "../../records/progress.js";
 import {
@@ -15,10 +16,29 @@ import {
   type ReplayInfo,
   toBuffer,
 } from "../../records/record.js";
-import type { Argument } from "./connection.js";
+import type { Argument } from "./lua/script.js";
 
 /** Of a job's label, its wrapper and its progress. */
 const JOB_FORMAT = 1;
+
+/** A job as Lua describes it. Another program may have written it, so any field can be missing. */
+export interface StoredJob {
+  readonly id: string;
+  readonly name?: string;
+  readonly options?: string;
+  readonly timestamp?: string;
+  readonly starts: string;
+  readonly stalls?: string;
+  /** The job scheduler that made it. */
+  readonly scheduler?: string;
+  /** Why BullMQ wants it failed without being run. */
+  readonly doomed?: string;
+  /** Its id was on the queue, but its data is gone. */
+  readonly empty: boolean;
+  /** The name of its key's line. */
+  readonly key?: string;
+  readonly state?: string;
+}
 
 /** All of a record but its body. It is one string in the job's options, as Lua would alter an object. */
 interface Label {
@@ -45,6 +65,9 @@ export interface JobState {
   /** BullMQ's count of stalls when this was stored. A higher one means an interruption since. */
   readonly stalls: number;
 }
+
+/** A century. With a far longer delay a job would count as held back for its key. */
+export const MAX_DELAY_MS = 100 * 365 * 24 * 3600 * 1000;
 
 const KEY_MARK = Buffer.from("k");
 const FRESH: JobState = { stalls: 0 };
@@ -73,9 +96,29 @@ export function encodeRecord(record: OutgoingRecord): Argument[] {
   ];
 }
 
+/** The arguments of SEND for one record. */
+export function encodeOutgoing(record: OutgoingRecord): Argument[] {
+  const args = encodeRecord(record);
+  if (record.unique === undefined) args.push("", "");
+  else args.push(uniqueName(record), Math.min(Math.max(Math.ceil(record.unique), 1), MAX_DELAY_MS));
+  return args;
+}
+
+function uniqueName({ type, id }: OutgoingRecord): string {
+  const name = JSON.stringify([type ?? null, id ?? null]);
+  return name.length <= 100 ? name : createHash("sha256").update(name).digest("base64url");
+}
+
+/** Names a job for good. Ids start again in a new queue, and a producer may choose both the id and the time. */
+export function sourceOf(queue: string, { id, timestamp = "0" }: StoredJob, data: Buffer): string {
+  const source = `${queue} job ${id} at ${timestamp}`;
+  if (/^\d+$/.test(id)) return source;
+  return `${source} #${createHash("sha256").update(data).digest("hex").slice(0, 12)}`;
+}
+
 /** Throws only for a newer format. A job with no label that can be read counts as a plain one. */
-export function decodeRecord(jobId: string, name: string, data: Buffer, labelText: unknown): QueueRecord {
-  const label = readVersioned(jobId, labelText) as Label | undefined;
+export function decodeRecord(job: StoredJob, data: Buffer, labelText: unknown): QueueRecord {
+  const label = readVersioned(job.id, labelText) as Label | undefined;
   if (label) {
     try {
       return {
@@ -91,15 +134,15 @@ export function decodeRecord(jobId: string, name: string, data: Buffer, labelTex
       // Someone has edited the label. The data still deserves its delivery.
     }
   }
-  return { body: data, key: null, headers: NO_HEADERS, jobName: name };
+  return { body: data, key: null, headers: NO_HEADERS, jobName: job.name ?? "" };
 }
 
 export function encodeState(state: JobState): string {
   return JSON.stringify({ version: JOB_FORMAT, ...state });
 }
 
-export function decodeState(jobId: string, text: string | undefined): JobState {
-  return (readVersioned(jobId, text) as JobState | undefined) ?? FRESH;
+export function decodeState(job: StoredJob): JobState {
+  return (readVersioned(job.id, job.state) as JobState | undefined) ?? FRESH;
 }
 
 /** Undefined for anything but the text of a JSON object. */
@@ -120,7 +163,7 @@ function readVersioned(jobId: string, text: unknown): object | undefined {
   return value;
 }
 
-/** An operator may have replaced the wrapper with mended data in a dashboard. */
+/** An operator may have replaced the wrapper with corrected data in a dashboard. */
 function unwrap(data: Buffer): QueueRecord["body"] {
   const wrapper = parseObject(data.toString());
   return wrapper?.postroom === JOB_FORMAT && "body" in wrapper

@@ -4,8 +4,7 @@ import { type Letter, parseLetter } from "../../records/letter.js";
 import type { QueueRecord } from "../../records/record.js";
 import type { LetterStore } from "../contract.js";
 import type { QueueKeys } from "./address.js";
-import { BATCH_COUNT, batches } from "./batches.js";
-import { type Argument, BYTES_PER_MS, type Connection } from "./connection.js";
+import { BYTES_PER_MS, type Connection } from "./connection.js";
 import { encodeRecord } from "./job-format.js";
 import {
   ADD_LETTERS,
@@ -15,7 +14,7 @@ import {
   REPLAY_LETTERS,
   SCAN_LETTERS,
 } from "./lua/letters.js";
-import type { Script } from "./lua/script.js";
+import { type Argument, CALL_LIMITS, inCalls, type Script } from "./lua/script.js";
 
 /** A large dead letter comes as its size, and is then fetched by itself, with time to suit. */
 type Stored = [jobId: Buffer, json: Buffer | number | null];
@@ -30,8 +29,9 @@ export function letterJobId(id: string): string {
   return `letter.${createHash("sha256").update(id, "utf16le").digest("hex")}`;
 }
 
-export function letterJobName(letter: Letter): string {
-  return clip(letter.type ?? letter.reason, 200);
+/** The arguments of `writeLetter` in Lua. */
+export function encodeLetter(letter: Letter): [jobId: string, name: string, json: string] {
+  return [letterJobId(letter.id), clip(letter.type ?? letter.reason, 200), JSON.stringify(letter)];
 }
 
 /** Dead letters as waiting jobs of the queue `QUEUE-dead`, each with the letter as its data. */
@@ -66,7 +66,7 @@ export class BullmqLetters implements LetterStore {
       const reply = await this.#connection.script(
         READ_LETTERS,
         this.#keys,
-        jobIds.slice(at, at + BATCH_COUNT),
+        jobIds.slice(at, at + CALL_LIMITS.count),
       );
       for (const [position, stored] of reply as [number | null, Stored][]) {
         if (position !== null) found.push({ position, stored });
@@ -77,25 +77,20 @@ export class BullmqLetters implements LetterStore {
   }
 
   add(letters: readonly Letter[]): Promise<number> {
-    const encode = (letter: Letter): Argument[] => [
-      letterJobId(letter.id),
-      letterJobName(letter),
-      JSON.stringify(letter),
-    ];
-    return this.#total(ADD_LETTERS, batches(letters, encode));
+    return this.#total(ADD_LETTERS, inCalls(letters, encodeLetter));
   }
 
   remove(ids: readonly string[]): Promise<number> {
     return this.#total(
       REMOVE_LETTERS,
-      batches(ids, (id) => [letterJobId(id)]),
+      inCalls(ids, (id) => [letterJobId(id)]),
     );
   }
 
   replay(moves: readonly { readonly letterId: string; readonly record: QueueRecord }[]): Promise<number> {
     return this.#total(
       REPLAY_LETTERS,
-      batches(moves, (move) => [letterJobId(move.letterId), ...encodeRecord(move.record)]),
+      inCalls(moves, (move) => [letterJobId(move.letterId), ...encodeRecord(move.record)]),
     );
   }
 

@@ -1,23 +1,31 @@
 import { ConfigError } from "../../base/config-error.js";
 import { byteLength, type OutgoingRecord } from "../../records/record.js";
-import type { Consumer, Depth, LetterStore, Receiver, Transport, TransportOptions } from "../contract.js";
+import type { Inspector, SharedState } from "../capabilities.js";
+import {
+  type Consumer,
+  type Depth,
+  type LetterStore,
+  type Receiver,
+  RecordRefusedError,
+  type Transport,
+  type TransportOptions,
+} from "../contract.js";
 import { keepTrying } from "../keep-trying.js";
-import { type Address, queueKeys, readAddress } from "./address.js";
-import { batches } from "./batches.js";
+import { type Address, queueKeys, readAddress, type RedisSettings } from "./address.js";
+import { warnOfEviction } from "./client.js";
 import { Connection } from "./connection.js";
 import { BullmqConsumer } from "./consumer.js";
-import { warnOfEviction } from "./eviction.js";
-import { encodeRecord } from "./job-format.js";
+import { BullmqInspector } from "./inspector.js";
+import { encodeOutgoing, MAX_DELAY_MS } from "./job-format.js";
 import { BullmqLetters } from "./letter-store.js";
 import { CHECK_KEYS, DEPTH, SEND } from "./lua/queue.js";
-import type { RedisSettings } from "./settings.js";
+import { inCalls } from "./lua/script.js";
+import { BullmqState } from "./shared-state.js";
 
 /** Long enough to ride out a quick restart of Redis. */
 const PATIENCE_MS = 2000;
-/** As a letter a body can grow sixfold, and must still fit the 512 MB of a string in Redis and in Node. */
+/** As a dead letter a body can grow sixfold, and must still fit the 512 MB of a string in Redis and in Node. */
 const MAX_BODY_BYTES = 64 * 1024 * 1024;
-/** A century. Far longer, and a job would count as held back for its key. */
-const MAX_DELAY_MS = 100 * 365 * 24 * 3600 * 1000;
 
 /** Connects on first use. Throws a ConfigError for a URL or setting that cannot work. */
 export function openBullmq(
@@ -28,6 +36,7 @@ export function openBullmq(
 }
 
 class BullmqTransport implements Transport {
+  readonly inspector: Inspector;
   readonly #address: Address;
   readonly #options: TransportOptions;
   readonly #connection: Connection;
@@ -39,6 +48,7 @@ class BullmqTransport implements Transport {
     this.#address = address;
     this.#options = options;
     this.#connection = new Connection(address, { patience: PATIENCE_MS });
+    this.inspector = new BullmqInspector(this.#connection, address);
   }
 
   admission(queue: string): Promise<(record: OutgoingRecord) => string | undefined> {
@@ -50,7 +60,11 @@ class BullmqTransport implements Transport {
 
   async send(queue: string, records: readonly OutgoingRecord[]): Promise<void> {
     const keys = queueKeys(this.#address, queue);
-    for (const args of batches(records, encodeRecord)) await this.#connection.script(SEND, keys, args);
+    for (const record of records) {
+      const reason = refusal(record);
+      if (reason !== undefined) throw new RecordRefusedError(`Redis cannot store a message. ${reason}`);
+    }
+    for (const args of inCalls(records, encodeOutgoing)) await this.#connection.script(SEND, keys, args);
     await this.#checkEviction(this.#connection);
   }
 
@@ -93,6 +107,10 @@ class BullmqTransport implements Transport {
 
   letters(queue: string): LetterStore {
     return new BullmqLetters(this.#connection, queueKeys(this.#address, queue));
+  }
+
+  state(space: string): SharedState {
+    return new BullmqState(this.#connection, this.#address, space);
   }
 
   close(): Promise<void> {

@@ -7,7 +7,7 @@ import type { Connection } from "./connection.js";
 import { UPKEEP } from "./lua/upkeep.js";
 
 /** What the parts of one consumer share. */
-export interface Reading {
+export interface ConsumerContext {
   readonly connection: Connection;
   readonly keys: QueueKeys;
   readonly receiver: Receiver;
@@ -24,9 +24,12 @@ interface Holder {
 
 const ACTIVITY = "lease renewal";
 
-/** Keeps a consumer's locks alive, and does its share of mending after crashes and deletions. */
+/** Up to this many locks are all renewed in each round, so that a lost one is soon noticed. */
+const FEW_LOCKS = 500;
+
+/** Keeps a consumer's locks alive, and takes its turn at recovering from crashed workers and deleted jobs. */
 export class Upkeep {
-  readonly #reading: Reading;
+  readonly #context: ConsumerContext;
   readonly #holder: Holder;
   readonly #interval: number;
   readonly #timer: NodeJS.Timeout;
@@ -36,10 +39,10 @@ export class Upkeep {
   #paused = false;
   #stopped = false;
 
-  constructor(reading: Reading, holder: Holder) {
-    this.#reading = reading;
+  constructor(context: ConsumerContext, holder: Holder) {
+    this.#context = context;
     this.#holder = holder;
-    this.#interval = Math.ceil(Math.min(reading.lease / 5, 1000));
+    this.#interval = Math.ceil(Math.min(context.lease / 5, 1000));
     this.#timer = setInterval(() => this.#tick(), this.#interval);
   }
 
@@ -55,14 +58,14 @@ export class Upkeep {
 
   /** Redis cannot be asked, and work must stop before another worker can start it. */
   #giveUpExpired(): void {
-    const oldest = performance.now() - this.#reading.lease + this.#interval;
+    const oldest = performance.now() - this.#context.lease + this.#interval;
     for (const claim of this.#holder.claims()) {
       if (claim.renewedAt < oldest && !claim.ending) this.#holder.lose(claim);
     }
   }
 
   async #round(): Promise<void> {
-    const { receiver } = this.#reading;
+    const { receiver } = this.#context;
     this.#busy = true;
     try {
       await this.#renew();
@@ -80,9 +83,11 @@ export class Upkeep {
   }
 
   async #renew(): Promise<void> {
-    const { connection, keys, lease } = this.#reading;
-    const claims = this.#holder.claims();
+    const { connection, keys, lease } = this.#context;
+    const held = this.#holder.claims();
     const askedAt = performance.now();
+    const claims =
+      held.length <= FEW_LOCKS ? held : held.filter((claim) => claim.renewedAt < askedAt - lease / 4);
     const locks = JSON.stringify(claims.map((claim) => claim.lock));
     const reply = await connection.script(UPKEEP, keys, [lease, this.#interval, this.#cursor, locks]);
     const [positions, cursor, paused] = reply as [number[], Buffer, number];
@@ -96,7 +101,7 @@ export class Upkeep {
   }
 
   #notePause(paused: boolean): void {
-    const { log, keys } = this.#reading;
+    const { log, keys } = this.#context;
     if (paused === this.#paused) return;
     this.#paused = paused;
     if (paused) log.warn({ queue: keys.name }, "The queue is paused in BullMQ. Resume it for work to go on.");

@@ -25,7 +25,7 @@ local function passTurn(key)
   end
   call("HSET", heads, key, id)
   if call("ZREM", queue .. "delayed", id) == 1 then
-    call("RPUSH", waitList(queue), id)
+    pushWaiting("RPUSH", queue .. "wait", id)
     call("ZADD", queue .. "marker", 0, "0")
   end
   return id

@@ -1,6 +1,5 @@
-import { BATCH_BYTES, BATCH_COUNT } from "../batches.js";
 import { addRecord } from "./queue.js";
-import { script } from "./script.js";
+import { CALL_LIMITS, script } from "./script.js";
 import * as stock from "./stock.js";
 
 /** How many failed jobs stay beside their letters, for dashboards to show. */
@@ -15,10 +14,15 @@ local lists = {dead .. "paused", dead .. "wait"}
 export const writeLetter = `
 local function writeLetter(id, name, json)
   if call("HEXISTS", dead .. id, "postroom:position") == 1 then return 0 end
-  if call("DEL", dead .. id) == 1 then call("LREM", waitList(dead), 1, id) end
+  if call("DEL", dead .. id) == 1 then call("LREM", waitList(dead).key, 1, id) end
   addStandardJob(dead, {cmsgpack.pack({dead, id, name, now}), json, cmsgpack.pack({attempts = 0})})
   call("HSET", dead .. id, "postroom:position", call("GET", dead .. "id"))
   return 1
+end
+
+local function linkLetter(letterId, jobId)
+  call("HSET", dead .. letterId, "postroom:source", jobId)
+  call("HSET", queue .. jobId, "postroom:letter", letterId)
 end
 `;
 
@@ -92,7 +96,7 @@ local function deleteLetters(stride, release)
     if oldest then unlist(list, ids, oldest) end
   end
   if ok then return #ids end
-  return redis.error_reply(type(failure) == "table" and failure.err or tostring(failure))
+  return redis.error_reply(errorText(failure))
 end
 `;
 
@@ -100,7 +104,7 @@ end
 const readLetter = `
 local function readLetter(id)
   local size = call("HSTRLEN", dead .. id, "data")
-  return {id, size > ${BATCH_BYTES} and size or call("HGET", dead .. id, "data")}, size
+  return {id, size > ${CALL_LIMITS.bytes} and size or call("HGET", dead .. id, "data")}, size
 end
 `;
 
@@ -135,7 +139,7 @@ while passed > 0 do
   passed = passed - 1
 end
 
-local ids, letters, bytes = idsAfter(passed, ${BATCH_COUNT}), {}, 0
+local ids, letters, bytes = idsAfter(passed, ${CALL_LIMITS.count}), {}, 0
 if #ids == 0 then return {letters} end
 for i = #ids, 1, -1 do
   local at = tonumber(call("HGET", dead .. ids[i], "postroom:position"))
@@ -145,7 +149,7 @@ for i = #ids, 1, -1 do
     letters[#letters + 1], position, bytes = letter, at, bytes + size
   end
   passed, lastId = passed + 1, ids[i]
-  if bytes >= ${BATCH_BYTES} then break end
+  if bytes >= ${CALL_LIMITS.bytes} then break end
 end
 return {letters, {passed, lastId, position, final}}
 `,
@@ -160,7 +164,7 @@ for at = 2, #ARGV do
   local letter, size = readLetter(ARGV[at])
   found[#found + 1] = {tonumber(call("HGET", dead .. ARGV[at], "postroom:position")) or false, letter}
   bytes = bytes + size
-  if bytes >= ${BATCH_BYTES} then break end
+  if bytes >= ${CALL_LIMITS.bytes} then break end
 end
 return found
 `,

@@ -15,10 +15,51 @@ local function addRecord(at)
 end
 `;
 
+/** Adds a StoredJob of job-format.ts, and then its data, to a reply. */
+export const describeJob = `
+local function asTable(fields)
+  local job = {}
+  for i = 1, #fields, 2 do job[fields[i]] = fields[i + 1] end
+  return job
+end
+
+local function describe(jobs, id, job)
+  jobs[#jobs + 1] = cjson.encode({
+    id = id, name = job.name, options = job.opts, timestamp = job.timestamp, starts = job.ats,
+    stalls = job.stc, scheduler = job.rjk, doomed = job.defa, empty = not job.data,
+    key = job["postroom:key"], state = job["postroom:state"],
+  })
+  jobs[#jobs + 1] = job.data or ""
+end
+`;
+
+/** Puts back what a resume has overwritten, or a reader would miss it. A user who may only read goes without. */
+export const beforeReading = `
+if call("EXISTS", backupOf(queue)) == 1 then pcall(waitList, queue) end
+
+local function jobsInList(name)
+  local length = call("LLEN", queue .. name)
+  return length > 0 and isWakeUp(call("LINDEX", queue .. name, -1)) and length - 1 or length
+end
+`;
+
+/** Arguments for each record: those of `addRecord`, then the name and the milliseconds that make it unique. */
 export const SEND = script(
   addRecord,
   `
-for at = 2, #ARGV, 5 do addRecord(at) end
+for at = 2, #ARGV, 7 do
+  local unique = ARGV[at + 5] ~= "" and queue .. "postroom:v1:unique:" .. ARGV[at + 5]
+  if not unique then
+    addRecord(at)
+  elseif call("SET", unique, 1, "NX", "PX", ARGV[at + 6]) then
+    -- Lua has no rollback, and an id that is remembered without its job would drop the sender's next try.
+    local ok, failure = pcall(addRecord, at)
+    if not ok then
+      call("DEL", unique)
+      return redis.error_reply(errorText(failure))
+    end
+  end
+end
 markFormat()
 `,
 );
@@ -36,7 +77,9 @@ end
 `);
 
 /** Reply: all unsettled jobs, the active, the delayed, and the age of the oldest that is due, or -1. */
-export const DEPTH = script(`
+export const DEPTH = script(
+  beforeReading,
+  `
 local total, oldest = 0, nil
 local function consider(id)
   local sent = id and tonumber(call("HGET", queue .. id, "timestamp"))
@@ -47,27 +90,31 @@ local function firstBetween(set, from, to)
 end
 
 for _, list in ipairs({"wait", "paused", "active"}) do
-  total = total + call("LLEN", queue .. list)
-  consider(call("LINDEX", queue .. list, -1))
+  total = total + jobsInList(list)
+  for _, id in ipairs(call("LRANGE", queue .. list, -2, -1)) do consider(id) end
 end
 for _, set in ipairs({"prioritized", "waiting-children", "delayed"}) do
   total = total + call("ZCARD", queue .. set)
 end
 consider(firstBetween(queue .. "prioritized", "-inf", "+inf"))
 consider(firstBetween(queue .. "delayed", 0, firstScoreNotDue() - 1))
-consider(firstBetween(queue .. "delayed", HELD_BACK, "+inf"))
+consider(firstBetween(queue .. "delayed", HELD_BACK, HELD_BACK_END))
 consider(firstBetween(retrying, now, "+inf"))
 
-local delayed = call("ZCOUNT", queue .. "delayed", firstScoreNotDue(), HELD_BACK - 16)
+local delayed = call("ZCOUNT", queue .. "delayed", firstScoreNotDue(), "+inf")
+  - call("ZCOUNT", queue .. "delayed", HELD_BACK, HELD_BACK_END)
 return {total, call("LLEN", queue .. "active"), delayed, oldest and math.max(now - oldest, 0) or -1}
-`);
+`,
+);
 
 /** Reply: 1 if nothing is due, claimed, held back or awaiting a retry. */
-export const DRAINED = script(`
+export const DRAINED = script(
+  beforeReading,
+  `
 local delayed = queue .. "delayed"
-if call("EXISTS", queue .. "wait", queue .. "paused", queue .. "active", queue .. "prioritized") > 0
+if jobsInList("wait") + jobsInList("paused") + jobsInList("active") + call("EXISTS", queue .. "prioritized") > 0
   or call("ZCOUNT", delayed, 0, firstScoreNotDue() - 1) > 0
-  or call("ZCOUNT", delayed, HELD_BACK, "+inf") > 0 then
+  or call("ZCOUNT", delayed, HELD_BACK, HELD_BACK_END) > 0 then
   return 0
 end
 
@@ -77,4 +124,5 @@ for _, id in ipairs(call("ZREVRANGE", retrying, 0, 999)) do
   call("ZREM", retrying, id)
 end
 return 1 - call("EXISTS", retrying)
-`);
+`,
+);

@@ -39,7 +39,11 @@ for i, claim in ipairs(cjson.decode(ARGV[5])) do
 end
 
 -- No count of stalls fails a job: the worker decides what a crash means.
-if call("EXISTS", queue .. "active") == 1 then moveStalledJobsToWait(queue, {math.huge, queue, now, interval}) end
+-- The check reads every active job, so it runs less often while thousands are parked.
+local active = call("LLEN", queue .. "active")
+if active > 0 then
+  moveStalledJobsToWait(queue, {math.huge, queue, now, interval * math.min(math.ceil(active / 1000), 5)})
+end
 
 local cursor, lines = unpack(call("HSCAN", heads, ARGV[4], "COUNT", 1000))
 for i = 1, #lines, 2 do liveHead(lines[i], lines[i + 1]) end

@@ -4,26 +4,26 @@ import { Connection } from "./connection.js";
 const BLOCK_SECONDS = 5;
 
 /** Tells an idle consumer that there may be a job. It is only a hint: the consumer also polls. */
-export class Doorbell {
+export class WakeListener {
   readonly #connection: Connection;
   readonly #marker: string;
-  readonly #ring: () => boolean;
+  readonly #wake: () => boolean;
   #listening = false;
   #timer: NodeJS.Timeout | undefined;
 
-  /** `ring` returns false if the consumer has no room for a job. */
-  constructor(address: Address, keys: QueueKeys, ring: () => boolean) {
+  /** `wake` returns false if the consumer has no room for a job. */
+  constructor(address: Address, keys: QueueKeys, wake: () => boolean) {
     // Dashboards count a queue's workers by this name.
     const name = `${keys.prefix}:${Buffer.from(keys.name).toString("base64")}`;
     this.#connection = new Connection(address, { name });
     this.#marker = `${keys.base}marker`;
-    this.#ring = ring;
+    this.#wake = wake;
   }
 
-  /** Rings when a producer adds a job, and after `ms` unless that is negative. */
+  /** Wakes the consumer when a producer adds a job, and after `ms` unless that is negative. */
   listen(ms: number): void {
     clearTimeout(this.#timer);
-    if (ms >= 0 && ms < BLOCK_SECONDS * 1000) this.#timer = setTimeout(this.#ring, ms);
+    if (ms >= 0 && ms < BLOCK_SECONDS * 1000) this.#timer = setTimeout(this.#wake, ms);
     if (!this.#listening) void this.#awaitMarker();
   }
 
@@ -47,7 +47,7 @@ export class Doorbell {
       this.#listening = false;
     }
     // A marker wakes one worker, so one that cannot use it passes it on.
-    if (this.#ring() || !popped) return;
+    if (this.#wake() || !popped) return;
     await this.#connection.run((client) => client.zadd(this.#marker, 0, "0")).catch(() => undefined);
   }
 }
