@@ -35,6 +35,10 @@ const MODULE_SYNTAX =
 /** How 1.0.0 compiled every file, whatever tsconfig.json said. A folder that needs this must still load. */
 const LENIENT = { experimentalDecorators: true, emitDecoratorMetadata: true, verbatimModuleSyntax: false };
 
+const NO_COMPILERS =
+  "it does not run as it is, and postroom's compilers are not installed here, as in a bundle. " +
+  "Import the definitions, and pass them as `handlers`.";
+
 const require = nativeRequire();
 /** The files that were compiled here, by real path. */
 const loaded = new Map<string, Loaded>();
@@ -65,7 +69,7 @@ export async function importSource(
   try {
     return await load(asConfigured);
   } catch (error) {
-    const reason = errorMessage(error).replace(/\nRequire stack:[^]*/, "");
+    const reason = hasCompilers() ? errorMessage(error).replace(/\nRequire stack:[^]*/, "") : NO_COMPILERS;
     const failure = new ConfigError(`${name} cannot be loaded: ${reason}`, { cause: error });
     // An experimental decorator that is called as a standard one throws a TypeError. After any other error, the
     // decorator may be a real standard one, which LENIENT would silently drop.
@@ -83,6 +87,14 @@ export async function importSource(
         `${JSON.stringify(LENIENT)}. Put the options that it needs in tsconfig.json.`,
     );
     return exports;
+  }
+}
+
+function hasCompilers(): boolean {
+  try {
+    return ["esbuild", "jiti"].every((name) => require.resolve(name));
+  } catch {
+    return false;
   }
 }
 

@@ -1,4 +1,5 @@
 import { ConfigError } from "../base/config-error.js";
+import { errorMessage } from "../base/describe-error.js";
 import { hidePasswords } from "../base/secrets.js";
 import type { Transport, TransportOptions } from "../transports/contract.js";
 import type { PostroomOptions } from "./options.js";
@@ -8,7 +9,18 @@ type Opener = (
   options: TransportOptions & Pick<PostroomOptions, "redis" | "kafka">,
 ) => Transport | Promise<Transport>;
 
-const sqlite = async (): Promise<Opener> => (await import("../transports/sqlite/transport.js")).openSqlite;
+async function sqlite(): Promise<Opener> {
+  try {
+    return (await import("../transports/sqlite/transport.js")).openSqlite;
+  } catch (cause) {
+    throw new ConfigError(
+      `SQLite's native module cannot be loaded: ${errorMessage(cause).split("\n")[0] ?? ""}\n` +
+        "In a bundle, mark @photostructure/sqlite as external, and install it beside the bundle.",
+      { cause },
+    );
+  }
+}
+
 const bullmq = async (): Promise<Opener> => (await import("../transports/bullmq/transport.js")).openBullmq;
 const kafka = async (): Promise<Opener> => (await import("../transports/kafka/transport.js")).openKafka;
 
