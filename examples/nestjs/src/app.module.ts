@@ -1,0 +1,7 @@
+import { BullModule } from "@nestjs/bullmq";
+import { Module } from "@nestjs/common";
+import { REDIS_URL } from "./config";
+import { PostroomModule } from "./postroom/postroom.module";
+
+@Module({ imports: [BullModule.forRoot({ connection: { url: REDIS_URL } }), PostroomModule] })
+export class AppModule {}
