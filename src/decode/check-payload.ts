@@ -5,7 +5,9 @@ import { isRetryLater } from "../define/errors.js";
 import type { MessageType } from "../define/message.js";
 import type { Issue } from "../records/letter.js";
 import { explainIssues, invalidPayload, withNote } from "./issues.js";
+import { valueAt } from "./paths.js";
 import { Refusal } from "./refusal.js";
+import { remedyFor } from "./remedies.js";
 import { runSchema } from "./run-schema.js";
 
 /**
@@ -42,15 +44,26 @@ export function checkSchema(type: MessageType, value: unknown): MaybeAsync<unkno
   );
 }
 
-/** `checkPayload` for a record. If the payload is refused, the error also says what was assumed about the body. */
-export function checkDecoded({ type, value, explainGuess }: Checkable): MaybeAsync<unknown> {
-  if (explainGuess === undefined) return checkPayload(type, value);
-  return recover(
-    () => checkPayload(type, value),
-    (refusal) => {
-      throw withNote(refusal, explainGuess(refusal.issues));
-    },
-  );
+/** `checkPayload` for a record. If the payload is refused, the error also gives a likely reason. */
+export function checkDecoded(decoded: Checkable): MaybeAsync<unknown> {
+  let payload: MaybeAsync<unknown>;
+  try {
+    payload = checkPayload(decoded.type, decoded.value);
+  } catch (thrown) {
+    throw explained(thrown, decoded);
+  }
+  if (!isThenable(payload)) return payload;
+  return payload.then(undefined, (thrown: unknown) => {
+    throw explained(thrown, decoded);
+  });
+}
+
+function explained(thrown: unknown, { type, value, explainGuess }: Checkable): unknown {
+  if (!(thrown instanceof Refusal)) return thrown;
+  const wantsDate = thrown.issues.some(({ path, message }) => {
+    return /(?:expected|must be a) date\b/i.test(message) && typeof valueAt(value, path.split(".")) === "string";
+  });
+  return withNote(thrown, wantsDate ? `${remedyFor(type, "Date")}.` : explainGuess?.(thrown.issues));
 }
 
 interface Checkable {

@@ -1,15 +1,21 @@
+import { isDeepStrictEqual } from "node:util";
 import { errorMessage } from "../base/describe-error.js";
 import { andThen, isThenable, type MaybeAsync } from "../base/maybe-async.js";
+import type { Warn } from "../base/warn-once.js";
 import { isRetryLater } from "../define/errors.js";
 import type { Codec, MessageType } from "../define/message.js";
 import type { Issue } from "../records/letter.js";
 import type { Bytes } from "../records/record.js";
-import { checkSize, readPayload } from "./body.js";
-import { checkPayload } from "./check-payload.js";
+import { checkSize, parseBody, readPayload } from "./body.js";
+import { checkPayload, checkSchema, recover } from "./check-payload.js";
+import { type AddedField, addedFields, varyingFields, withField } from "./defaults.js";
 import { invalidPayload } from "./issues.js";
+import { insertFields } from "./json-source.js";
+import { patternOf, valueAt } from "./paths.js";
 import { Refusal } from "./refusal.js";
+import { remedyFor, withRemedy } from "./remedies.js";
 import type { Limits } from "./settings.js";
-import { writeJson } from "./write-json.js";
+import { type Change, writeJson, type Written } from "./write-json.js";
 
 export interface Encoded {
   readonly body: Bytes;
@@ -21,13 +27,12 @@ export interface Encoded {
  * Writes `input` as a bare payload, and checks those bytes as a worker will read them. Fails only with a
  * Refusal that has every issue, or with a RetryLaterError from the user's code.
  */
-export function encodePayload(type: MessageType, input: unknown, limits: Limits): MaybeAsync<Encoded> {
+export function encodePayload(type: MessageType, input: unknown, limits: Limits, warn?: Warn): MaybeAsync<Encoded> {
   const { codec } = type.options;
-  if (codec !== undefined)
-    return andThen(runCodec(type, codec, input), (body) => checkBody(type, body, limits));
-  const { text, issues } = write(type, input, limits);
-  if (issues.length === 0) return checkBody(type, text, limits);
-  return refuseWithAll(type, issues, () => checkBody(type, text, limits));
+  const encoded = codec
+    ? andThen(runCodec(type, codec, input), (body) => checkBody(type, body, limits))
+    : encodeJson(type, input, limits, warn);
+  return andThen(encoded, (first) => storeDefaults(type, input, first, limits, warn));
 }
 
 /** Checks bytes that hold a bare payload of `type`, as a worker will read them. */
@@ -38,7 +43,126 @@ export function checkBody(type: MessageType, body: Bytes, limits: Limits): Maybe
   );
 }
 
-function write(type: MessageType, input: unknown, limits: Limits): ReturnType<typeof writeJson> {
+/**
+ * Adds to the body each missing field whose default differs between validations, so that the key and every
+ * attempt see the same value. `first` is the result of checking `input`.
+ */
+export function storeDefaults(
+  type: MessageType,
+  input: unknown,
+  first: Encoded,
+  limits: Limits,
+  warn?: Warn,
+): MaybeAsync<Encoded> {
+  const added = addedFields(input, first.payload);
+  if (added === undefined) return first;
+  const validateAgain = (): MaybeAsync<unknown> => andThen(checkBody(type, first.body, limits), (e) => e.payload);
+  return andThen(varyingFields(type, added, first.body, validateAgain), (fields) => {
+    if (fields.length === 0) return first;
+    const giveUp = (): Encoded => {
+      warn?.(cannotStore(type, fields));
+      return first;
+    };
+    const store = (): MaybeAsync<Encoded> =>
+      andThen(bodyWith(type, input, first.body, fields, limits), (body) =>
+        andThen(checkBody(type, body, limits), (second) =>
+          isDeepStrictEqual(second.payload, first.payload) ? second : giveUp(),
+        ),
+      );
+    return recover(store, giveUp);
+  });
+}
+
+function bodyWith(
+  type: MessageType,
+  input: unknown,
+  body: Bytes,
+  fields: readonly AddedField[],
+  limits: Limits,
+): MaybeAsync<Bytes> {
+  const { codec } = type.options;
+  if (codec) return runCodec(type, codec, fields.reduce((all, { keys, value }) => withField(all, keys, value), input));
+  // Inserted as text, so that the other numbers stay as they were written.
+  const additions = fields.map(({ keys, value }) => ({ keys, json: writeJson(value, [], limits.depth).text }));
+  return insertFields(parseBody(body, limits.depth).text, additions);
+}
+
+function cannotStore(type: MessageType, fields: readonly AddedField[]): string {
+  const [first = ""] = fields.map(({ keys }) => patternOf(keys));
+  return (
+    `The schema of ${type.name} (${type.site}) gives "${first}" a new default on every validation, and send ` +
+    "cannot store it, because the schema does not read it back as the same value. Each attempt will see " +
+    "another value. Pass the field to send, or have the schema accept its own output as JSON."
+  );
+}
+
+function encodeJson(type: MessageType, input: unknown, limits: Limits, warn?: Warn): MaybeAsync<Encoded> {
+  const { text, issues, changes } = write(type, input, limits);
+  const check = (): MaybeAsync<Encoded> => checkBody(type, text, limits);
+  if (issues.length > 0) return refuseWithAll(type, issues, check);
+  return andThen(
+    recover(check, (refusal) => explainRefusal(type, input, refusal, limits)),
+    (encoded) =>
+      warn && changes.length > 0 ? andThen(warnIfChanged(type, input, encoded, changes, warn), () => encoded) : encoded,
+  );
+}
+
+/** Adds a remedy to each issue that the input has only after it has been through JSON. */
+function explainRefusal(type: MessageType, input: unknown, refusal: Refusal, limits: Limits): MaybeAsync<never> {
+  const { changes } = writeJson(input, type.options.exact ?? [], limits.depth, "thorough");
+  if (refusal.reason !== "invalid" || changes.length === 0) throw refusal;
+  const ownIssues = recover<readonly Issue[]>(
+    () => andThen(checkSchema(type, input), () => []),
+    ({ issues }) => issues,
+  );
+  return andThen(ownIssues, (own) => {
+    const issues = refusal.issues.map((issue) =>
+      own.some(({ path }) => path === issue.path) ? issue : withRemedy(type, issue, changes),
+    );
+    throw issues.every((issue, at) => issue === refusal.issues[at]) ? refusal : invalidPayload(type, issues);
+  });
+}
+
+/** For each type, the fields at which `warnIfChanged` has looked, each with its warning if it has one. */
+const inspected = new WeakMap<MessageType, Map<string, string | undefined>>();
+const MAX_INSPECTED = 100;
+
+/** A union or a fallback may accept the JSON form of a Date or a bigint, and so deliver another value. */
+function warnIfChanged(
+  type: MessageType,
+  input: unknown,
+  { payload }: Encoded,
+  changes: readonly Change[],
+  warn: Warn,
+): MaybeAsync<void> {
+  const known = inspected.get(type) ?? new Map<string, string | undefined>();
+  inspected.set(type, known);
+  const suspects = changes.filter(({ keys, kind }) => {
+    return (kind === "Date" || kind === "bigint") && !isDeepStrictEqual(valueAt(input, keys), valueAt(payload, keys));
+  });
+  const report = (): void => {
+    for (const { keys } of suspects) {
+      const warning = known.get(patternOf(keys));
+      if (warning !== undefined) warn(warning);
+    }
+  };
+  if (known.size >= MAX_INSPECTED || suspects.every(({ keys }) => known.has(patternOf(keys)))) return report();
+  return andThen(
+    recover(() => checkSchema(type, input), () => payload),
+    (direct) => {
+      for (const { keys, kind } of suspects) {
+        const path = patternOf(keys);
+        const warning =
+          `The ${kind} at "${path}" of ${type.name} (${type.site}) reaches its steps as another value. ` +
+          `${remedyFor(type, kind)}.`;
+        known.set(path, isDeepStrictEqual(valueAt(direct, keys), valueAt(payload, keys)) ? undefined : warning);
+      }
+      report();
+    },
+  );
+}
+
+function write(type: MessageType, input: unknown, limits: Limits): Written {
   try {
     return writeJson(input, type.options.exact ?? [], limits.depth);
   } catch (thrown) {

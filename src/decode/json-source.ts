@@ -1,8 +1,8 @@
 // Reads and edits JSON as text, so that numbers stay as they were written.
 // Every text here must be valid JSON, nested no deeper than MAX_SOURCE_DEPTH.
-import { skipSpace, type Span, stringEnd, valueEnd } from "./json-scan.js";
+import { replaceSpans, skipSpace, type Span, stringEnd, valueEnd } from "./json-scan.js";
 import { parseJson } from "./json.js";
-import { descend, endsHere, type Paths, splitPaths } from "./paths.js";
+import { descend, endsHere, type Keys, type Paths, splitPaths } from "./paths.js";
 
 /** Code that reads source text recurses, and this is well within the stack. */
 export const MAX_SOURCE_DEPTH = 1000;
@@ -93,4 +93,29 @@ export function mergePatch(target: string, patch: string): string {
 function fieldsOf(text: string): Map<string, string> | undefined {
   const members = membersOf(text);
   return members && new Map(members.map(({ name, start, end }) => [name, text.slice(start, end)]));
+}
+
+/** JSON text with new fields, each given as JSON text. A field whose parent is not an object is left out. */
+export function insertFields(text: string, fields: readonly { keys: Keys; json: string }[]): string {
+  const insertions: (Span & { text: string })[] = [];
+  const visit = (start: number, here: typeof fields, depth: number): number => {
+    if (text[start] !== "{" && text[start] !== "[") return valueEnd(text, start);
+    const below = new Map<string | number | undefined, (typeof fields)[number][]>();
+    for (const field of here) {
+      const key = field.keys.length > depth + 1 ? field.keys[depth] : undefined;
+      if (!below.get(key)?.push(field)) below.set(key, [field]);
+    }
+    const end = eachEntry(text, start, (key, at) => {
+      const inner = below.get(key);
+      return inner ? visit(at, inner, depth + 1) : valueEnd(text, at);
+    });
+    const own = below.get(undefined)?.map(({ keys, json }) => `${JSON.stringify(keys[depth])}:${json}`);
+    if (own && text[start] === "{") {
+      const comma = skipSpace(text, start + 1) === end - 1 ? "" : ",";
+      insertions.push({ start: end - 1, end: end - 1, text: comma + own.join(",") });
+    }
+    return end;
+  };
+  visit(skipSpace(text, 0), fields, 0);
+  return replaceSpans(text, insertions, (_, insertion) => insertion.text);
 }

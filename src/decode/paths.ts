@@ -32,3 +32,18 @@ export function descend(paths: Paths, key: string | number): Paths {
 export function foldName(name: string): string {
   return name.toLowerCase().replace(/[_-]/g, "");
 }
+
+/** The way to one value: names of fields, and numbers for the elements of arrays. */
+export type Keys = readonly (string | number)[];
+
+export function valueAt(root: unknown, keys: Keys): unknown {
+  return keys.reduce<unknown>(
+    (value, key) => (typeof value === "object" && value !== null ? Reflect.get(value, key) : undefined),
+    root,
+  );
+}
+
+/** A dotted path with `*` for each array index. */
+export function patternOf(keys: Keys): string {
+  return keys.map((key) => (typeof key === "number" ? "*" : key)).join(".");
+}

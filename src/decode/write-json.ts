@@ -1,25 +1,43 @@
 import type { Issue } from "../records/letter.js";
 import { type Container, EXACT_INTEGERS, isContainer } from "./json.js";
-import { descend, endsHere, type Paths, splitPaths } from "./paths.js";
+import { descend, endsHere, type Keys, type Paths, splitPaths } from "./paths.js";
 import { Refusal } from "./refusal.js";
 
 const NUMBER = /^-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?$/;
 
+/** A value that JSON carries, but as something else. */
+export interface Change {
+  readonly keys: Keys;
+  readonly kind: "Date" | "bigint" | "instance" | "undefined";
+}
+
+export interface Written {
+  readonly text: string;
+  /** Values that JSON cannot carry at all. */
+  readonly issues: readonly Issue[];
+  /** Fields that are undefined are sure to be listed only in the "thorough" mode. */
+  readonly changes: readonly Change[];
+}
+
+const NONE = Object.freeze([]);
+
 /**
  * `JSON.stringify`, except that a bigint becomes an integer and text at an `exact` path a number, and that
- * whatever it would change or drop is an issue. Only a field that is undefined is left out.
+ * whatever it would corrupt or drop is an issue. Only a field that is undefined is left out. The "display" mode
+ * also writes a readable stand-in for each value that is an issue, such as base64 for bytes.
  */
 export function writeJson(
   value: unknown,
   exact: readonly string[],
   depth: number,
-): { text: string; issues: readonly Issue[] } {
+  mode: "fast" | "thorough" | "display" = "fast",
+): Written {
   // A cycle ends at this depth too, and soon, because the first value that is not plain ends the search.
-  if (exact.length === 0 && isPlain(value, Math.min(depth, 32))) {
-    return { text: JSON.stringify(value), issues: [] };
+  if (mode !== "thorough" && exact.length === 0 && isPlain(value, Math.min(depth, 32))) {
+    return { text: JSON.stringify(value), issues: NONE, changes: NONE };
   }
-  const writer = new Writer(depth);
-  return { text: writer.write(value, splitPaths(exact)), issues: writer.issues };
+  const writer = new Writer(depth, mode === "display");
+  return { text: writer.write(value, splitPaths(exact)), issues: writer.issues, changes: writer.changes };
 }
 
 /** Whether `JSON.stringify` is sure to write what `Writer` would. */
@@ -38,17 +56,25 @@ function isPlain(value: unknown, depth: number): boolean {
 
 class Writer {
   readonly issues: Issue[] = [];
+  readonly changes: Change[] = [];
   readonly #depth: number;
+  readonly #display: boolean;
   readonly #path: (string | number)[] = [];
   readonly #open = new Set<object>();
 
-  constructor(depth: number) {
+  constructor(depth: number, display: boolean) {
     this.#depth = depth;
+    this.#display = display;
   }
 
   write(given: unknown, exact: Paths): string {
     if (given instanceof Date && Number.isNaN(given.getTime())) return this.#refuse("an invalid Date");
-    if (ArrayBuffer.isView(given)) return this.#refuse("bytes; send base64 text, or give the type a codec");
+    if (ArrayBuffer.isView(given)) {
+      const bytes = Buffer.from(given.buffer, given.byteOffset, given.byteLength);
+      return this.#refuse("bytes; send base64 text, or give the type a codec", () => `"${bytes.toString("base64")}"`);
+    }
+    const kind = changeOf(given);
+    if (kind !== undefined) this.changes.push({ keys: [...this.#path], kind });
     const value = hasToJson(given) ? given.toJSON(String(this.#path.at(-1) ?? "")) : given;
     switch (typeof value) {
       case "string":
@@ -61,14 +87,14 @@ class Writer {
       case "object":
         return value === null ? "null" : this.#container(value as Container, exact);
       case "undefined":
-        return this.#refuse("undefined; use null");
+        return this.#refuse("undefined; use null, and have the schema accept null");
       default:
-        return this.#refuse(`a ${typeof value}`);
+        return this.#refuse(`a ${typeof value}; send data, such as its name, and have the schema take that`);
     }
   }
 
   #number(value: number): string {
-    if (!Number.isFinite(value)) return this.#refuse(String(value));
+    if (!Number.isFinite(value)) return this.#refuse(`${value}; send null or text and have the schema take that, or give the type a codec`, () => `"${value}"`);
     // Written out in full, it would be read back as a bigint.
     if (Math.abs(value) > EXACT_INTEGERS) return value.toExponential();
     return Object.is(value, -0) ? "-0" : String(value);
@@ -76,7 +102,11 @@ class Writer {
 
   #container(value: Container, exact: Paths): string {
     const kind = Object.prototype.toString.call(value).slice("[object ".length, -1);
-    if (kind !== "Object" && kind !== "Array") return this.#refuse(`a ${kind}; use a plain object or array`);
+    if (kind !== "Object" && kind !== "Array") {
+      const remedy = "use a plain object, an array or text and have the schema take that, or give the type a codec";
+      const entries = value instanceof Map || value instanceof Set ? [...value] : undefined;
+      return this.#refuse(`a ${kind}; ${remedy}`, () => (entries ? this.#container(entries as unknown as Container, []) : "null"));
+    }
     if (this.#open.has(value)) return this.#refuse("a value that contains itself");
     if (this.#open.size >= this.#depth) {
       throw new Refusal(
@@ -88,7 +118,10 @@ class Writer {
     const text = Array.isArray(value)
       ? `[${Array.from(value as unknown[], (each, at) => this.#child(each, at, exact)).join(",")}]`
       : `{${Object.entries(value)
-          .filter(([, each]) => each !== undefined)
+          .filter(([key, each]) => {
+            if (each === undefined) this.changes.push({ keys: [...this.#path, key], kind: "undefined" });
+            return each !== undefined;
+          })
           .map(([key, each]) => `${JSON.stringify(key)}:${this.#child(each, key, exact)}`)
           .join(",")}}`;
     this.#open.delete(value);
@@ -102,10 +135,18 @@ class Writer {
     return text;
   }
 
-  #refuse(what: string): string {
+  #refuse(what: string, standIn?: () => string): string {
     this.issues.push({ path: this.#path.join("."), message: `JSON cannot hold ${what}` });
-    return "null";
+    return this.#display && standIn ? standIn() : "null";
   }
+}
+
+function changeOf(value: unknown): Change["kind"] | undefined {
+  if (typeof value === "bigint") return "bigint";
+  if (!isContainer(value) || Array.isArray(value)) return undefined;
+  if (value instanceof Date) return "Date";
+  const prototype: unknown = Object.getPrototypeOf(value);
+  return hasToJson(value) || (prototype !== null && prototype !== Object.prototype) ? "instance" : undefined;
 }
 
 function hasToJson(value: unknown): value is { toJSON(key: string): unknown } {

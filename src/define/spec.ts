@@ -3,6 +3,7 @@ import { ConfigError } from "../base/config-error.js";
 import { clip } from "../base/describe-error.js";
 import { ignore, isThenable, type MaybeAsync } from "../base/maybe-async.js";
 import { compileFilter, type Filter } from "../rules/filter.js";
+import { watchKinds } from "../rules/kind-check.js";
 import { show } from "../rules/values.js";
 import type { Context } from "./context.js";
 
@@ -89,14 +90,19 @@ export function spec(
 
 /** A spec from a MongoDB query. It throws at once if the filter has an unknown or ill-typed operator. */
 export function where(filter: Filter): Spec<unknown> {
-  const { test, explain, mismatch } = compileFilter(filter);
+  const { condition, test, explain, mismatch } = compileFilter(filter);
   const description = `matches ${clip(show(filter), 500)}`;
   const [only = "", ...others] = Object.keys(filter);
   const path = others.length > 0 || only.startsWith("$") ? "" : only;
   const refused: Objections = [{ description, path, explain }];
   const refuse = (payload: unknown): Objections =>
     path === "" ? [{ description, path: mismatch(payload)?.path ?? "", explain }] : refused;
-  return assemble({ description, path, judge: (payload) => (test(payload) ? SATISFIED : refuse(payload)) });
+  const checkKinds = watchKinds([{ subject: `The filter ${clip(show(filter), 200)}`, condition }]);
+  const judge: Parts["judge"] = (payload, ctx) => {
+    checkKinds(payload, (warning) => ctx.log.warn(warning));
+    return test(payload) ? SATISFIED : refuse(payload);
+  };
+  return assemble({ description, path, judge });
 }
 
 /** The parts of `subject` that say no to the payload; empty if it is satisfied. A throw is passed on. */

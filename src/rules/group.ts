@@ -1,6 +1,8 @@
 import { didYouMean } from "../base/nearest.js";
+import type { Warn } from "../base/warn-once.js";
 import { hasRegex } from "./condition.js";
 import { type CompiledFilter, type Filter, tryFilter } from "./filter.js";
+import { watchKinds } from "./kind-check.js";
 import { itemsAt, type Path } from "./path.js";
 import { indexRules } from "./rule-index.js";
 import { timeLimited } from "./time-limit.js";
@@ -47,8 +49,8 @@ export interface CompiledGroup {
   readonly types: readonly string[];
   readonly match: "all" | "first";
   readonly rules: readonly CompiledRule[];
-  /** The rules to run, in file order. */
-  matching(payload: unknown): readonly CompiledRule[];
+  /** The rules to run, in file order. `warn` hears of a rule that compares a number with text. */
+  matching(payload: unknown, warn?: Warn): readonly CompiledRule[];
   /** Every rule, in file order, with why it would not run. It costs the size of the group. */
   explain(payload: unknown): readonly RuleVerdict[];
 }
@@ -179,8 +181,12 @@ function matcher(
     const ids = completedField ? itemsAt(payload, completedField) : [];
     return new Set(ids.filter((id) => typeof id === "string" || isNumeric(id)).map(String));
   };
+  const checkKinds = watchKinds(
+    rules.map(({ step, filter }) => ({ subject: `The rule "${step}"`, condition: filter.condition })),
+  );
   return {
-    matching(payload) {
+    matching(payload, warn) {
+      if (warn) checkKinds(payload, warn);
       const found = find(payload);
       if (found.length === 0 || !completedField) return found;
       const completed = completedIn(payload);

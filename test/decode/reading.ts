@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { checkPayload } from "../../src/decode/check-payload.js";
+import { checkDecoded } from "../../src/decode/check-payload.js";
 import { Decoder } from "../../src/decode/decoder.js";
 import { Refusal } from "../../src/decode/refusal.js";
 import { DEFAULT_LIMITS } from "../../src/decode/settings.js";
@@ -39,8 +39,8 @@ export async function read({ body, headers = {}, ...rest }, options = {}) {
     ...rest,
   };
   try {
-    const { type, value, id } = await decoder.decode(record, queue);
-    return { type: type.name, payload: await checkPayload(type, value), id };
+    const decoded = await decoder.decode(record, queue);
+    return { type: decoded.type.name, payload: await checkDecoded(decoded), id: decoded.id };
   } catch (thrown) {
     if (thrown instanceof Refusal) return thrown;
     throw thrown;

@@ -1,8 +1,10 @@
 import { randomUUID } from "node:crypto";
-import { withExact } from "../../decode/body.js";
-import { checkPayload } from "../../decode/check-payload.js";
+import type { Warn } from "../../base/warn-once.js";
+import { readPayload, withExact } from "../../decode/body.js";
+import { checkDecoded } from "../../decode/check-payload.js";
+import { isConnectWrapper } from "../../decode/connect.js";
 import type { Decoder } from "../../decode/decoder.js";
-import { checkBody, type Encoded, encodePayload } from "../../decode/encode.js";
+import { checkBody, type Encoded, encodePayload, storeDefaults } from "../../decode/encode.js";
 import { type Envelope, findEnvelope, fromBase64 } from "../../decode/envelopes.js";
 import type { Parsed } from "../../decode/exact.js";
 import { type Container, isObject } from "../../decode/json.js";
@@ -25,6 +27,7 @@ export interface Sending {
   readonly insistsOnQueue: boolean;
   readonly key: string | undefined;
   readonly delay: number | undefined;
+  readonly warn?: Warn | undefined;
 }
 
 export interface Routed {
@@ -42,8 +45,10 @@ interface Checked extends Encoded {
 /** The record for an item, checked as a worker will read it. Its JSON is cut out, never written anew. */
 export async function toRecord(item: Parsed, sending: Sending): Promise<Routed> {
   const { type, body, payload, id, isWrapped } = await check(item, sending);
+  // Only this queue's `inbound` can read the item, so it must not go to the type's own queue.
+  const staysHere = sending.insistsOnQueue || (isWrapped && isInbound(sending));
   return {
-    queue: sending.insistsOnQueue ? sending.queue : (type.options.queue ?? sending.queue),
+    queue: staysHere ? sending.queue : (type.options.queue ?? sending.queue),
     record: {
       body,
       key: sending.key ?? keyOf(type, payload),
@@ -57,10 +62,13 @@ export async function toRecord(item: Parsed, sending: Sending): Promise<Routed> 
 
 function check(item: Parsed, sending: Sending): Promise<Checked> {
   if (sending.type !== undefined) return checkBare(item, sending.type, sending);
-  if (hasOwnEnvelope(item, sending.settings)) return checkWrapped(item, undefined, sending);
+  if (isInbound(sending) || hasOwnEnvelope(item, sending.settings)) return checkWrapped(item, undefined, sending);
   const envelope = findEnvelope(item.value);
-  if (envelope !== undefined) return checkWrapped(item, envelope, sending);
+  if (envelope !== undefined && !sending.decoder.prefersQueueType(envelope, sending.queue)) {
+    return checkWrapped(item, envelope, sending);
+  }
   const type = sending.decoder.find(sending.queue);
+  if (type !== undefined && isConnectWrapper(item.value)) return checkWrapped(item, undefined, sending);
   if (type !== undefined) return checkBare(item, type, sending);
   if (Array.isArray(item.value)) {
     throw new Refusal("malformed", "The item is an array. An array of items must be alone in its file.");
@@ -71,11 +79,16 @@ function check(item: Parsed, sending: Sending): Promise<Checked> {
   );
 }
 
-async function checkBare(item: Parsed, type: MessageType, { settings, decoder }: Sending): Promise<Checked> {
+function isInbound({ decoder, queue }: Sending): boolean {
+  return decoder.inboundFor({ headers: NO_HEADERS }, queue) !== undefined;
+}
+
+async function checkBare(item: Parsed, type: MessageType, { settings, decoder, warn }: Sending): Promise<Checked> {
+  const { limits } = settings;
   try {
     const { body, payload } = await (type.options.codec === undefined
-      ? checkBody(type, item.text, settings.limits)
-      : encodePayload(type, withExact(type, item.value, item), settings.limits));
+      ? storeDefaults(type, item.value, await checkBody(type, item.text, limits), limits, warn)
+      : encodePayload(type, withExact(type, item.value, item), limits, warn));
     return { type, body, payload };
   } catch (thrown) {
     const envelope = findEnvelope(item.value);
@@ -86,21 +99,26 @@ async function checkBare(item: Parsed, type: MessageType, { settings, decoder }:
   }
 }
 
-/** `envelope` is undefined if only the user's `envelope` option can open the item. */
+/** `envelope` is undefined if the item must be sent whole, for the worker to open. */
 async function checkWrapped(
   item: Parsed,
   envelope: Envelope | undefined,
   sending: Sending,
 ): Promise<Checked> {
   const record = { body: item.text, key: null, headers: NO_HEADERS };
-  const { type, value, id } = await sending.decoder.decode(record, sending.queue);
+  const { decoder, queue, settings, warn } = sending;
+  const decoded = await decoder.decode(record, queue);
+  const { type, value, id } = decoded;
   if (envelope !== undefined && envelope.payload !== "base64" && type.options.codec !== undefined) {
-    return { type, id, ...(await encodePayload(type, value, sending.settings.limits)) };
+    return { type, id, ...(await encodePayload(type, value, settings.limits, warn)) };
   }
   // Before `repair`, which may change the value.
   const body = envelope && bodyIn(item, envelope, value);
-  const payload = await checkPayload(type, value);
-  return { type, id, payload, body: body ?? item.text, isWrapped: body === undefined };
+  const payload = await checkDecoded(decoded);
+  if (body === undefined) return { type, id, payload, body: item.text, isWrapped: true };
+  // The payload is read again, because `repair` may have changed `value`.
+  const input = type.options.repair ? (await readPayload(type, body, settings.limits)).value : value;
+  return { type, id, ...(await storeDefaults(type, input, { body, payload }, settings.limits, warn)) };
 }
 
 function bodyIn(item: Parsed, envelope: Envelope, decoded: unknown): Encoded["body"] | undefined {

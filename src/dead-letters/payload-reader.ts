@@ -1,0 +1,131 @@
+// Reads a stored record's payload as its schema sees it, for showing, searching and editing. With the handlers
+// at hand that is through `inbound`, `envelope` and `codec`. Without them only the built-in envelopes are known.
+import { isDeepStrictEqual } from "node:util";
+import type { Logger } from "pino";
+import { withDeadline } from "../base/deadline.js";
+import { errorMessage } from "../base/describe-error.js";
+import { isThenable } from "../base/maybe-async.js";
+import { withExact } from "../decode/body.js";
+import type { Decoded } from "../decode/decoder.js";
+import { findSpans, MAX_SOURCE_DEPTH, parseSource } from "../decode/json-source.js";
+import { isContainer } from "../decode/json.js";
+import { findPayloadSource } from "../decode/payload-source.js";
+import { Refusal } from "../decode/refusal.js";
+import { writeJson } from "../decode/write-json.js";
+import { anyMessage, isAnyMessage, type MessageType } from "../define/message.js";
+import type { QueueRecord } from "../records/record.js";
+import type { Registry } from "../registry/registry.js";
+
+/** A payload before `repair` and the schema. It is not masked. */
+export interface StoredPayload {
+  /** JSON, with numbers as the producer wrote them wherever the body has them. Bytes are shown as base64. */
+  readonly text: string;
+  /** The value itself. One from a codec may hold what `text` only stands in for, such as bytes or a Date. */
+  readonly value: unknown;
+  /** Undefined if the type is not registered, or the handlers are not at hand. */
+  readonly type: MessageType | undefined;
+  /** Whether the payload is the whole body, a part of its JSON, or what the user's code made of its bytes. */
+  readonly origin: "body" | "part" | "decoded";
+  /** The paths that today's definitions mask. A dead letter has paths of its own too. */
+  readonly redact: readonly string[];
+}
+
+/** The user's `decode` or codec cannot answer at the moment, as when its schema registry is down. */
+export class DecoderUnavailable extends Error {}
+
+export class PayloadReader {
+  readonly #queue: string;
+  readonly #registry: Registry | undefined;
+
+  constructor(queue: string, registry: Registry | undefined) {
+    this.#queue = queue;
+    this.#registry = registry;
+  }
+
+  /** Handlers that do not load must not keep an operator from the messages, so this never rejects. */
+  static async open(queue: string, load: () => Promise<Registry>, log: Logger): Promise<PayloadReader> {
+    try {
+      return new PayloadReader(queue, await load());
+    } catch (thrown) {
+      const error = errorMessage(thrown);
+      if (!error.startsWith("There is no handlers folder")) {
+        log.warn({ error }, "The handlers could not be loaded, so payloads are read without inbound, envelope or codec.");
+      }
+      return new PayloadReader(queue, undefined);
+    }
+  }
+
+  /**
+   * Undefined if the body cannot be read. `typeName` is the type that a worker once read the record as, if that
+   * is known. Rejects only with a DecoderUnavailable.
+   */
+  async read(record: QueueRecord, typeName?: string | null): Promise<StoredPayload | undefined> {
+    if (record.body === null) return undefined;
+    const registry = this.#registry;
+    const decoded = registry && (await this.decode(record));
+    if (registry && decoded && decoded.value !== undefined) return describe(decoded, record, registry);
+    // No envelope is guessed on a queue that has `inbound`.
+    const isDeclared = registry?.decoder.inboundFor(record, this.#queue) !== undefined;
+    const source = findPayloadSource(isDeclared ? { ...record, type: "" } : record, typeName);
+    if (source === undefined) return undefined;
+    const origin = source.envelope?.field ? "part" : "body";
+    return { text: source.text, value: source.value, type: undefined, origin, redact: [] };
+  }
+
+  /** What a worker would give the schema, or undefined if it would refuse the record before that. */
+  async decode(record: QueueRecord): Promise<Decoded | undefined> {
+    if (this.#registry === undefined) return undefined;
+    const { decoder, settings } = this.#registry;
+    try {
+      const decoded = decoder.decode(record, this.#queue, anyMessage);
+      if (!isThenable(decoded)) return decoded;
+      return await withDeadline(decoded, settings.timeout, `It timed out after ${settings.timeout} ms.`);
+    } catch (cause) {
+      if (cause instanceof Refusal) return undefined;
+      // The cause is left out of the text, because the user's error may quote a masked value.
+      throw new DecoderUnavailable(
+        "A payload cannot be read at the moment: its decode function or codec timed out, or threw " +
+          "RetryLaterError. Check what it depends on, such as a schema registry, and try again.",
+      );
+    }
+  }
+}
+
+function describe(decoded: Decoded, record: QueueRecord, registry: Registry): StoredPayload | undefined {
+  const { value, source } = decoded;
+  const type = isAnyMessage(decoded.type) ? undefined : decoded.type;
+  // With no type to go by, any type's secret may be in the payload.
+  const redact = type ? registry.route(type).redact : [...registry.routes.values()].flatMap((route) => route.redact);
+  try {
+    const text =
+      sourceText(decoded) ?? writeJson(value, type?.options.exact ?? [], MAX_SOURCE_DEPTH, "display").text;
+    const isWhole = source?.text === text && Buffer.byteLength(text) + FRAMING_BYTES >= Buffer.byteLength(record.body ?? "");
+    return { text, value, type, origin: source === undefined ? "decoded" : isWhole ? "body" : "part", redact };
+  } catch {
+    // The user's code returned a value that nests too deeply, or has a getter that throws.
+    return undefined;
+  }
+}
+
+/** A byte-order mark and a Schema Registry prefix. Every envelope takes more room than that. */
+const FRAMING_BYTES = 8;
+
+/** The payload's own text in the body, unless the user's code has built or changed the payload. */
+function sourceText({ type, value, source }: Decoded): string | undefined {
+  const path = source && pathTo(value, source.value);
+  const span = source && path && findSpans(source.text, path.join(".")).at(-1);
+  if (!source || !span) return undefined;
+  const text = path.length === 0 ? source.text : source.text.slice(span.start, span.end);
+  const fresh = { text, value: parseSource(text) };
+  return isDeepStrictEqual(withExact(type, fresh.value, fresh), value) ? text : undefined;
+}
+
+function pathTo(target: unknown, value: unknown): string[] | undefined {
+  if (value === target) return [];
+  if (!isContainer(value)) return undefined;
+  for (const [key, child] of Object.entries(value)) {
+    const rest = pathTo(target, child);
+    if (rest) return [key, ...rest];
+  }
+  return undefined;
+}
