@@ -5,6 +5,7 @@ import { HTTPException } from "hono/http-exception";
 import { ConfigError } from "../base/config-error.js";
 import { checkEdit } from "../dead-letters/check-edit.js";
 import type { DeadLetters } from "../dead-letters/dead-letters.js";
+import { viewLetter } from "../dead-letters/payload-view.js";
 import { describeRoutes } from "../registry/describe-routes.js";
 import type { Letter } from "../records/letter.js";
 import type { Room } from "../room/room.js";
@@ -69,7 +70,8 @@ export function createApi({ room, session, searches, jobs }: Parts): Hono {
       });
     })
     .get("/letter", async (c) => {
-      return c.json(openedOf((await lettersIn(c).get(c.req.query("id") ?? "", view)) ?? noSuchLetter()));
+      const found = await viewLetter(lettersIn(c), c.req.query("id") ?? "", session.reveal);
+      return c.json(openedOf(found ?? noSuchLetter()));
     })
     .post("/check", async (c) => {
       const edit = await editIn(c.req);

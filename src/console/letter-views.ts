@@ -1,7 +1,7 @@
 import { isUtf8 } from "node:buffer";
 import { clip } from "../base/describe-error.js";
 import type { EditVerdict } from "../dead-letters/check-edit.js";
-import { viewPayload } from "../dead-letters/payload-view.js";
+import type { LetterView } from "../dead-letters/payload-view.js";
 import { originalBodyOf, recordOf } from "../dead-letters/record-of.js";
 import { findSpans } from "../decode/json-source.js";
 import { readJson } from "../decode/payload-source.js";
@@ -27,7 +27,7 @@ export function rowOf({ id, type, key, reason, step, failedAt, replays, error }:
   };
 }
 
-export function openedOf(letter: Letter): Opened {
+export function openedOf({ letter, payload }: LetterView): Opened {
   const body = excerptOf(recordOf(letter).body);
   const bodies = {
     body: undefined,
@@ -37,7 +37,7 @@ export function openedOf(letter: Letter): Opened {
   };
   return {
     letter: { ...letter, ...bodies },
-    payload: body === null || body.bytes > TEXT_BYTES ? null : (viewPayload(letter) ?? null),
+    payload: body === null || body.bytes > TEXT_BYTES ? null : (payload ?? null),
     body,
     original: excerptOf(originalBodyOf(letter) ?? null),
   };

@@ -28,13 +28,15 @@ export async function checkEdit(
   const trial = new Trial(await source.registry(), source.queue, source.log);
   try {
     const record = recordOf(letter, options.restart);
-    const failure = await trial.failureOf(edit ? applyEdit(letter, record, edit, trial.registry) : record);
+    const failure = await trial.failureOf(
+      edit ? await applyEdit(letter, record, edit, trial.registry) : record,
+    );
     if (failure === undefined) return { passes: true };
     const { reason, error, issues } = maskLetter(failure);
     return { passes: false, reason, error: error.message, issues };
   } catch (error) {
     if (error instanceof UnfitEdit)
-      return { passes: false, reason: letter.reason, error: error.message, issues: [] };
+      return { passes: false, reason: letter.reason, error: error.message, issues: error.issues };
     throw error;
   } finally {
     await trial.close();

@@ -48,7 +48,7 @@ export function openDeadLetters(source: LetterSource): DeadLetters {
   const dead: DeadLetters = {
     async *list(selection = {}, options = {}) {
       checkOptions("view", options);
-      const selector = selectorOf(selection);
+      const selector = selectorOf(selection, source);
       for await (const batch of select(await source.store(), selector)) {
         for (const letter of batch) yield options.reveal ? letter : maskLetter(letter);
       }
@@ -62,7 +62,7 @@ export function openDeadLetters(source: LetterSource): DeadLetters {
     },
 
     async summary(selection = {}) {
-      const selector = selectorOf(selection);
+      const selector = selectorOf(selection, source);
       const tally = new Tally();
       for await (const batch of select(await source.store(), selector))
         for (const letter of batch) tally.add(letter);
@@ -72,12 +72,12 @@ export function openDeadLetters(source: LetterSource): DeadLetters {
     // The overloads only say which of the two results `dryRun` gives.
     replay: (async (selection: Selection, options: ReplayOptions = {}) => {
       checkOptions("replay", options);
-      return replay(source, deliberateSelector(selection, "replay"), options);
+      return replay(source, deliberateSelector(selection, "replay", source), options);
     }) as DeadLetters["replay"],
 
     async discard(selection, options = {}) {
       checkOptions("discard", options);
-      const selector = deliberateSelector(selection, "discard");
+      const selector = deliberateSelector(selection, "discard", source);
       return { discarded: await discard(await source.store(), selector, options) };
     },
 

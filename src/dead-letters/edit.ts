@@ -1,29 +1,55 @@
+import { isDeepStrictEqual } from "node:util";
 import { ConfigError } from "../base/config-error.js";
 import { errorMessage } from "../base/describe-error.js";
-import { findTypeHeaders, opensJson } from "../decode/envelopes.js";
-import { findSpans, mergePatch, parseSource } from "../decode/json-source.js";
+import { withExact } from "../decode/body.js";
+import { accepts } from "../decode/check-payload.js";
+import { encodePayload } from "../decode/encode.js";
+import { mergePatch, parseSource } from "../decode/json-source.js";
 import { isContainer, isObject } from "../decode/json.js";
-import { findPayloadSource, readJson } from "../decode/payload-source.js";
-import { listIssues } from "../decode/refusal.js";
+import { readJson } from "../decode/payload-source.js";
+import { listIssues, Refusal } from "../decode/refusal.js";
 import { writeJson } from "../decode/write-json.js";
-import type { Registry } from "../registry/registry.js";
-import type { Letter } from "../records/letter.js";
+import type { MessageType } from "../define/message.js";
+import type { Issue, Letter } from "../records/letter.js";
 import { bytesToJson } from "../records/record-json.js";
-import { type Bytes, headersAsText, type QueueRecord, toBuffer } from "../records/record.js";
+import { type Bytes, type QueueRecord, toBuffer } from "../records/record.js";
 import { redactionOfLetter } from "../redaction/letter.js";
 import { MASK } from "../redaction/secret-index.js";
 import { unmaskEdit } from "../redaction/unmask-edit.js";
+import type { Registry } from "../registry/registry.js";
+import { DecoderUnavailable, maskedText, PayloadReader, type StoredPayload } from "./payload-reader.js";
 import { originalBodyOf } from "./record-of.js";
 
 /** A merge patch as JSON text, or a whole new body. */
 export type Edit = { readonly patch: string } | { readonly body: Bytes };
 
 /** Why an edit cannot be made to some letter. It quotes no value. */
-export class UnfitEdit extends Error {}
+export class UnfitEdit extends Error {
+  readonly issues: readonly Issue[];
 
+  constructor(message: string, issues: readonly Issue[] = []) {
+    super(message);
+    this.issues = issues;
+  }
+}
+
+/** The letter that is being edited, and what reads it. */
+interface Subject {
+  readonly letter: Letter;
+  readonly record: QueueRecord;
+  readonly registry: Registry;
+  readonly reader: PayloadReader;
+  /** Undefined if its body cannot be read. */
+  readonly stored: StoredPayload | undefined;
+}
+
+/** An edited payload. */
 interface Content {
+  /** Null leaves it to the worker to find the type. */
   readonly type: string | null;
   readonly body: Bytes;
+  /** Set if `body` is JSON that a codec must still encode. It holds the values that JSON only stands in for. */
+  readonly basis?: StoredPayload | "none" | undefined;
 }
 
 /** The edit that the options ask for, if any. Throws a ConfigError for one that fits no letter. */
@@ -47,19 +73,28 @@ export function editOf({ patch, body }: { patch?: unknown; body?: Bytes | undefi
   );
 }
 
-/** `record`, which is the letter's, as the edited bare payload under its type. Throws an UnfitEdit. */
-export function applyEdit(letter: Letter, record: QueueRecord, edit: Edit, registry: Registry): QueueRecord {
-  const stored = payloadOf(record, letter.type, registry)?.text;
-  const { type, body } =
-    "patch" in edit
-      ? patched(letter, stored, edit.patch, registry)
-      : given(letter, record, edit.body, registry);
+/** `record`, which is the letter's, edited and written as `send` would write it. Throws an UnfitEdit. */
+export async function applyEdit(
+  letter: Letter,
+  record: QueueRecord,
+  edit: Edit,
+  registry: Registry,
+): Promise<QueueRecord> {
+  const reader = new PayloadReader(letter.queue, registry);
+  const read = reader.read(record, letter.type).catch((error: unknown) => {
+    // A new body does not need the old one, which may be the very thing that cannot be decoded.
+    if ("patch" in edit || !(error instanceof DecoderUnavailable)) throw error;
+    return undefined;
+  });
+  const subject = { letter, record, registry, reader, stored: await read };
+  const content = "patch" in edit ? patched(subject, edit.patch) : await replaced(subject, edit.body);
+  const { type } = content;
   const original = bytesToJson(
     originalBodyOf(letter) === undefined ? record.body : (originalBodyOf(letter) ?? null),
   );
   return {
     ...record,
-    body: withoutMasks(body, stored, letter),
+    body: await encoded(subject, { ...content, body: withoutMasks(subject, content.body) }),
     ...(type !== null && { type, jobName: undefined }),
     replay: record.replay && {
       ...record.replay,
@@ -68,30 +103,65 @@ export function applyEdit(letter: Letter, record: QueueRecord, edit: Edit, regis
   };
 }
 
-function patched({ type }: Letter, stored: string | undefined, patch: string, registry: Registry): Content {
-  if (stored === undefined || (type !== null && registry.decoder.find(type)?.options.codec)) {
+function patched({ letter, record, registry: { decoder }, stored }: Subject, patch: string): Content {
+  const hasCodec = letter.type !== null && decoder.find(letter.type)?.options.codec !== undefined;
+  // Where user code failed to read the body, JSON in it is not the payload.
+  if (stored === undefined || (!stored.type && (hasCodec || decoder.reshapes(record, letter.queue)))) {
     throw new UnfitEdit(
-      "The payload is not JSON, so a patch cannot apply. Give the letter a new body instead.",
+      stored?.redact === undefined
+        ? "The payload is not JSON, so a patch cannot apply. Give the letter a new body instead."
+        : "The letter's type is not registered, so a patch cannot apply. Define the type first.",
     );
   }
-  return { type, body: mergePatch(stored, patch) };
+  // If `inbound` found no registered type, it is asked again, because the patch may fix the field that it reads.
+  const type = stored.type?.name ?? (decoder.inboundFor(record, letter.queue) ? null : letter.type);
+  return { type, body: mergePatch(stored.text, patch), basis: stored };
 }
 
-/** A new body is the bare payload, or an envelope if the letter's was one: people mend a copy of that. */
-function given(letter: Letter, record: QueueRecord, body: Bytes, registry: Registry): Content {
-  const opened = payloadOf({ ...record, body }, letter.type, registry);
-  const type = opened?.names.map((name) => registry.decoder.find(name)).find(Boolean);
+/** A new body is the bare payload, or a whole record like the letter's own: people fix a copy of either. */
+async function replaced(subject: Subject, body: Bytes): Promise<Content> {
+  const { letter, record, registry, reader, stored } = subject;
+  const { decoder } = registry;
+  const json = readJson(body);
+  const ownType = stored?.type?.name ?? letter.type;
+  const bare: Content = { type: ownType, body, basis: json && (stored ?? "none") };
+  const isInbound = decoder.inboundFor(record, letter.queue) !== undefined;
+  if (isInbound && json && stored?.type && resemblesPayload(json.value, stored, record)) return bare;
+
+  const opened = await reader.read({ ...record, body }, letter.type);
+  if (!opened?.type) {
+    const hasType = ownType !== null && decoder.find(ownType) !== undefined;
+    return isInbound && !(hasType && json) ? { type: null, body } : bare;
+  }
+  const type = opened.type.name;
+  if (opened.origin === "decoded") {
+    // A codec may make some value of any bytes, JSON included.
+    if (json && !(await accepts(opened.type, opened.value))) return bare;
+    // Bytes that the codec read directly are stored as given.
+    if (record.type !== undefined || (!json && !decoder.reshapes(record, letter.queue)))
+      return { type, body };
+  }
   // The bare payload out of an envelope may have a field named "type" of its own.
-  const isLookalike = opened?.isFlat === true && payloadOf(record, letter.type, registry)?.isFlat === false;
-  if (!opened || !type || type.options.codec || (isLookalike && letter.type !== null))
-    return { type: letter.type, body };
-  return { type: type.name, body: opened.text };
+  if (!isInbound && opened.origin === "body" && stored?.origin === "part" && letter.type !== null)
+    return bare;
+  return { type, body: opened.origin === "body" ? body : opened.text, basis: opened };
 }
 
-function withoutMasks(body: Bytes, stored: string | undefined, letter: Letter): Bytes {
-  if (!letter.redact?.length || !toBuffer(body).includes(MASK)) return body;
+/** Whether a new value has more fields in common with the stored payload than with the body around that. */
+function resemblesPayload(value: unknown, stored: StoredPayload, record: QueueRecord): boolean {
+  const whole = readJson(record.body);
+  if (whole === undefined) return true;
+  const shared = (other: unknown): number =>
+    isObject(value) && isObject(other)
+      ? Object.keys(value).filter((name) => Object.hasOwn(other, name)).length
+      : 0;
+  return shared(stored.value) > shared(whole.value);
+}
+
+function withoutMasks({ letter, stored }: Subject, body: Bytes): Bytes {
+  if (!(letter.redact?.length || stored?.redact?.length) || !toBuffer(body).includes(MASK)) return body;
   const edited = readJson(body)?.text;
-  const restored = edited && stored && unmaskEdit(edited, redactionOfLetter(letter).payload(stored), stored);
+  const restored = edited && stored && unmaskEdit(edited, maskedText(letter, stored), stored.text);
   if (restored) return restored;
   throw new UnfitEdit(
     `The edit has "${MASK}" where it is unclear which hidden value is meant. Leave masks where they stood, ` +
@@ -99,55 +169,50 @@ function withoutMasks(body: Bytes, stored: string | undefined, letter: Letter): 
   );
 }
 
-interface Opened {
-  readonly text: string;
-  /** The type names that the body gives. */
-  readonly names: readonly string[];
-  /** The payload is the whole body. */
-  readonly isFlat: boolean;
-}
-
-function payloadOf(record: QueueRecord, type: string | null, registry: Registry): Opened | undefined {
-  const custom = customPayload(record, registry);
-  if (custom) return custom;
-  const source = findPayloadSource(record, type);
-  return (
-    source && { text: source.text, names: source.envelope?.names ?? [], isFlat: !source.envelope?.field }
-  );
-}
-
-/** What the `envelope` option finds, as source text wherever it is a part of the body. */
-function customPayload(record: QueueRecord, { settings, decoder }: Registry): Opened | undefined {
-  const isBare = record.type !== undefined || findTypeHeaders(record.headers) !== undefined;
-  if (!settings.envelope || isBare || (record.jobName !== undefined && decoder.find(record.jobName)))
-    return undefined;
-  const body = readJson(record.body);
+/** The body as its type is stored: JSON as it is, or what the type's codec makes of it. */
+async function encoded({ letter, registry }: Subject, { type: name, body, basis }: Content): Promise<Bytes> {
+  const type = name === null ? undefined : registry.decoder.find(name);
+  const edited = type?.options.codec && basis && readJson(body);
+  if (!type || !edited) return body;
+  const value = withExact(type, edited.value, edited);
+  const input = basis === "none" ? value : withOriginals(value, shownValue(type, basis), basis.value);
   try {
-    const found = body && settings.envelope(body.value, headersAsText(record.headers));
-    if (!body || !found) return undefined;
-    const { type, payload } = found;
-    if (typeof payload === "string" && opensJson(payload)) {
-      const inner = readJson(payload);
-      return inner && { text: inner.text, names: [type], isFlat: false };
-    }
-    const path = pathTo(payload, body.value);
-    const span = path && findSpans(body.text, path.join(".")).at(-1);
-    const text = span
-      ? body.text.slice(span.start, span.end)
-      : writeJson(payload, [], settings.limits.depth).text;
-    return { text, names: [type], isFlat: payload === body.value };
-  } catch {
-    // The trial that follows reports it.
-    return undefined;
+    return (await encodePayload(type, input, registry.settings.limits)).body;
+  } catch (error) {
+    if (!(error instanceof Refusal)) throw error;
+    // A codec's error may quote the payload.
+    const redact = [...(letter.redact ?? []), ...registry.route(type).redact];
+    const { text } = redactionOfLetter({
+      ...letter,
+      redact,
+      redactWhole: undefined,
+      body: edited.text,
+      bodyBase64: undefined,
+    });
+    throw new UnfitEdit(
+      text(error.message),
+      error.issues.map(({ path, message }) => ({ path, message: text(message) })),
+    );
   }
 }
 
-function pathTo(target: unknown, value: unknown): string[] | undefined {
-  if (!isContainer(value)) return undefined;
-  if (value === target) return [];
-  for (const [key, child] of Object.entries(value)) {
-    const rest = pathTo(target, child);
-    if (rest) return [key, ...rest];
-  }
-  return undefined;
+function shownValue(type: MessageType, { text }: StoredPayload): unknown {
+  const shown = { text, value: parseSource(text) };
+  return withExact(type, shown.value, shown);
+}
+
+/** `edited`, with the original of each part that the edit left as it was shown, such as bytes or a Date. */
+function withOriginals(edited: unknown, shown: unknown, original: unknown): unknown {
+  if (isDeepStrictEqual(edited, shown)) return original;
+  if (typeof edited === "string" && original instanceof Date) return new Date(edited);
+  if (typeof edited === "string" && original instanceof Uint8Array) return Buffer.from(edited, "base64");
+  if (typeof edited === "number" && typeof original === "bigint" && Number.isInteger(edited))
+    return BigInt(edited);
+  if (!isContainer(edited) || !isContainer(shown) || !isContainer(original)) return edited;
+  const restore = (value: unknown, key: string | number): unknown =>
+    Object.hasOwn(shown, key) && Object.hasOwn(original, key)
+      ? withOriginals(value, shown[key], original[key])
+      : value;
+  if (Array.isArray(edited)) return edited.map(restore);
+  return Object.fromEntries(Object.entries(edited).map(([key, value]) => [key, restore(value, key)]));
 }

@@ -9,12 +9,15 @@ import { withExact } from "../decode/body.js";
 import type { Decoded } from "../decode/decoder.js";
 import { findSpans, MAX_SOURCE_DEPTH, parseSource } from "../decode/json-source.js";
 import { isContainer } from "../decode/json.js";
-import { findPayloadSource } from "../decode/payload-source.js";
+import { findPayloadSource, readJson } from "../decode/payload-source.js";
 import { Refusal } from "../decode/refusal.js";
 import { writeJson } from "../decode/write-json.js";
 import { anyMessage, isAnyMessage, type MessageType } from "../define/message.js";
+import { DAMAGED_CAUSE, type Letter } from "../records/letter.js";
 import type { QueueRecord } from "../records/record.js";
+import { maskLetter, redactionOfLetter } from "../redaction/letter.js";
 import type { Registry } from "../registry/registry.js";
+import { recordOf } from "./record-of.js";
 
 /** A payload before `repair` and the schema. It is not masked. */
 export interface StoredPayload {
@@ -26,8 +29,8 @@ export interface StoredPayload {
   readonly type: MessageType | undefined;
   /** Whether the payload is the whole body, a part of its JSON, or what the user's code made of its bytes. */
   readonly origin: "body" | "part" | "decoded";
-  /** The paths that today's definitions mask. A dead letter has paths of its own too. */
-  readonly redact: readonly string[];
+  /** The paths that today's definitions mask. Undefined if they did not read the record, and only the body was opened. */
+  readonly redact: readonly string[] | undefined;
 }
 
 /** The user's `decode` or codec cannot answer at the moment, as when its schema registry is down. */
@@ -49,7 +52,10 @@ export class PayloadReader {
     } catch (thrown) {
       const error = errorMessage(thrown);
       if (!error.startsWith("There is no handlers folder")) {
-        log.warn({ error }, "The handlers could not be loaded, so payloads are read without inbound, envelope or codec.");
+        log.warn(
+          { error },
+          "The handlers could not be loaded, so payloads are read without inbound, envelope or codec.",
+        );
       }
       return new PayloadReader(queue, undefined);
     }
@@ -62,20 +68,32 @@ export class PayloadReader {
   async read(record: QueueRecord, typeName?: string | null): Promise<StoredPayload | undefined> {
     if (record.body === null) return undefined;
     const registry = this.#registry;
-    const decoded = registry && (await this.decode(record));
+    const decoded = registry && (await this.#decode(record, registry));
     if (registry && decoded && decoded.value !== undefined) return describe(decoded, record, registry);
+    return this.#readBuiltIn(record, typeName);
+  }
+
+  /** A dead letter's payload as JSON that may be shown. `letter` must be the stored one, not a masked view. */
+  async show(letter: Letter, reveal: boolean): Promise<Pick<StoredPayload, "text" | "origin"> | undefined> {
+    // A body past the limits must not be parsed, and a damaged letter has no body that a worker wrote.
+    if (letter.reason === "too-large" || letter.cause === DAMAGED_CAUSE) return undefined;
+    const payload = await this.read(recordOf(letter), letter.type);
+    if (payload === undefined || reveal) return payload;
+    if (payload.redact !== undefined) return { text: maskedText(letter, payload), origin: payload.origin };
+    return letter.redact?.length ? this.#readBuiltIn(recordOf(maskLetter(letter)), letter.type) : payload;
+  }
+
+  #readBuiltIn(record: QueueRecord, typeName: string | null | undefined): StoredPayload | undefined {
     // No envelope is guessed on a queue that has `inbound`.
-    const isDeclared = registry?.decoder.inboundFor(record, this.#queue) !== undefined;
+    const isDeclared = this.#registry?.decoder.inboundFor(record, this.#queue) !== undefined;
     const source = findPayloadSource(isDeclared ? { ...record, type: "" } : record, typeName);
     if (source === undefined) return undefined;
     const origin = source.envelope?.field ? "part" : "body";
-    return { text: source.text, value: source.value, type: undefined, origin, redact: [] };
+    return { text: source.text, value: source.value, type: undefined, origin, redact: undefined };
   }
 
   /** What a worker would give the schema, or undefined if it would refuse the record before that. */
-  async decode(record: QueueRecord): Promise<Decoded | undefined> {
-    if (this.#registry === undefined) return undefined;
-    const { decoder, settings } = this.#registry;
+  async #decode(record: QueueRecord, { decoder, settings }: Registry): Promise<Decoded | undefined> {
     try {
       const decoded = decoder.decode(record, this.#queue, anyMessage);
       if (!isThenable(decoded)) return decoded;
@@ -91,24 +109,35 @@ export class PayloadReader {
   }
 }
 
+/** A letter's payload with the letter's own paths masked, and those of today's definitions. */
+export function maskedText(letter: Letter, { text, redact = [] }: StoredPayload): string {
+  const paths = [...new Set([...(letter.redact ?? []), ...redact])];
+  return paths.length === 0 ? text : redactionOfLetter({ ...letter, redact: paths }).payload(text);
+}
+
 function describe(decoded: Decoded, record: QueueRecord, registry: Registry): StoredPayload | undefined {
   const { value, source } = decoded;
   const type = isAnyMessage(decoded.type) ? undefined : decoded.type;
   // With no type to go by, any type's secret may be in the payload.
-  const redact = type ? registry.route(type).redact : [...registry.routes.values()].flatMap((route) => route.redact);
+  const redact = type
+    ? registry.route(type).redact
+    : [...registry.routes.values()].flatMap((route) => route.redact);
   try {
     const text =
       sourceText(decoded) ?? writeJson(value, type?.options.exact ?? [], MAX_SOURCE_DEPTH, "display").text;
-    const isWhole = source?.text === text && Buffer.byteLength(text) + FRAMING_BYTES >= Buffer.byteLength(record.body ?? "");
-    return { text, value, type, origin: source === undefined ? "decoded" : isWhole ? "body" : "part", redact };
+    const isWhole = source?.text === text && (record.body === text || readJson(record.body)?.text === text);
+    return {
+      text,
+      value,
+      type,
+      origin: source === undefined ? "decoded" : isWhole ? "body" : "part",
+      redact,
+    };
   } catch {
     // The user's code returned a value that nests too deeply, or has a getter that throws.
     return undefined;
   }
 }
-
-/** A byte-order mark and a Schema Registry prefix. Every envelope takes more room than that. */
-const FRAMING_BYTES = 8;
 
 /** The payload's own text in the body, unless the user's code has built or changed the payload. */
 function sourceText({ type, value, source }: Decoded): string | undefined {

@@ -1,14 +1,14 @@
 import { isSpace, skipSpace, type Span, stringEnd, valueEnd } from "../decode/json-scan.js";
 import { findSpans } from "../decode/json-source.js";
-import { findPayloadSource } from "../decode/payload-source.js";
 import type { Issue, Letter } from "../records/letter.js";
-import { recordOf } from "./record-of.js";
+import { maskLetter } from "../redaction/letter.js";
+import { type DeadLetters, sourceOf } from "./dead-letters.js";
+import { DecoderUnavailable, type StoredPayload } from "./payload-reader.js";
 
-/** A letter's payload, out of its envelope and indented, with its numbers as written. */
+/** A payload as its schema saw it, indented, with its numbers as written. */
 export interface PayloadView {
   readonly text: string;
-  /** The body is more than this payload. */
-  readonly isWrapped: boolean;
+  readonly origin: StoredPayload["origin"];
   readonly marks: readonly Mark[];
 }
 
@@ -20,17 +20,40 @@ export interface Mark extends Issue, Span {
 /** Deeper than this, indenting would make the text many times its size. */
 const MAX_INDENT = 32;
 
-/** Undefined if the body holds no JSON, or is past `limits` and so must not be parsed. */
-export function viewPayload(letter: Letter): PayloadView | undefined {
-  if (letter.reason === "too-large") return undefined;
-  const source = findPayloadSource(recordOf(letter), letter.type);
-  if (source === undefined) return undefined;
-  const text = indent(source.text);
-  return {
-    text,
-    isWrapped: Boolean(source.envelope?.field),
-    marks: letter.issues.map((issue) => mark(text, issue)),
-  };
+/** One dead letter for display. */
+export interface LetterView {
+  readonly letter: Letter;
+  /** Undefined if the body cannot be read. */
+  readonly payload: PayloadView | undefined;
+  /** Why the payload cannot be shown at the moment, though it may be later. */
+  readonly unavailable?: string;
+}
+
+/** Undefined if there is no such letter. Unless `reveal` is set, the letter and its payload are masked. */
+export async function viewLetter(
+  dead: DeadLetters,
+  id: string,
+  reveal: boolean,
+): Promise<LetterView | undefined> {
+  const stored = await dead.get(id, { reveal: true });
+  if (stored === undefined) return undefined;
+  const letter = reveal ? stored : maskLetter(stored);
+  try {
+    const payload = await (await sourceOf(dead).payloads()).show(stored, reveal);
+    return { letter, payload: payload && viewPayload(payload, letter.issues) };
+  } catch (error) {
+    if (error instanceof DecoderUnavailable)
+      return { letter, payload: undefined, unavailable: error.message };
+    throw error;
+  }
+}
+
+export function viewPayload(
+  payload: Pick<StoredPayload, "text" | "origin">,
+  issues: readonly Issue[],
+): PayloadView {
+  const text = indent(payload.text);
+  return { text, origin: payload.origin, marks: issues.map((issue) => mark(text, issue)) };
 }
 
 function mark(text: string, issue: Issue): Mark {

@@ -147,7 +147,7 @@ class Replay {
     if (verdict.failure !== undefined) return verdict;
     const { letter, record: stored } = verdict;
     try {
-      const record = this.#edit ? applyEdit(letter, stored, this.#edit, trial.registry) : stored;
+      const record = this.#edit ? await applyEdit(letter, stored, this.#edit, trial.registry) : stored;
       return { letter, record, failure: await trial.failureOf(record) };
     } catch (error) {
       if (error instanceof UnfitEdit) return { letter, record: stored, failure: error.message };

@@ -38,7 +38,7 @@ export async function search(
   selection: Selection,
   { buckets = 48, blind = false, signal }: { buckets?: number; blind?: boolean; signal?: AbortSignal } = {},
 ): Promise<Search> {
-  const selector = selectorOf(selection, blind);
+  const selector = selectorOf(selection, sourceOf(dead), blind);
   const tally = new Tally();
   const ids: string[] = [];
   const times = new Map<string, number[]>();

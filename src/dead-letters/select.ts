@@ -26,7 +26,7 @@ export async function* select(
     // A store may never really wait, and signals, timers and a worker in this process need their turn.
     await nextTurn();
     if (signal?.aborted) return;
-    const found = batch.filter((letter) => (wanted?.has(letter.id) ?? true) && selector.matches(letter));
+    const found = await selector.filter(wanted ? batch.filter((letter) => wanted.has(letter.id)) : batch);
     if (found.length > 0) yield found.slice(0, left);
     left -= found.length;
     if (left <= 0) return;

@@ -2,13 +2,16 @@ import { ConfigError, throwIfFaulty } from "../base/config-error.js";
 import { didYouMean } from "../base/nearest.js";
 import { aName, anObject, type Check, fields, optional, wholeNumber } from "../base/option-checks.js";
 import { MASK } from "../redaction/secret-index.js";
+import { parseSource } from "../decode/json-source.js";
 import { findPayloadSource } from "../decode/payload-source.js";
 import { type Letter, type Reason, REASONS } from "../records/letter.js";
 import { toText } from "../records/record.js";
-import { type Filter, tryFilter } from "../rules/filter.js";
+import { type CompiledFilter, type Filter, tryFilter } from "../rules/filter.js";
 import { maskLetter } from "../redaction/letter.js";
 import { MOMENTS, parseMoment } from "./moment.js";
+import { PayloadReader } from "./payload-reader.js";
 import { recordOf } from "./record-of.js";
+import type { LetterSource } from "./source.js";
 
 /** Which letters. Every field that is given must match; of an array, any one item. */
 export interface Selection {
@@ -25,7 +28,7 @@ export interface Selection {
   readonly until?: Date | string | undefined;
   /** Text in the body, key, headers, message id or error, in any letter case. */
   readonly grep?: string | undefined;
-  /** A filter on the payload as it was sent, before any `repair`. */
+  /** A filter on the payload as `inbound`, `envelope` and `codec` read it, before any `repair`. */
   readonly where?: Filter | undefined;
   /** Only the oldest so many of those that match. */
   readonly limit?: number | undefined;
@@ -41,7 +44,8 @@ export interface Selector {
   readonly matchesAll: boolean;
   /** Something was asked for: a field that can leave a letter out, or `all`. */
   readonly isDeliberate: boolean;
-  matches(letter: Letter): boolean;
+  /** Those of the letters that match, in order. */
+  filter(letters: readonly Letter[]): Promise<Letter[]>;
 }
 
 export const aFlag = optional("true or false", (value) => typeof value === "boolean");
@@ -74,9 +78,14 @@ const checkFields = fields({
 
 /**
  * Throws a ConfigError for anything that it does not understand, since a field that was ignored would select
- * more than was meant. With `blind`, `grep` and `where` see only what `maskLetter` leaves.
+ * more than was meant. With `blind`, `grep` and `where` see only what masking leaves. Without a
+ * `source`, `where` knows only the built-in envelopes.
  */
-export function selectorOf(selection: Selection, blind = false): Selector {
+export function selectorOf(
+  selection: Selection,
+  source?: Pick<LetterSource, "payloads">,
+  blind = false,
+): Selector {
   const given: unknown = selection;
   if (typeof given !== "object" || given === null || Array.isArray(given)) {
     throw new ConfigError('A selection must be an object, such as { reason: "invalid" } or { id }.');
@@ -103,25 +112,52 @@ export function selectorOf(selection: Selection, blind = false): Selector {
   if (until !== undefined) tests.push((letter) => Date.parse(letter.failedAt) <= until);
   const seen = blind ? maskLetter : (letter: Letter): Letter => letter;
   if (grep !== undefined) tests.push(holding(grep, seen));
-  if (filter && Object.keys(where).length > 0) {
-    tests.push((letter) => {
-      if (letter.reason === "too-large") return false;
-      const payload = findPayloadSource(recordOf(seen(letter)), letter.type);
-      return payload !== undefined && filter.test(payload.value);
-    });
-  }
+  const byPayload =
+    filter && Object.keys(where).length > 0 ? payloadFilter(filter, source, blind) : undefined;
+  const canExclude = tests.length > 0 || byPayload !== undefined || id !== undefined;
   return {
     ids: id === undefined ? undefined : [id].flat().map((each) => each.trim()),
     limit: limit ?? Infinity,
-    matchesAll: tests.length === 0 && id === undefined,
-    isDeliberate: all === true || tests.length > 0 || id !== undefined || limit !== undefined,
-    matches: (letter) => tests.every((test) => test(letter)),
+    matchesAll: !canExclude,
+    isDeliberate: all === true || canExclude || limit !== undefined,
+    async filter(letters) {
+      const found = letters.filter((letter) => tests.every((test) => test(letter)));
+      return byPayload && found.length > 0 ? byPayload(found) : found;
+    },
+  };
+}
+
+/** A `decode` function may ask a schema registry, so only so many letters are read at once. */
+const READ_AT_ONCE = 16;
+
+function payloadFilter(
+  filter: CompiledFilter,
+  source: Pick<LetterSource, "payloads"> | undefined,
+  blind: boolean,
+): Selector["filter"] {
+  let opening: Promise<PayloadReader> | undefined;
+  return async (letters) => {
+    const reader = (await (opening ??= source?.payloads())) ?? new PayloadReader("", undefined);
+    const found: Letter[] = [];
+    for (let at = 0; at < letters.length; at += READ_AT_ONCE) {
+      const some = letters.slice(at, at + READ_AT_ONCE);
+      const payloads = await Promise.all(some.map((letter) => reader.show(letter, !blind)));
+      // The text is parsed, so that a number under `exact` is still compared as a number.
+      found.push(
+        ...some.filter((_, each) => payloads[each] && filter.test(parseSource(payloads[each].text))),
+      );
+    }
+    return found;
   };
 }
 
 /** The same for what changes letters, which never takes silence to mean all of them. */
-export function deliberateSelector(selection: Selection | undefined, verb: string): Selector {
-  const selector = selectorOf(selection === undefined ? {} : selection);
+export function deliberateSelector(
+  selection: Selection | undefined,
+  verb: string,
+  source: LetterSource,
+): Selector {
+  const selector = selectorOf(selection === undefined ? {} : selection, source);
   if (selector.isDeliberate) return selector;
   throw new ConfigError(
     `Say which letters to ${verb}: give a selection, such as { cause } or { id }, or { all: true }.`,

@@ -1,6 +1,7 @@
 import type { Logger } from "pino";
 import type { Registry } from "../registry/registry.js";
 import type { LetterStore } from "../transports/contract.js";
+import type { PayloadReader } from "./payload-reader.js";
 
 /** What the dead-letter operations need of a room. */
 export interface LetterSource {
@@ -8,5 +9,7 @@ export interface LetterSource {
   store(): Promise<LetterStore>;
   /** Rejects with a ConfigError if there are no handlers, so only a dry run and an edit may call it. */
   registry(): Promise<Registry>;
+  /** Loads the handlers if there are any, so only what shows or filters payloads may call it. */
+  payloads(): Promise<PayloadReader>;
   readonly log: Logger;
 }

@@ -61,7 +61,9 @@ export function checkDecoded(decoded: Checkable): MaybeAsync<unknown> {
 function explained(thrown: unknown, { type, value, explainGuess }: Checkable): unknown {
   if (!(thrown instanceof Refusal)) return thrown;
   const wantsDate = thrown.issues.some(({ path, message }) => {
-    return /(?:expected|must be a) date\b/i.test(message) && typeof valueAt(value, path.split(".")) === "string";
+    return (
+      /(?:expected|must be a) date\b/i.test(message) && typeof valueAt(value, path.split(".")) === "string"
+    );
   });
   return withNote(thrown, wantsDate ? `${remedyFor(type, "Date")}.` : explainGuess?.(thrown.issues));
 }

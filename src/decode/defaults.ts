@@ -118,5 +118,7 @@ function awaitNextMillisecond(): void {
 export function withField(input: unknown, [key, ...rest]: Keys, value: unknown): unknown {
   if (key === undefined || !isContainer(input)) return value;
   const child = withField(input[key], rest, value);
-  return Array.isArray(input) ? Object.assign([...(input as unknown[])], { [key]: child }) : { ...input, [key]: child };
+  return Array.isArray(input)
+    ? Object.assign([...(input as unknown[])], { [key]: child })
+    : { ...input, [key]: child };
 }

@@ -27,7 +27,12 @@ export interface Encoded {
  * Writes `input` as a bare payload, and checks those bytes as a worker will read them. Fails only with a
  * Refusal that has every issue, or with a RetryLaterError from the user's code.
  */
-export function encodePayload(type: MessageType, input: unknown, limits: Limits, warn?: Warn): MaybeAsync<Encoded> {
+export function encodePayload(
+  type: MessageType,
+  input: unknown,
+  limits: Limits,
+  warn?: Warn,
+): MaybeAsync<Encoded> {
   const { codec } = type.options;
   const encoded = codec
     ? andThen(runCodec(type, codec, input), (body) => checkBody(type, body, limits))
@@ -56,7 +61,8 @@ export function storeDefaults(
 ): MaybeAsync<Encoded> {
   const added = addedFields(input, first.payload);
   if (added === undefined) return first;
-  const validateAgain = (): MaybeAsync<unknown> => andThen(checkBody(type, first.body, limits), (e) => e.payload);
+  const validateAgain = (): MaybeAsync<unknown> =>
+    andThen(checkBody(type, first.body, limits), (e) => e.payload);
   return andThen(varyingFields(type, added, first.body, validateAgain), (fields) => {
     if (fields.length === 0) return first;
     const giveUp = (): Encoded => {
@@ -81,9 +87,17 @@ function bodyWith(
   limits: Limits,
 ): MaybeAsync<Bytes> {
   const { codec } = type.options;
-  if (codec) return runCodec(type, codec, fields.reduce((all, { keys, value }) => withField(all, keys, value), input));
+  if (codec)
+    return runCodec(
+      type,
+      codec,
+      fields.reduce((all, { keys, value }) => withField(all, keys, value), input),
+    );
   // Inserted as text, so that the other numbers stay as they were written.
-  const additions = fields.map(({ keys, value }) => ({ keys, json: writeJson(value, [], limits.depth).text }));
+  const additions = fields.map(({ keys, value }) => ({
+    keys,
+    json: writeJson(value, [], limits.depth).text,
+  }));
   return insertFields(parseBody(body, limits.depth).text, additions);
 }
 
@@ -103,12 +117,19 @@ function encodeJson(type: MessageType, input: unknown, limits: Limits, warn?: Wa
   return andThen(
     recover(check, (refusal) => explainRefusal(type, input, refusal, limits)),
     (encoded) =>
-      warn && changes.length > 0 ? andThen(warnIfChanged(type, input, encoded, changes, warn), () => encoded) : encoded,
+      warn && changes.length > 0
+        ? andThen(warnIfChanged(type, input, encoded, changes, warn), () => encoded)
+        : encoded,
   );
 }
 
 /** Adds a remedy to each issue that the input has only after it has been through JSON. */
-function explainRefusal(type: MessageType, input: unknown, refusal: Refusal, limits: Limits): MaybeAsync<never> {
+function explainRefusal(
+  type: MessageType,
+  input: unknown,
+  refusal: Refusal,
+  limits: Limits,
+): MaybeAsync<never> {
   const { changes } = writeJson(input, type.options.exact ?? [], limits.depth, "thorough");
   if (refusal.reason !== "invalid" || changes.length === 0) throw refusal;
   const ownIssues = recover<readonly Issue[]>(
@@ -138,7 +159,10 @@ function warnIfChanged(
   const known = inspected.get(type) ?? new Map<string, string | undefined>();
   inspected.set(type, known);
   const suspects = changes.filter(({ keys, kind }) => {
-    return (kind === "Date" || kind === "bigint") && !isDeepStrictEqual(valueAt(input, keys), valueAt(payload, keys));
+    return (
+      (kind === "Date" || kind === "bigint") &&
+      !isDeepStrictEqual(valueAt(input, keys), valueAt(payload, keys))
+    );
   });
   const report = (): void => {
     for (const { keys } of suspects) {
@@ -146,16 +170,23 @@ function warnIfChanged(
       if (warning !== undefined) warn(warning);
     }
   };
-  if (known.size >= MAX_INSPECTED || suspects.every(({ keys }) => known.has(patternOf(keys)))) return report();
+  if (known.size >= MAX_INSPECTED || suspects.every(({ keys }) => known.has(patternOf(keys))))
+    return report();
   return andThen(
-    recover(() => checkSchema(type, input), () => payload),
+    recover(
+      () => checkSchema(type, input),
+      () => payload,
+    ),
     (direct) => {
       for (const { keys, kind } of suspects) {
         const path = patternOf(keys);
         const warning =
           `The ${kind} at "${path}" of ${type.name} (${type.site}) reaches its steps as another value. ` +
           `${remedyFor(type, kind)}.`;
-        known.set(path, isDeepStrictEqual(valueAt(direct, keys), valueAt(payload, keys)) ? undefined : warning);
+        known.set(
+          path,
+          isDeepStrictEqual(valueAt(direct, keys), valueAt(payload, keys)) ? undefined : warning,
+        );
       }
       report();
     },

@@ -5,7 +5,7 @@ import type { Issue } from "../records/letter.js";
 import { opensJson } from "./envelopes.js";
 import { isContainer, isObject } from "./json.js";
 import { foldName } from "./paths.js";
-import { listIssues, Refusal } from "./refusal.js";
+import { InvalidPayloadError, listIssues, type Refusal } from "./refusal.js";
 
 /** A hostile payload can have a million issues, and a dead letter must stay small. */
 export const MAX_ISSUES = 100;
@@ -23,7 +23,7 @@ export function invalidPayload(type: MessageType, found: readonly Issue[], total
     .map(({ path, message }) => ({ path: clip(path, MAX_PATH_BYTES), message: clip(message, 1024) }));
   const more = total > MAX_IN_MESSAGE ? `; and ${total - MAX_IN_MESSAGE} more` : "";
   const summary = listIssues(issues.slice(0, MAX_IN_MESSAGE)) || "the schema gave no reason";
-  return new Refusal("invalid", `Invalid ${type.name}: ${summary}${more}`, { issues, type: type.name });
+  return new InvalidPayloadError(`Invalid ${type.name}: ${summary}${more}`, { issues, type: type.name });
 }
 
 const NOTE = ". Note: ";
@@ -39,10 +39,12 @@ export function withNote(refusal: Refusal, note: string | undefined): Refusal {
   return refusal;
 }
 
-/** The explanation that `withNote` added to a message, for a view that lists the issues on their own. */
-export function noteIn(message: string): string | undefined {
-  const at = message.indexOf(NOTE);
-  return at < 0 ? undefined : message.slice(at + NOTE.length);
+/** Takes off a message what `withNote` added to it, for a view that lists the issues on their own. */
+export function splitNote(message: string): { text: string; note: string | undefined } {
+  const at = message.lastIndexOf(NOTE);
+  return at < 0
+    ? { text: message, note: undefined }
+    : { text: message.slice(0, at), note: message.slice(at + NOTE.length) };
 }
 
 /** A schema's issues with dotted paths, without the values that they quote, and with likely causes. */

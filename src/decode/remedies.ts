@@ -37,7 +37,8 @@ export function remedyFor(type: MessageType, kind: Change["kind"]): string {
 
 /** The issue, with the remedy for a value at or around its path that JSON has changed. */
 export function withRemedy(type: MessageType, issue: Issue, changes: readonly Change[]): Issue {
-  const isWithin = (inner: string, outer: string): boolean => outer === "" || `${inner}.`.startsWith(`${outer}.`);
+  const isWithin = (inner: string, outer: string): boolean =>
+    outer === "" || `${inner}.`.startsWith(`${outer}.`);
   const change =
     changes.find(({ keys }) => keys.join(".") === issue.path) ??
     // A union reports its issue at its own path, above the value.
@@ -46,5 +47,8 @@ export function withRemedy(type: MessageType, issue: Issue, changes: readonly Ch
   const remedy = remedyFor(type, change.kind);
   // A worker's own hint about integers already has the remedy for Zod, and only for Zod.
   if (issue.message.includes("z.coerce.bigint()") && remedy.includes("z.coerce.bigint()")) return issue;
-  return { path: issue.path, message: `${issue.message.replace(/ \(an integer up to .*\)$/, "")} (${remedy})` };
+  return {
+    path: issue.path,
+    message: `${issue.message.replace(/ \(an integer up to .*\)$/, "")} (${remedy})`,
+  };
 }

@@ -71,7 +71,10 @@ class Writer {
     if (given instanceof Date && Number.isNaN(given.getTime())) return this.#refuse("an invalid Date");
     if (ArrayBuffer.isView(given)) {
       const bytes = Buffer.from(given.buffer, given.byteOffset, given.byteLength);
-      return this.#refuse("bytes; send base64 text, or give the type a codec", () => `"${bytes.toString("base64")}"`);
+      return this.#refuse(
+        "bytes; send base64 text, or give the type a codec",
+        () => `"${bytes.toString("base64")}"`,
+      );
     }
     const kind = changeOf(given);
     if (kind !== undefined) this.changes.push({ keys: [...this.#path], kind });
@@ -94,7 +97,11 @@ class Writer {
   }
 
   #number(value: number): string {
-    if (!Number.isFinite(value)) return this.#refuse(`${value}; send null or text and have the schema take that, or give the type a codec`, () => `"${value}"`);
+    if (!Number.isFinite(value))
+      return this.#refuse(
+        `${value}; send null or text and have the schema take that, or give the type a codec`,
+        () => `"${value}"`,
+      );
     // Written out in full, it would be read back as a bigint.
     if (Math.abs(value) > EXACT_INTEGERS) return value.toExponential();
     return Object.is(value, -0) ? "-0" : String(value);
@@ -103,9 +110,12 @@ class Writer {
   #container(value: Container, exact: Paths): string {
     const kind = Object.prototype.toString.call(value).slice("[object ".length, -1);
     if (kind !== "Object" && kind !== "Array") {
-      const remedy = "use a plain object, an array or text and have the schema take that, or give the type a codec";
+      const remedy =
+        "use a plain object, an array or text and have the schema take that, or give the type a codec";
       const entries = value instanceof Map || value instanceof Set ? [...value] : undefined;
-      return this.#refuse(`a ${kind}; ${remedy}`, () => (entries ? this.#container(entries as unknown as Container, []) : "null"));
+      return this.#refuse(`a ${kind}; ${remedy}`, () =>
+        entries ? this.#container(entries as unknown as Container, []) : "null",
+      );
     }
     if (this.#open.has(value)) return this.#refuse("a value that contains itself");
     if (this.#open.size >= this.#depth) {

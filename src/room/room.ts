@@ -2,7 +2,9 @@ import type { Logger } from "pino";
 import { throwIfFaulty } from "../base/config-error.js";
 import { andThen, ignore, type MaybeAsync } from "../base/maybe-async.js";
 import { aName, fields } from "../base/option-checks.js";
+import { warnOnce } from "../base/warn-once.js";
 import { type DeadLetters, openDeadLetters } from "../dead-letters/dead-letters.js";
+import { PayloadReader } from "../dead-letters/payload-reader.js";
 import type { SendOptions } from "../define/context.js";
 import { PermanentError } from "../define/errors.js";
 import type { MessageType } from "../define/message.js";
@@ -57,7 +59,7 @@ export class Room implements Postroom {
 
   async send(type: MessageType, input: unknown, options?: SendOptions): Promise<string> {
     const sender = this.sender(destination(type, options, this.queue));
-    const record = outgoingRecord(type, input, options, this.settings.limits);
+    const record = outgoingRecord(type, input, options, this.settings.limits, warnOnce(this.log));
     await write(
       sender,
       andThen(record, (made) => [made]),
@@ -72,7 +74,7 @@ export class Room implements Postroom {
   ): Promise<{ sent: number }> {
     const sender = this.sender(destination(type, options, this.queue));
     const toRecord = (input: unknown): MaybeAsync<OutgoingRecord> =>
-      outgoingRecord(type, input, options, this.settings.limits);
+      outgoingRecord(type, input, options, this.settings.limits, warnOnce(this.log));
     return sendStream(inputs, { sender, toRecord, write: (records) => write(sender, records) });
   }
 
@@ -95,7 +97,13 @@ export class Room implements Postroom {
   deadLetters(options?: QueueOption): DeadLetters {
     const queue = this.#queueIn(options);
     const store = async (): Promise<ReturnType<Transport["letters"]>> => (await this.#open()).letters(queue);
-    return openDeadLetters({ queue, store, registry: () => this.registry("work"), log: this.log });
+    const payloads = (): Promise<PayloadReader> => this.payloads(queue);
+    return openDeadLetters({ queue, store, registry: () => this.registry("work"), payloads, log: this.log });
+  }
+
+  /** Reads the payload of any record of a queue, through the handlers if there are any. */
+  payloads(queue: string): Promise<PayloadReader> {
+    return PayloadReader.open(queue, () => this.registry("send"), this.log);
   }
 
   async status(options?: QueueOption): Promise<Status> {

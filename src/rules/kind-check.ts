@@ -37,7 +37,9 @@ export function watchKinds(
       const comparison = pending[next];
       if (comparison === undefined) return;
       const kinds = itemsAt(payload, comparison.path).map(kindOf);
-      const found = kinds.includes(comparison.kind) ? comparison.kind : kinds.find((k) => k === NUMBER || k === TEXT);
+      const found = kinds.includes(comparison.kind)
+        ? comparison.kind
+        : kinds.find((k) => k === NUMBER || k === TEXT);
       if (found === undefined) next++;
       else pending.splice(next, 1);
       if (found !== undefined && found !== comparison.kind) warn(warning(comparison, found));
@@ -48,7 +50,9 @@ export function watchKinds(
 function warning({ path, kind, subjects }: Comparison, found: string): string {
   const others = subjects.length > 1 ? ` (and ${subjects.length - 1} more)` : "";
   const remedy =
-    kind === TEXT ? "Write the number without quotes." : "Quote the value, or have the schema convert the field.";
+    kind === TEXT
+      ? "Write the number without quotes."
+      : "Quote the value, or have the schema convert the field.";
   return (
     `${subjects[0] ?? ""}${others} compares "${path.join(".")}" with ${kind}, but in a message it is ${found}, ` +
     `so that comparison can never match. ${remedy}`

@@ -1,10 +1,11 @@
-import { createRequire } from "node:module";
-import type * as Re2 from "re2js";
 import { ConfigError } from "../base/config-error.js";
 import { errorMessage } from "../base/describe-error.js";
+import { requireRe2 } from "../base/lazy-load.cjs";
 import { spend } from "./time-limit.js";
 
-let engine: typeof Re2 | undefined;
+type Re2 = ReturnType<typeof requireRe2>;
+
+let engine: Re2 | undefined;
 
 /**
  * A test that takes time in proportion to its text and its pattern: it never backtracks. Throws a ConfigError
@@ -12,7 +13,7 @@ let engine: typeof Re2 | undefined;
  */
 export function compileRegex(pattern: string | RegExp, options: string): (text: string) => boolean {
   // Loaded on first use, and synchronously because `where` is.
-  const { RE2JS } = (engine ??= createRequire(import.meta.url)("re2js") as typeof Re2);
+  const { RE2JS } = (engine ??= requireRe2());
   const known: Record<string, number> = {
     i: RE2JS.CASE_INSENSITIVE,
     m: RE2JS.MULTILINE,
@@ -27,7 +28,7 @@ export function compileRegex(pattern: string | RegExp, options: string): (text: 
   }
   try {
     const source = typeof pattern === "string" ? pattern : pattern.source;
-    const compile = (): Re2.RE2JS => RE2JS.compile(RE2JS.translateRegExp(source), flags);
+    const compile = (): InstanceType<Re2["RE2JS"]> => RE2JS.compile(RE2JS.translateRegExp(source), flags);
     let compiled = compile();
     let running = false;
     const size = compiled.programSize();

@@ -2,6 +2,7 @@ import { randomUUID } from "node:crypto";
 import { throwIfFaulty, ConfigError } from "../base/config-error.js";
 import { andThen, type MaybeAsync } from "../base/maybe-async.js";
 import { aName, fields, milliseconds, optional } from "../base/option-checks.js";
+import type { Warn } from "../base/warn-once.js";
 import { encodePayload } from "../decode/encode.js";
 import type { Limits } from "../decode/settings.js";
 import type { SendOptions } from "../define/context.js";
@@ -42,8 +43,9 @@ export function outgoingRecord(
   input: unknown,
   options: SendOptions | undefined,
   limits: Limits,
+  warn?: Warn,
 ): MaybeAsync<OutgoingRecord & { readonly id: string }> {
-  return andThen(encodePayload(type, input, limits), ({ body, payload }) => ({
+  return andThen(encodePayload(type, input, limits, warn), ({ body, payload }) => ({
     body,
     key: options?.key === undefined ? keyOf(type, payload) : options.key,
     headers: options?.headers ? Object.entries(options.headers) : NO_HEADERS,

@@ -2,6 +2,7 @@ import { handler, message, PermanentError } from "postroom";
 import { describe, expect, test } from "vitest";
 import { z } from "zod";
 import { maskLetter } from "../../src/redaction/letter.js";
+import { PayloadReader } from "../../src/dead-letters/payload-reader.js";
 import { viewPayload } from "../../src/dead-letters/payload-view.js";
 import { recordOf } from "../../src/dead-letters/record-of.js";
 import { bury } from "./bury.js";
@@ -108,9 +109,8 @@ describe("masking", () => {
 test("the payload view marks failing values, and the place of missing ones", async () => {
   const Cart = message("Cart", z.object({ items: z.array(z.object({ sku: z.string(), n: z.int() })) }));
   const payload = '{"items":[{"sku":"a, {b}","n":1.50},{"n":9007199254740991}],"tags":[ ]}';
-  const view = viewPayload(
-    await bury([Cart], { body: JSON.stringify({ MessageType: "Cart", Payload: payload }) }),
-  );
+  const letter = await bury([Cart], { body: JSON.stringify({ MessageType: "Cart", Payload: payload }) });
+  const view = viewPayload(await new PayloadReader("default", undefined).show(letter, false), letter.issues);
   expect(view.text.replace(/\n *|(?<=:) /g, "")).toBe(payload.replace("[ ]", "[]"));
   expect(
     view.marks.map(({ path, start, end, missing }) => [path, view.text.slice(start, end), missing]),

@@ -19,7 +19,7 @@ describe("a field named type that names no registered type", () => {
   test.each([
     { type: "Other", data: UPDATE },
     { messageType: "Other", ...UPDATE },
-    { eventType: "Other", type: "savings", ...UPDATE },
+    { messageType: "Other", type: "savings", ...UPDATE },
     { specversion: "1.0", type: "Other" },
   ])("does not give way as part of an envelope: %j", async (body) => {
     expect(await read({ body }, options)).toMatchObject(unknown("Other"));
@@ -37,15 +37,20 @@ describe.each(["__TypeId__", "NServiceBus.EnclosedMessageTypes"])("an unregister
     expect(await read({ headers, body: { type: "UI_UPDATE", data: UPDATE } })).toMatchObject(AN_UPDATE);
     expect(await read({ headers, body: { eventType: "UI_UPDATE", ...UPDATE } })).toMatchObject(AN_UPDATE);
     const envelope = ({ kind, body }) => ({ type: kind, payload: body });
-    expect(await read({ headers, body: { kind: "UI_UPDATE", body: UPDATE } }, { envelope })).toMatchObject(AN_UPDATE);
+    expect(await read({ headers, body: { kind: "UI_UPDATE", body: UPDATE } }, { envelope })).toMatchObject(
+      AN_UPDATE,
+    );
   });
 
-  test.each([UPDATE, { type: "savings", ...UPDATE }, "not JSON", null])("gives way to nothing else: %j", async (body) => {
-    for (const envelope of [undefined, (value) => value.a.b]) {
-      const result = await read({ headers, body }, { queue: "UI_UPDATE", envelope });
-      expect(result).toMatchObject(unknown("java.util.HashMap"));
-    }
-  });
+  test.each([UPDATE, { type: "savings", ...UPDATE }, "not JSON", null])(
+    "gives way to nothing else: %j",
+    async (body) => {
+      for (const envelope of [undefined, (value) => value.a.b]) {
+        const result = await read({ headers, body }, { queue: "UI_UPDATE", envelope });
+        expect(result).toMatchObject(unknown("java.util.HashMap"));
+      }
+    },
+  );
 });
 
 describe("CloudEvents headers", () => {
@@ -64,7 +69,9 @@ describe("CloudEvents headers", () => {
 
   test("can be translated by an envelope option, if spelt with a dash", async () => {
     const envelope = (payload, headers) => ({ type: headers["ce-type"].slice(3), payload });
-    expect(await read({ headers: { "ce-type": "v1.UI_UPDATE" }, body: UPDATE }, { envelope })).toMatchObject(AN_UPDATE);
+    expect(await read({ headers: { "ce-type": "v1.UI_UPDATE" }, body: UPDATE }, { envelope })).toMatchObject(
+      AN_UPDATE,
+    );
   });
 
   test("do not hide a structured event", async () => {
@@ -107,12 +114,16 @@ describe("Kafka Connect's wrapper", () => {
 
   test("is left to a repair that opens it, and which may change its argument", async () => {
     const repair = ({ payload }) => (payload.after.id++, payload);
-    expect((await readWith(z.object({ after: Row }), wrapper, { repair })).payload).toEqual({ after: { id: 8 } });
+    expect((await readWith(z.object({ after: Row }), wrapper, { repair })).payload).toEqual({
+      after: { id: 8 },
+    });
   });
 
   test("is opened for a row with a column named payload, and around a scalar", async () => {
     const row = { id: 1, payload: "text" };
-    expect((await readWith(Row.extend({ payload: z.string() }), { schema, payload: row })).payload).toEqual(row);
+    expect((await readWith(Row.extend({ payload: z.string() }), { schema, payload: row })).payload).toEqual(
+      row,
+    );
     expect((await readWith(z.string(), { schema: { type: "string" }, payload: "a" })).payload).toBe("a");
   });
 
@@ -125,7 +136,10 @@ describe("Kafka Connect's wrapper", () => {
   test("gives a bad row the issues of the schema as it was meant", async () => {
     const bad = { schema, payload: { after: { id: "7" } } };
     const inner = await readWith(z.object({ after: Row.nullish() }), bad);
-    expect(inner).toMatchObject({ issues: [{ path: "after.id" }], message: expect.stringContaining("Kafka Connect") });
+    expect(inner).toMatchObject({
+      issues: [{ path: "after.id" }],
+      message: expect.stringContaining("Kafka Connect"),
+    });
     const outer = await readWith(z.object({ payload: z.object({ after: Row }).optional() }), bad);
     expect(outer.issues).toMatchObject([{ path: "payload.after.id" }]);
   });

@@ -40,7 +40,10 @@ describe("a value that JSON changes", () => {
     const [, remedy] = /: use (.+)\)$/.exec(text) ?? /(z\.coerce\.bigint\(\))/.exec(text);
     const fixed = new Function("z", "v", "type", `return ${remedy}`)(z, v, ark);
     for (const value of field === 5n ? [field, 2n ** 63n] : [field]) {
-      expect(await send(holding[vendor](fixed), { field: value })).toMatchObject({ read: { field: value }, warnings: [] });
+      expect(await send(holding[vendor](fixed), { field: value })).toMatchObject({
+        read: { field: value },
+        warnings: [],
+      });
     }
   });
 
@@ -55,10 +58,15 @@ describe("a value that JSON changes", () => {
     ["valibot", Infinity, v.number()],
     ["arktype", new Set([1]), ark("Set")],
     ["arktype", /a/, ark("RegExp")],
-  ])("is refused, and arrives through the codec that the error suggests: %s, %s", async (vendor, field, schema) => {
-    await expect(send(holding[vendor](schema), { field })).rejects.toThrow(/field: JSON cannot hold .*codec/);
-    expect((await send(holding[vendor](schema, { codec }), { field })).read).toEqual({ field });
-  });
+  ])(
+    "is refused, and arrives through the codec that the error suggests: %s, %s",
+    async (vendor, field, schema) => {
+      await expect(send(holding[vendor](schema), { field })).rejects.toThrow(
+        /field: JSON cannot hold .*codec/,
+      );
+      expect((await send(holding[vendor](schema, { codec }), { field })).read).toEqual({ field });
+    },
+  );
 
   class Money {
     cents = 5;
@@ -105,7 +113,13 @@ describe("a default that differs between validations", () => {
     ["zod", z.number().default(() => Date.now() + 3_600_000)],
     ["zod", z.number().default(() => Math.floor(Date.now() / 1000))],
     ["zod", z.coerce.date().default(() => new Date())],
-    ["zod", z.string().default(randomUUID).refine(async () => true)],
+    [
+      "zod",
+      z
+        .string()
+        .default(randomUUID)
+        .refine(async () => true),
+    ],
   ])("is stored by every send (%s, %#)", async (vendor, schema) => {
     const type = holding[vendor](schema);
     for (let sends = 0; sends < 12; sends++) {
@@ -117,30 +131,44 @@ describe("a default that differs between validations", () => {
 
   const Line = z.object({ id: z.string().default(randomUUID), count: z.number().default(1) });
 
-  test.each([{}, { codec }])("is stored at any depth, without constants or a change to the input: %j", async (options) => {
-    const input = { field: [{}, { id: "given" }, { count: 2 }] };
-    const { body, payload, read } = await send(holding.zod(z.array(Line), options), input);
-    const [first, , third] = payload.field;
-    expect(options.codec ? deserialize(body) : JSON.parse(body)).toEqual({
-      field: [{ id: first.id }, { id: "given" }, { count: 2, id: third.id }],
-    });
-    expect(read).toEqual(payload);
-    expect(input).toEqual({ field: [{}, { id: "given" }, { count: 2 }] });
-  });
+  test.each([{}, { codec }])(
+    "is stored at any depth, without constants or a change to the input: %j",
+    async (options) => {
+      const input = { field: [{}, { id: "given" }, { count: 2 }] };
+      const { body, payload, read } = await send(holding.zod(z.array(Line), options), input);
+      const [first, , third] = payload.field;
+      expect(options.codec ? deserialize(body) : JSON.parse(body)).toEqual({
+        field: [{ id: first.id }, { id: "given" }, { count: 2, id: third.id }],
+      });
+      expect(read).toEqual(payload);
+      expect(input).toEqual({ field: [{}, { id: "given" }, { count: 2 }] });
+    },
+  );
 
   test.each([
     z.object({ at: z.date().default(() => new Date()) }),
-    z.object({ id: z.string().default(randomUUID).transform((id) => `order-${id}`) }),
+    z.object({
+      id: z
+        .string()
+        .default(randomUUID)
+        .transform((id) => `order-${id}`),
+    }),
     z.object({}).transform(() => ({ id: randomUUID() })),
   ])("is left out with a warning if it would not be read back the same (%#)", async (schema) => {
     const { body, warnings } = await send(message("T", schema), {});
-    expect({ body, warnings }).toEqual({ body: "{}", warnings: [expect.stringContaining("cannot store it")] });
+    expect({ body, warnings }).toEqual({
+      body: "{}",
+      warnings: [expect.stringContaining("cannot store it")],
+    });
   });
 
   test("costs a constant or computed field a second validation only at first", async () => {
     let validations = 0;
     const schema = z.object({ n: z.number(), unit: z.string().default("kg") });
-    const type = message("T", schema.transform((m) => (validations++, { ...m, twice: m.n * 2 })));
+    const type = message(
+      "T",
+      schema.transform((m) => (validations++, { ...m, twice: m.n * 2 })),
+    );
     for (let n = 0; n < 100; n++) {
       expect((await encodePayload(type, { n }, DEFAULT_LIMITS)).body).toBe(`{"n":${n}}`);
     }

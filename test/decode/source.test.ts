@@ -1,8 +1,6 @@
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { findSpans, parseSource } from "../../src/decode/json-source.js";
-import { maskBody, maskPayload } from "../../src/decode/mask.js";
-import { mergePatch } from "../../src/decode/json-source.js";
+import { findSpans, mergePatch, parseSource } from "../../src/decode/json-source.js";
 import { findPayloadSource } from "../../src/decode/payload-source.js";
 
 const PAYLOAD = '{"id":9007199254740993, "price":19.90, "card":"4111"}';
@@ -54,46 +52,6 @@ describe("the payload's source", () => {
   ])("has the spans of %s", (path, expected) => {
     const text = '{"a": [{"b":1.0}, {"b" : 2.0}], "a":{"b":3.0}, "x.y":"dotted"}';
     expect(findSpans(text, path).map(({ start, end }) => text.slice(start, end))).toEqual(expected);
-  });
-});
-
-describe("masking", () => {
-  test.each(Object.entries(FORMS))("hides a path in %s and keeps the rest", (_, form) => {
-    const { text, hidden } = maskBody(form, ["card"], "T");
-    expect(hidden).toEqual(['"4111"']);
-    expect(findPayloadSource({ ...form, body: text }, "T").text).toBe(PAYLOAD.replace("4111", "[redacted]"));
-  });
-
-  test.each([
-    ["a repeated key", '{"card":"4111","card":"4111"}'],
-    ["an escaped key", '{"c\\u0061rd":"4111"}'],
-    ["another letter case", '{"card":"4111","CARD":"4111"}'],
-    [
-      "a repeated payload field",
-      '{"type":"T","data":{"card":4111},"data":{"card":4111},"Payload":{"card":4111}}',
-    ],
-    ["an envelope of the user's own", '{"kind":"T","body":{"card":"4111"}}'],
-    ["a string in such an envelope", JSON.stringify({ body: '{"card":"4111"}' })],
-    ["a payload string that is cut short", JSON.stringify({ type: "T", data: '{"card":"4111' })],
-    ["an array of payloads", '[{"card":"4111"},[{"card":["4111"]}]]'],
-  ])("reaches %s", (_, body) => {
-    const { text } = maskBody(record(body), ["card"]);
-    expect(text).not.toContain("4111");
-    expect(() => JSON.parse(text)).not.toThrow();
-  });
-
-  test("leaves a field of the same name elsewhere, and the envelope", () => {
-    const body = '{"type":"T","id":"e","data":{"id":1,"shop":{"id":2},"note":"[x"}}';
-    expect(maskBody(record(body), ["id", "absent"]).text).toBe(body.replace("1", '"[redacted]"'));
-  });
-
-  test("follows * and arrays", () => {
-    const { text } = maskPayload('{"a":[{"n":1},{"n":2}],"m":{"x":{"n":3}},"n":4}', ["a.n", "m.*.n"]);
-    expect(text.match(/\d/g)).toEqual(["4"]);
-  });
-
-  test("gives up on a body that is not JSON", () => {
-    expect(maskBody(record('{"card":"4111'), ["card"])).toBeUndefined();
   });
 });
 

@@ -16,7 +16,9 @@ test.each([
   [{ $or: [{ a: 1 }, { total: { $ne: "5" } }] }, { a: 1, total: 5 }],
   [{ lines: { $elemMatch: { total: { $lt: 5 } } } }, { lines: [{ total: "19.90" }] }],
 ])("a rule that compares a number with text is reported once: %j", (when, payload) => {
-  expect(warningsOf([when], [payload, payload])).toEqual([expect.stringMatching(/"g\/0" compares ".*total"/)]);
+  expect(warningsOf([when], [payload, payload])).toEqual([
+    expect.stringMatching(/"g\/0" compares ".*total"/),
+  ]);
 });
 
 test.each([

@@ -1,6 +1,7 @@
 import type { Command } from "commander";
 import { errorMessage } from "../../base/describe-error.js";
 import { printable } from "../../base/printable.js";
+import { splitNote } from "../../decode/issues.js";
 import type { Outcome } from "../../dispatch/outcome.js";
 import { preview, type StepPreview } from "../../dispatch/preview.js";
 import { Run, type DispatchDeps } from "../../dispatch/run.js";
@@ -32,6 +33,8 @@ interface Explanation extends Place {
   readonly error: string | null;
   readonly issues: readonly Issue[];
   readonly steps: readonly StepPreview[];
+  /** Present if the queue's `inbound` definition read the item. */
+  readonly inbound?: true;
 }
 
 const IDLE_RULES_SHOWN = 20;
@@ -106,6 +109,7 @@ async function explain(place: Place, run: Run): Promise<Explanation> {
     ...place,
     type: run.wireRoute || type === null ? type : mask(type),
     convertedTo: run.route && run.route !== run.wireRoute ? run.route.type.name : null,
+    ...(run.registry.decoder.inboundFor(run.record, run.queue) && { inbound: true }),
     outcome: outcome.kind,
     reason: outcome.kind === "done" ? (outcome.ignored ?? null) : (dead?.reason ?? null),
     error: error ? mask(error.message) : null,
@@ -120,6 +124,7 @@ function describe(explanation: Explanation): string {
   const subject = [describePlace(explanation), types].filter(Boolean).join(": ");
   const problems = issues.map(({ path, message }) => (path ? `${path}: ${message}` : message));
   if (problems.length === 0 && error !== null) problems.push(error);
+  else if (error !== null) problems.push(...[splitNote(error).note ?? []].flat());
 
   let idleRules = 0;
   const shown = steps.filter(({ kind, runs }) => runs || kind !== "rule" || ++idleRules <= IDLE_RULES_SHOWN);
@@ -127,6 +132,7 @@ function describe(explanation: Explanation): string {
   const hidden = steps.length - shown.length;
   return [
     `${paint("bold", printable(subject))}  ${verdict(explanation)}`,
+    ...(explanation.inbound ? [paint("dim", "  read as the queue's inbound definition says")] : []),
     ...problems.map((problem) => `  ${printable(problem)}`),
     ...shown.map(({ step, kind, runs, why = "" }) => {
       const rest = printable(`${kind.padEnd(8)}  ${step.padEnd(width)}  ${why}`).trimEnd();

@@ -1,6 +1,7 @@
 import type { Command } from "commander";
 import { ConfigError } from "../../base/config-error.js";
 import { printable } from "../../base/printable.js";
+import { warnOnce } from "../../base/warn-once.js";
 import { parseText } from "../../decode/body.js";
 import { checkDelay } from "../../sending/outgoing.js";
 import { NO_HEADERS, type Bytes } from "../../records/record.js";
@@ -123,6 +124,7 @@ async function sendingOf(room: Room, { type, queue, key, delay }: Flags): Promis
     insistsOnQueue: queue !== undefined,
     key,
     delay,
+    warn: warnOnce(room.log),
   };
 }
 

@@ -62,7 +62,8 @@ export async function toRecord(item: Parsed, sending: Sending): Promise<Routed> 
 
 function check(item: Parsed, sending: Sending): Promise<Checked> {
   if (sending.type !== undefined) return checkBare(item, sending.type, sending);
-  if (isInbound(sending) || hasOwnEnvelope(item, sending.settings)) return checkWrapped(item, undefined, sending);
+  if (isInbound(sending) || hasOwnEnvelope(item, sending.settings))
+    return checkWrapped(item, undefined, sending);
   const envelope = findEnvelope(item.value);
   if (envelope !== undefined && !sending.decoder.prefersQueueType(envelope, sending.queue)) {
     return checkWrapped(item, envelope, sending);
@@ -83,7 +84,11 @@ function isInbound({ decoder, queue }: Sending): boolean {
   return decoder.inboundFor({ headers: NO_HEADERS }, queue) !== undefined;
 }
 
-async function checkBare(item: Parsed, type: MessageType, { settings, decoder, warn }: Sending): Promise<Checked> {
+async function checkBare(
+  item: Parsed,
+  type: MessageType,
+  { settings, decoder, warn }: Sending,
+): Promise<Checked> {
   const { limits } = settings;
   try {
     const { body, payload } = await (type.options.codec === undefined

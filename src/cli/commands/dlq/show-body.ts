@@ -1,6 +1,6 @@
 import stringWidth from "string-width";
 import { printable } from "../../../base/printable.js";
-import { type Mark, type PayloadView, viewPayload } from "../../../dead-letters/payload-view.js";
+import type { LetterView, Mark, PayloadView } from "../../../dead-letters/payload-view.js";
 import { originalBodyOf, recordOf } from "../../../dead-letters/record-of.js";
 import { listIssues } from "../../../decode/refusal.js";
 import type { Letter } from "../../../records/letter.js";
@@ -18,19 +18,17 @@ const NARROWEST_NOTE = 40;
 const TEXT_ON_SCREEN = 2000;
 const BYTES_DUMPED = 256;
 
+const HEADINGS = { body: "Payload", part: "Payload, out of its envelope", decoded: "Payload, decoded" };
+
 /** The payload with a pointer at each issue, or else the body as it is. */
-export function bodyLines(letter: Letter): string[] {
-  const view = viewPayload(letter);
-  if (view)
-    return [
-      paint("bold", view.isWrapped ? "Payload, out of its envelope" : "Payload"),
-      ...payloadLines(view),
-    ];
+export function bodyLines({ letter, payload, unavailable }: LetterView): string[] {
+  if (payload) return [paint("bold", HEADINGS[payload.origin]), ...payloadLines(payload)];
   const { body } = recordOf(letter);
   const offset = letter.masked
     ? undefined
     : /^The body is not JSON: .*\(at offset (\d+)\)/.exec(letter.error.message)?.[1];
   return [
+    ...(unavailable === undefined ? [] : wrap(unavailable, 0).map((line) => paint("yellow", line))),
     paint("bold", letter.masked ? "Body" : `Body, ${count(byteLength(body), "byte")}`),
     ...(typeof body === "string" && body !== "" && offset !== undefined
       ? pointAt(body, Number(offset))

@@ -1,5 +1,7 @@
 import type { Command } from "commander";
 import { printable } from "../../../base/printable.js";
+import { type LetterView, viewLetter } from "../../../dead-letters/payload-view.js";
+import { splitNote } from "../../../decode/issues.js";
 import type { Failure, Letter } from "../../../records/letter.js";
 import { withExamples } from "../../flags.js";
 import { withRoom } from "../../open-room.js";
@@ -22,18 +24,21 @@ export function addShowCommand(dlq: Command): void {
     .argument("<id>", "the letter's id, from dlq list")
     .option(...REVEAL)
     .action(async (id: string, { reveal }: { reveal?: boolean }) => {
-      const letter = await withRoom(command, async (room) => {
-        const found = await room.deadLetters().get(id, { reveal });
+      const view = await withRoom(command, async (room): Promise<LetterView> => {
+        const dead = room.deadLetters();
+        // The JSON form is the stored letter, and needs no handlers.
+        const letter = wantsJson(command) ? await dead.get(id, { reveal }) : undefined;
+        const found = letter ? { letter, payload: undefined } : await viewLetter(dead, id, reveal === true);
         if (found) return found;
         throw new Error(
           `Queue "${room.queue}" has no dead letter with the id "${id}". A letter that is replayed and fails ` +
             `again gets a new id. To find one by its message id: ${nextCommand(command, "list", { grep: id })}`,
         );
       });
-      if (wantsJson(command)) await printJson(letter);
+      if (wantsJson(command)) await printJson(view.letter);
       else
         await print(
-          describe(command, letter)
+          describe(command, view)
             .filter((part) => part.length > 0)
             .map((part) => part.join("\n"))
             .join("\n\n"),
@@ -42,7 +47,8 @@ export function addShowCommand(dlq: Command): void {
   withExamples(command, "dlq show 3b1f0c9a7e5d42a8c6f1", "dlq show 3b1f0c9a7e5d42a8c6f1 --reveal --json");
 }
 
-function describe(command: Command, letter: Letter): string[][] {
+function describe(command: Command, view: LetterView): string[][] {
+  const { letter } = view;
   const isFirstFailure =
     letter.failures[0]?.step === letter.step && letter.failures[0].reason === letter.reason;
   const failures = isFirstFailure ? letter.failures : [letter, ...letter.failures];
@@ -50,7 +56,7 @@ function describe(command: Command, letter: Letter): string[][] {
   return [
     facts(letter),
     ...failures.map((failure) => failureLines(failure, failure === letter && letter.issues.length > 0)),
-    bodyLines(letter),
+    bodyLines(view),
     originalLines(letter),
     letter.masked ? [paint("yellow", masked)] : [],
     [paint("cyan", nextCommand(command, "replay", { id: letter.id, "dry-run": true }))],
@@ -93,13 +99,12 @@ function failureLines({ reason, step, attempts, error }: Failure, hasIssues: boo
   // The stack repeats the message, which may take any number of lines.
   const frames = error.stack.split("\n").filter((line) => /^\s+at |^Caused by: /.test(line));
   const shown = process.stdout.isTTY ? frames.slice(0, FRAMES_ON_SCREEN) : frames;
+  // A list of issues is cut short, since the payload marks them, but the note after it must be seen.
+  const { text, note } = hasIssues ? splitNote(error.message) : { text: error.message, note: undefined };
   return [
     paint("bold", paint("red", reason) + where + tries),
-    ...wrap(
-      error.stack === "" ? error.message : `${error.name}: ${error.message}`,
-      2,
-      hasIssues ? 3 : Infinity,
-    ),
+    ...wrap(error.stack === "" ? text : `${error.name}: ${text}`, 2, hasIssues ? 3 : Infinity),
+    ...(note === undefined ? [] : wrap(note, 2).map((line) => paint("yellow", line))),
     ...shown.map((frame) => paint("dim", `    ${printable(frame.trim())}`)),
     ...(shown.length < frames.length ? [paint("dim", `    … ${frames.length - shown.length} more`)] : []),
   ];

@@ -27,7 +27,8 @@ export function Body({ opened: { letter, payload, body, original } }: { opened: 
         <h2>{form === "payload" ? "Payload" : "Body"}</h2>
         <p>
           {excerpt && !letter.masked && size(excerpt.bytes)}
-          {form === "payload" && payload?.isWrapped && !letter.masked && ", out of its envelope"}
+          {form === "payload" && payload?.origin === "part" && !letter.masked && ", out of its envelope"}
+          {form === "payload" && payload?.origin === "decoded" && !letter.masked && ", decoded"}
         </p>
         {forms.length > 1 && (
           <Segments label="Form of the body" choices={forms} chosen={form} onChoose={setForm} />
