@@ -60,8 +60,24 @@ export function compile(source: Source): Compiled {
   });
 }
 
+/** Undefined until esbuild is needed, and false if the application had already loaded it for itself. */
+let ownsEsbuild: boolean | undefined;
+
+function loadEsbuild(): typeof Esbuild {
+  ownsEsbuild ??= !(require.resolve("esbuild") in require.cache);
+  return require("esbuild") as typeof Esbuild;
+}
+
+/**
+ * Ends the thread and the child process of esbuild, which would hold their memory as long as the worker runs. They
+ * restart on demand. The ended child stays in the process table as a zombie, since its thread cannot reap it.
+ */
+export function releaseCompiler(): void {
+  if (ownsEsbuild) void loadEsbuild().stop();
+}
+
 function withEsbuild({ file, text, options }: Source): Emitted {
-  const { transformSync } = require("esbuild") as typeof Esbuild;
+  const { transformSync } = loadEsbuild();
   // "preserve" leaves JSX to a later tool, and here there is none.
   const isClassic = options.jsx === "react" || (options.jsxFactory && !options.jsx?.startsWith("react-jsx"));
   const jsx = isClassic ? "react" : options.jsx === "react-jsxdev" ? options.jsx : "react-jsx";

@@ -48,6 +48,7 @@ export async function loadHandlers(dir: string | URL): Promise<Definition[]> {
       }
     }
   }
+  (await import("./compile-source.js")).releaseCompiler();
   throwIfFaulty("the handlers folder", errors);
   for (const file of skipped) {
     const problem = await whyItMatters(file);
