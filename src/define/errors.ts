@@ -1,6 +1,7 @@
 // Recognised by registered symbols, not by class: a process can hold two copies of this package.
 const PERMANENT = Symbol.for("postroom.PermanentError");
 const RETRY_LATER = Symbol.for("postroom.RetryLaterError");
+const DEFERRAL = Symbol.for("postroom.DeferError");
 
 const HOUR = 3_600_000;
 
@@ -25,6 +26,34 @@ export class RetryLaterError extends Error {
   }
 }
 
+interface Deferral {
+  /** Undefined leaves the choice to the retry policy. */
+  readonly delay: number | undefined;
+  readonly pauseThrottle: boolean;
+}
+
+/**
+ * Thrown by a step to run again after `ms`, an hour at most. It spends no attempt. With `pauseThrottle`, no
+ * step of the same throttle and key starts meanwhile.
+ */
+export class DeferError extends Error {
+  override name = "DeferError";
+
+  constructor(ms: number, options: ErrorOptions & { readonly pauseThrottle?: boolean | undefined } = {}) {
+    super("The step asked to be deferred. That counts as a failure only after retry.maxDeferral.", options);
+    const delay = Math.min(Math.max(ms, 0), HOUR);
+    const deferral: Deferral = {
+      delay: Number.isNaN(delay) ? undefined : delay,
+      pauseThrottle: options.pauseThrottle === true,
+    };
+    Object.defineProperty(this, DEFERRAL, { value: deferral });
+  }
+}
+
+export function deferralOf(thrown: unknown): Deferral | undefined {
+  return mark(thrown, DEFERRAL) as Deferral | undefined;
+}
+
 export function isPermanent(thrown: unknown): boolean {
   return mark(thrown, PERMANENT) === true;
 }
@@ -40,7 +69,7 @@ export function requestedDelay(thrown: unknown): number | undefined {
 
 function mark(thrown: unknown, symbol: symbol): unknown {
   try {
-    return thrown instanceof Object ? Reflect.get(thrown, symbol) : undefined;
+    return typeof thrown === "object" && thrown !== null ? Reflect.get(thrown, symbol) : undefined;
   } catch {
     return undefined; // A revoked proxy.
   }

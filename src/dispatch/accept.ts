@@ -4,7 +4,7 @@ import { checkPayload, checkSchema } from "../decode/check-payload.js";
 import type { Decoded } from "../decode/decoder.js";
 import { listIssues, Refusal } from "../decode/refusal.js";
 import type { ConversionDefinition } from "../define/checks.js";
-import { isRetryLater } from "../define/errors.js";
+import { deferralOf, isRetryLater } from "../define/errors.js";
 import { type Objection, objections } from "../define/spec.js";
 import type { Route } from "../registry/route.js";
 import type { Run } from "./run.js";
@@ -32,7 +32,7 @@ function check(run: Run, { type, value, id }: Decoded): MaybeAsync<Route> {
 function follow(run: Run, route: Route, payload: unknown): MaybeAsync<Route> {
   run.route = route;
   run.payload = payload;
-  const valid = route.validators.length === 0 ? route : validate(run, route);
+  const valid = route.validators.length === 0 || isPastValidation(run, route) ? route : validate(run, route);
   const { conversion } = route;
   return conversion ? andThen(valid, () => convert(run, route, conversion)) : valid;
 }
@@ -41,9 +41,9 @@ async function convert(run: Run, from: Route, { to, convert: fn }: ConversionDef
   const conversion = `The conversion from ${from.type.name} to ${to.name}`;
   let payload: unknown;
   try {
-    payload = await checkSchema(to, await fn(run.payload, run.enter("")));
+    payload = await checkSchema(to, await fn(run.payload, run.enter()));
   } catch (error) {
-    if (isRetryLater(error)) throw error;
+    if (isRetryLater(error) || deferralOf(error)) throw error;
     if (error instanceof Refusal) {
       const { issues } = error;
       throw new Refusal("invalid", `${conversion} gave an invalid payload: ${listIssues(issues)}`, {
@@ -57,8 +57,26 @@ async function convert(run: Run, from: Route, { to, convert: fn }: ConversionDef
   return follow(run, run.registry.route(to), payload);
 }
 
+/**
+ * A validator may read state that the message's own handler has changed, as in "the order is not paid yet".
+ * Asking it again would turn the retry of a listener into an invalid message.
+ */
+function isPastValidation({ ledger, registry, record, arrival }: Run, route: Route): boolean {
+  if (ledger.fresh) return false;
+  const { replay } = record;
+  const isEdited = replay?.originalBody !== undefined || replay?.originalBodyBase64 !== undefined;
+  const hasReachedSteps = arrival.progress?.failures.some(({ step }) => step !== null) === true;
+  if (isEdited && replay.validated !== true && !hasReachedSteps) return false;
+  let last = route;
+  while (last.conversion) last = registry.route(last.conversion.to);
+  const { completed } = ledger;
+  return last.chain.length === 0
+    ? completed.length > 0
+    : last.chain.some(({ name }) => completed.includes(name));
+}
+
 function validate(run: Run, route: Route): MaybeAsync<Route> {
-  const ctx = run.enter("");
+  const ctx = run.enter();
   const verdicts: MaybeAsync<readonly Objection[]>[] = [];
   for (const spec of route.validators) {
     try {

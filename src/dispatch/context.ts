@@ -3,26 +3,32 @@ import { ignore } from "../base/maybe-async.js";
 import type { Context } from "../define/context.js";
 import { isDefinition } from "../define/definition.js";
 import { isAnyMessage, lineage } from "../define/message.js";
-import type { ComputedToken, ServiceToken, Token } from "../define/tokens.js";
+import type { ComputedToken, DatabaseToken, ServiceToken, Token } from "../define/tokens.js";
 import { headersAsText, toText } from "../records/record.js";
-import { PendingSends } from "../sending/pending-sends.js";
+import type { Step } from "../registry/route.js";
+import { type Addressed, PendingSends } from "../sending/pending-sends.js";
 import type { Run } from "./run.js";
 
+const NOT_IN_HANDLE =
+  "ctx.send works only while a step's handle is running: not in canHandle or a validator, nor after it returned.";
+
 /**
- * The `ctx` of one step. Whatever costs anything is made on first use, and the functions come from getters
- * so that they can be destructured.
+ * The `ctx` of one step, and the pipeline's state for that step. Whatever costs anything is made on first use,
+ * and the functions come from getters so that they can be destructured.
  */
 export class StepContext implements Context {
   readonly step: string;
   readonly #run: Run;
-  #log: Logger | undefined;
-  #controller: AbortController | undefined;
-  #sends: PendingSends | undefined;
-  #maySend = false;
+  readonly #step: Step | undefined;
+  #phase: "asking" | "handling" | "over" = "asking";
+  /** Most contexts only see `canHandle` say no, so all that they do not need is kept apart. */
+  #lazy: LazyState | undefined;
+  #isTaken = false;
 
-  constructor(run: Run, step: string) {
+  constructor(run: Run, step: Step | undefined) {
     this.#run = run;
-    this.step = step;
+    this.#step = step;
+    this.step = step?.name ?? "";
   }
 
   get id(): string {
@@ -51,15 +57,15 @@ export class StepContext implements Context {
   }
 
   get log(): Logger {
-    if (this.#log) return this.#log;
+    if (this.#state.log) return this.#state.log;
     const { id: messageId, type, step, attempt, queue } = this;
     const { log, guardLog } = this.#run.deps;
     const child = log.child({ queue, messageId, type, step, attempt });
-    return (this.#log = guardLog?.(child, this.#run) ?? child);
+    return (this.#state.log = guardLog?.(child, this.#run) ?? child);
   }
 
   get signal(): AbortSignal {
-    return (this.#controller ??= new AbortController()).signal;
+    return (this.#state.controller ??= new AbortController()).signal;
   }
 
   get get(): Context["get"] {
@@ -73,39 +79,145 @@ export class StepContext implements Context {
 
   get send(): Context["send"] {
     return (type, input, options) => {
-      if (!this.#maySend) {
-        throw new Error(
-          "ctx.send works only while a step's handle is running: not in canHandle or a validator, nor after it returned.",
-        );
-      }
-      return (this.#sends ??= new PendingSends(this, this.#run.registry.settings.limits)).add(
-        type,
-        input,
-        options,
-      );
+      if (this.#phase === "handling") return this.#pendingSends().add(type, input, options);
+      if (this.#phase === "asking") throw new Error(NOT_IN_HANDLE);
+      // This comes from a timer or a forgotten promise, where a throw would end the process.
+      this.log.error(`A message was not sent. ${NOT_IN_HANDLE}`);
+      const refusal = Promise.reject(new Error(NOT_IN_HANDLE));
+      refusal.catch(ignore);
+      return refusal;
     };
   }
 
-  abort(reason: Error): void {
-    (this.#controller ??= new AbortController()).abort(reason);
+  // The rest is for the pipeline.
+
+  get run(): Run {
+    return this.#run;
   }
 
-  openSends(): void {
-    this.#maySend = true;
+  /** The step's `canHandle` has said yes, or it has none. */
+  get isTaken(): boolean {
+    return this.#isTaken;
+  }
+
+  set isTaken(value: boolean) {
+    this.#isTaken = value;
+  }
+
+  get throttleKey(): string | null {
+    return this.#lazy?.throttleKey ?? null;
+  }
+
+  set throttleKey(key: string | null) {
+    this.#state.throttleKey = key;
+  }
+
+  /** The open transaction of the step's database, as its library gave it. */
+  get transaction(): unknown {
+    return this.#lazy?.transaction;
+  }
+
+  set transaction(transaction: unknown) {
+    this.#state.transaction = transaction;
   }
 
   get sends(): PendingSends | undefined {
-    return this.#sends;
+    return this.#lazy?.sends;
   }
 
-  closeSends(): void {
-    this.#maySend = false;
+  get hasSends(): boolean {
+    return this.#lazy?.sends !== undefined && this.#lazy.sends.size > 0;
+  }
+
+  /** When the step's time-out began anew, after a wait that is not the step's own. */
+  get excusedUntil(): number | undefined {
+    return this.#lazy?.excusedUntil;
+  }
+
+  /** `ctx.send` works from here on. */
+  open(): void {
+    this.#phase = "handling";
+  }
+
+  /** For a call that has returned. Throws if that return cannot be trusted. */
+  close(): void {
+    this.#phase = "over";
+    // Code that sees its signal aborted may return early, so its return proves nothing.
+    if (this.#run.aborted) throw this.#run.aborted;
+    if (this.#lazy?.doom) throw this.#lazy.doom.error;
+  }
+
+  end(): void {
+    this.#phase = "over";
+  }
+
+  abort(reason: Error): void {
+    (this.#state.controller ??= new AbortController()).abort(reason);
+    this.#state.fork?.abort(reason);
+  }
+
+  throwIfAborted(): void {
+    if (this.#run.aborted) throw this.#run.aborted;
+    this.#lazy?.controller?.signal.throwIfAborted();
+  }
+
+  /** Makes `error` the step's result, even if a middleware swallows it. */
+  doom(error: unknown): unknown {
+    this.#state.doom ??= { error };
+    return error;
+  }
+
+  /** Stops the step's time-out while it waits for postroom itself. */
+  async excuse<T>(wait: Promise<T>): Promise<T> {
+    this.#state.excusedUntil = Infinity;
+    try {
+      return await wait;
+    } finally {
+      this.#state.excusedUntil = performance.now();
+    }
+  }
+
+  /** The messages sent so far. An async schema or codec is user code too, so the time-out applies. */
+  checkSends(): Promise<Addressed[]> {
+    return this.#run.deps.watchdog.watch(this.#pendingSends().contents(), this.#timeout, this);
+  }
+
+  /** The same, and they are not given again. */
+  async takeSends(): Promise<Addressed[]> {
+    const messages = await this.checkSends();
+    this.#pendingSends().clear();
+    return messages;
+  }
+
+  /** A `ctx` for one call of a batch. A call that fails or hangs then leaves no aborted signal and no sends. */
+  fork(): StepContext {
+    const fork = (this.#state.fork = new StepContext(this.#run, this.#step));
+    if (this.sends) fork.#pendingSends().adopt(this.sends, false);
+    return fork;
+  }
+
+  /** Takes over the sends of a fork whose call succeeded. */
+  adopt(fork: StepContext): void {
+    if (fork.sends) this.#pendingSends().adopt(fork.sends, true);
+  }
+
+  get #state(): LazyState {
+    return (this.#lazy ??= {});
+  }
+
+  get #timeout(): number {
+    return this.#step?.timeout ?? this.#run.registry.settings.timeout;
+  }
+
+  #pendingSends(): PendingSends {
+    return (this.#state.sends ??= new PendingSends(this, this.#run.registry.settings.limits));
   }
 
   #valueOf(token: Token): unknown {
     const run = this.#run;
     if (run.values?.has(token)) return run.values.get(token);
-    if (isService(token)) return run.deps.services.get(token);
+    if (isService(token)) return run.deps.services.get(token, this.#timeout);
+    if (isDatabase(token)) return this.#transactionOf(token);
     if (!isComputed(token)) {
       throw new Error(
         isDefinition(token)
@@ -126,6 +238,30 @@ export class StepContext implements Context {
     (run.values ??= new Map()).set(token, value);
     return value;
   }
+
+  #transactionOf({ name, site }: DatabaseToken): unknown {
+    const isOwn = this.#step?.transaction?.name === name;
+    if (isOwn && this.transaction !== undefined) return this.transaction;
+    throw new Error(
+      `ctx.get of the database "${name}" (${site}) works only in the handle of a step that names it as its ` +
+        "transaction. To query outside a transaction, use a service.",
+    );
+  }
+}
+
+interface LazyState {
+  log?: Logger;
+  controller?: AbortController;
+  sends?: PendingSends;
+  throttleKey?: string | null;
+  transaction?: unknown;
+  excusedUntil?: number;
+  doom?: { readonly error: unknown };
+  fork?: StepContext;
+}
+
+function isDatabase(token: unknown): token is DatabaseToken {
+  return isDefinition(token) && token.kind === "database";
 }
 
 function isService(token: unknown): token is ServiceToken {

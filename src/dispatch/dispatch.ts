@@ -1,9 +1,11 @@
+import { inOwnContext } from "../base/async-context.js";
 import { isThenable, type MaybeAsync } from "../base/maybe-async.js";
 import { Refusal } from "../decode/refusal.js";
+import type { Route, RuleSteps, Step } from "../registry/route.js";
 import type { CompiledGroup } from "../rules/group.js";
 import { accept } from "./accept.js";
+import { resultOfError, type StepResult } from "./ledger.js";
 import { conclude, type Outcome, refused } from "./outcome.js";
-import type { Route, RuleSteps, Step } from "../registry/route.js";
 import type { Run } from "./run.js";
 import { offer } from "./step.js";
 
@@ -27,45 +29,78 @@ export function dispatch(run: Run): MaybeAsync<Outcome> {
 
 function notAccepted(run: Run, error: unknown): Outcome {
   if (error instanceof Refusal && !run.aborted) return refused(run, error);
-  run.ledger.fail(null, error, run.registry.settings.retry, false);
+  failOutsideSteps(run, error);
   return conclude(run, false);
 }
 
-/** The chain, then listeners and rules. */
+/** Records a throw of code that is no step's, such as a validator. */
+export function failOutsideSteps({ ledger, registry, aborted }: Run, error: unknown): void {
+  const subject = { name: null, retry: registry.settings.retry };
+  if (!aborted) ledger.record(subject, resultOfError(ledger, subject, error), false);
+}
+
 function runSteps(run: Run, route: Route): MaybeAsync<Outcome> {
-  const taken = askChain(run, handlersToAsk(run, route), 0);
-  if (route.beside.length > 0) return runBeside(run, route, taken);
-  return typeof taken === "boolean" ? conclude(run, taken) : taken.then((answer) => conclude(run, answer));
+  if (route.beside.length > 0) return runWithListeners(run, route);
+  const result = askChain(run, handlersToAsk(run, route), 0);
+  return isThenable(result) ? result.then((ended) => finish(run, route, ended)) : finish(run, route, result);
 }
 
-/** Whether a handler took the message. */
-function askChain(run: Run, chain: readonly Step[], from: number): MaybeAsync<boolean> {
+/** The result of the handler that took the message, or undefined if none did. */
+function askChain(run: Run, chain: readonly Step[], from: number): MaybeAsync<StepResult | undefined> {
   for (let at = from, handler = chain[at]; handler; handler = chain[++at]) {
-    const answer = offer(run, handler);
-    if (answer === false) continue;
-    return answer === true || at === chain.length - 1 ? answer : askRest(run, chain, at + 1, answer);
-  }
-  return false;
-}
-
-function askRest(
-  run: Run,
-  chain: readonly Step[],
-  from: number,
-  answer: PromiseLike<boolean>,
-): PromiseLike<boolean> {
-  return answer.then((taken) => taken || askChain(run, chain, from));
-}
-
-async function runBeside(run: Run, route: Route, chain: MaybeAsync<boolean>): Promise<Outcome> {
-  const taken = typeof chain === "boolean" ? chain : await chain;
-  for (const entry of route.beside) {
-    for (const step of entry.kind === "rules" ? rulesOrNone(run, entry) : [entry]) {
-      const answer = offer(run, step);
-      if (typeof answer !== "boolean") await answer;
+    const result = offer(run, handler);
+    if (!isThenable(result)) {
+      if (result.kind === "declined") continue;
+      return result;
     }
+    if (at === chain.length - 1) return result;
+    const next = at + 1;
+    return result.then((ended) => (ended.kind === "declined" ? askChain(run, chain, next) : ended));
   }
-  return conclude(run, taken);
+  return undefined;
+}
+
+/** The chain, then listeners and rules, each in a scope of its own. */
+async function runWithListeners(run: Run, route: Route): Promise<Outcome> {
+  // Rules are matched first, so that a step which changes the payload cannot decide whether they run.
+  const steps = route.beside.flatMap((entry) => (entry.kind === "rules" ? rulesOrNone(run, entry) : entry));
+  const asked = inOwnContext(() => askChain(run, handlersToAsk(run, route), 0));
+  const chain = isThenable(asked) ? await asked : asked;
+  for (const step of steps) {
+    const result = inOwnContext(() => offer(run, step));
+    if (isThenable(result)) await result;
+  }
+  return finish(run, route, chain);
+}
+
+function finish(run: Run, route: Route, chain: StepResult | undefined): MaybeAsync<Outcome> {
+  const { waits, delay } = run.ledger;
+  // A message that goes back to the queue for one step waits there for the others too.
+  if (waits?.size && delay === undefined && !run.aborted && run.slot.canPark) return park(run, route, chain);
+  return conclude(run, chain !== undefined && chain.kind !== "declined");
+}
+
+/** Waits with no slot until a breaker or a throttle wakes a step, and offers the message to that step again. */
+async function park(run: Run, route: Route, chainBefore: StepResult | undefined): Promise<Outcome> {
+  const { ledger } = run;
+  const waiting = [...(ledger.waits ?? [])];
+  const woken = new Promise<void>((resolve) => {
+    run.onAbort = resolve;
+    for (const [, { ticket }] of waiting) {
+      if (ticket) ticket.onWake = resolve;
+      if (ticket?.isAwake) resolve();
+    }
+  });
+  await run.slot.park("admission", woken);
+
+  let chain = chainBefore;
+  for (const [step, { ticket }] of waiting) {
+    if (!ticket?.isAwake) continue;
+    const at = route.chain.indexOf(step);
+    if (at < 0) await inOwnContext(() => offer(run, step));
+    else chain = await inOwnContext(() => askChain(run, route.chain, at));
+  }
+  return finish(run, route, chain);
 }
 
 /** A message stays with the handler that took it. A replay remembers only one that completed. */
@@ -75,19 +110,20 @@ export function handlersToAsk({ ledger }: Run, { chain }: Route): readonly Step[
   return owner ? [owner] : chain;
 }
 
-export function rulesToRun({ ledger, payload, route }: Run, { group, steps }: RuleSteps): Step[] {
+/** The rules of a group that match, and those that took the message before, whether or not they still match. */
+export function rulesToRun({ ledger, payload, route }: Run, { group, steps, byName }: RuleSteps): Step[] {
+  const taken = ledger.fresh ? [] : ledger.taken.flatMap((name) => byName.get(name) ?? []);
   // Under "first" a message gets one rule, even if a reload has since put another before it.
   if (group.match === "first" && !ledger.fresh) {
+    if (taken.length > 0) return taken;
     const finished = [...ledger.completed, ...ledger.givenUp().map(({ step }) => step ?? "")];
     // By its name, since the rule may be gone by now; but another step's name may begin the same way.
     const isOwn = (step: string): boolean =>
       step.startsWith(`${group.name}/`) && !isElsewhere(step, group, route);
     if (finished.some(isOwn)) return [];
   }
-  return group
-    .matching(payload)
-    .map((rule) => steps.get(rule))
-    .filter((step) => step !== undefined);
+  const matching = group.matching(payload).flatMap((rule) => steps.get(rule) ?? []);
+  return taken.length === 0 ? matching : [...new Set([...taken, ...matching])];
 }
 
 /** A group that cannot be matched, as when a `$regex` runs out of time, must not stop the other steps. */
@@ -95,18 +131,13 @@ function rulesOrNone(run: Run, rules: RuleSteps): Step[] {
   try {
     return rulesToRun(run, rules);
   } catch (cause) {
-    const error = new Error(`The rule group "${rules.group.name}" could not be matched`, { cause });
-    run.ledger.fail(null, error, run.registry.settings.retry, false);
+    failOutsideSteps(run, new Error(`The rule group "${rules.group.name}" could not be matched`, { cause }));
     return [];
   }
 }
 
 function isElsewhere(step: string, group: CompiledGroup, route: Route | undefined): boolean {
   return [...(route?.chain ?? []), ...(route?.beside ?? [])].some((entry) =>
-    entry.kind === "rules"
-      ? entry.group !== group &&
-        step.startsWith(`${entry.group.name}/`) &&
-        entry.group.rules.some((rule) => rule.step === step)
-      : entry.name === step,
+    entry.kind === "rules" ? entry.group !== group && entry.byName.has(step) : entry.name === step,
   );
 }

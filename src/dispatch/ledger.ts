@@ -1,11 +1,26 @@
 import { backOff } from "../base/back-off.js";
 import { describeError, type ErrorInfo } from "../base/describe-error.js";
-import { isPermanent, requestedDelay } from "../define/errors.js";
+import { deferralOf, isPermanent, requestedDelay } from "../define/errors.js";
 import type { Failure } from "../records/letter.js";
 import type { Progress, StepProgress } from "../records/progress.js";
 import type { ReplayInfo } from "../records/record.js";
-import { withoutOwnFrames } from "./own-frames.js";
 import type { RetryPolicy } from "../registry/retry.js";
+import type { Step } from "../registry/route.js";
+import { withoutOwnFrames } from "./own-frames.js";
+import { MustWait, type Ticket, type Wait } from "./waiting.js";
+
+/** How the offer of a message to a step ends. */
+export type StepResult =
+  | { readonly kind: "declined" }
+  | { readonly kind: "completed" }
+  | { readonly kind: "failed"; readonly error: unknown }
+  | Wait;
+
+export const DECLINED: StepResult = { kind: "declined" };
+export const COMPLETED: StepResult = { kind: "completed" };
+
+/** A step, or with a null name the code before any step, such as a validator. */
+type Subject = Step | { readonly name: null; readonly retry: RetryPolicy };
 
 /** Something that failed in this delivery. */
 export interface StepFailure {
@@ -22,90 +37,166 @@ const NOT_KEPT: ErrorInfo = {
   stack: "",
 };
 
-/** Which steps of a message have completed or failed, in earlier deliveries and in this one. */
+/** A throw is a failure, unless it asks for a wait that the step may still have. */
+export function resultOfError(ledger: Ledger, { name, retry }: Subject, error: unknown): StepResult {
+  const wait = MustWait.waitIn(error);
+  if (wait) return wait;
+  const deferral = deferralOf(error);
+  if (!deferral || ledger.deferredFor(name) >= retry.maxDeferral) return { kind: "failed", error };
+  return { kind: "wait", delay: deferral.delay ?? backOff(retry, 1), isDeferral: true };
+}
+
+/** What each step of a message has ended in, in earlier deliveries and in this one. */
 export class Ledger {
-  /** Nothing has happened to the message before, so there is nothing to look up. */
+  /** Nothing has happened to the message before this delivery. */
   readonly fresh: boolean;
   readonly attempt: number;
   newFailures: readonly StepFailure[] = NONE;
-  /** Set if some step is to run again: the longest delay that any of them needs. */
+  /** Set if the message must go back to its queue: the longest delay that any step needs. */
   delay: number | undefined;
+  /** The steps that wait with a ticket, for which the message can be parked. */
+  waits: Map<Step, Wait> | undefined;
+  /** A step was kept from running, as by a breaker or a throttle. */
+  wasHeldBack = false;
 
-  readonly #before: Progress | undefined;
+  readonly #crashes: number | undefined;
   readonly #completedBefore: ReadonlySet<string> | undefined;
   #completedNow: string[] | undefined;
-  #failures: Map<string | null, StepProgress> | undefined;
+  /** The steps that have failed or waited, and have not completed since. */
+  #open: Map<string | null, StepProgress> | undefined;
 
   constructor(progress: Progress | undefined, replay: ReplayInfo | undefined) {
     this.fresh = progress === undefined && replay === undefined;
     this.attempt = (progress?.attempts ?? 0) + 1;
-    this.#before = progress;
     if (this.fresh) return;
+    this.#crashes = progress?.crashes;
     this.#completedBefore = new Set([...(replay?.completed ?? NONE), ...(progress?.completed ?? NONE)]);
-    this.#failures = new Map(progress?.failures.map((failure) => [failure.step, failure]));
+    this.#open = new Map(progress?.failures.map((failure) => [failure.step, failure]));
   }
 
   get completed(): string[] {
     return [...(this.#completedBefore ?? NONE), ...(this.#completedNow ?? NONE)];
   }
 
-  /** It completed or gave up in an earlier delivery. */
+  /** The steps that took the message and are to run again. */
+  get taken(): string[] {
+    return [...(this.#open?.values() ?? NONE)].flatMap(({ step, taken }) => (taken ? (step ?? []) : []));
+  }
+
+  /** It completed in an earlier delivery, or has given up. */
   isFinished(step: string): boolean {
-    return this.#completedBefore?.has(step) === true || this.#failures?.get(step)?.gaveUp !== undefined;
+    return this.#completedBefore?.has(step) === true || this.#open?.get(step)?.gaveUp !== undefined;
   }
 
-  /** It said yes in an earlier delivery, and is not asked again. */
+  /** Its `canHandle` has said yes, and is not asked again. */
   isTaken(step: string): boolean {
-    return this.#failures?.get(step)?.taken === true;
+    return this.#open?.get(step)?.taken === true;
   }
 
-  complete(step: string): void {
-    if (this.#completedNow) this.#completedNow.push(step);
-    else this.#completedNow = [step];
-    this.#failures?.delete(step);
+  isReserved(step: string, throttle: string): boolean {
+    return this.#open?.get(step)?.throttle === throttle;
   }
 
-  /** Spends one of the step's attempts. `taken` is false if its `canHandle` was what threw. */
-  fail(step: string | null, thrown: unknown, policy: RetryPolicy, taken: boolean): void {
-    const failures = (this.#failures ??= new Map<string | null, StepProgress>());
-    const attempts = (failures.get(step)?.attempts ?? 0) + 1;
-    const error = withoutOwnFrames(describeError(thrown));
-    this.newFailures = [...this.newFailures, { step, error }];
-    const gaveUp = isPermanent(thrown) ? "rejected" : attempts >= policy.attempts ? "failed" : undefined;
-    failures.set(
-      step,
-      gaveUp ? { step, attempts, gaveUp, error } : { step, attempts, ...(taken && { taken }) },
-    );
-    if (!gaveUp) this.postpone(requestedDelay(thrown) ?? backOff(policy, attempts));
+  isLastAttempt({ name, retry }: Subject): boolean {
+    return (this.#open?.get(name)?.attempts ?? 0) + 1 >= retry.attempts;
   }
 
-  /** Asks for another delivery, at no cost in attempts. */
-  postpone(delay: number): void {
-    this.delay = Math.ceil(Math.max(this.delay ?? 0, delay));
+  /** Milliseconds since the step first deferred. */
+  deferredFor(step: string | null): number {
+    const now = Date.now();
+    return now - (this.#open?.get(step)?.deferringSince ?? now);
+  }
+
+  ticketOf(step: Step): Ticket | undefined {
+    return this.waits?.get(step)?.ticket;
+  }
+
+  /** `isTaken` is false if the step's `canHandle` has not said yes. */
+  record(subject: Subject, result: StepResult, isTaken: boolean): void {
+    if (this.waits && subject.name !== null) {
+      const earlier = this.ticketOf(subject);
+      if (result.kind !== "wait" || result.ticket !== earlier) earlier?.leave();
+      this.waits.delete(subject);
+    }
+    if (result.kind === "failed") {
+      this.#fail(subject, result.error, isTaken);
+    } else if (result.kind === "wait") {
+      this.#wait(subject, result, isTaken);
+    } else {
+      this.#open?.delete(subject.name);
+      if (result.kind === "declined" || subject.name === null) return;
+      if (this.#completedNow) this.#completedNow.push(subject.name);
+      else this.#completedNow = [subject.name];
+    }
+  }
+
+  /** Gives up the places of the waiting steps. With `isHandBack` their delays are dropped too. */
+  endWaits(isHandBack: boolean): void {
+    for (const { ticket, delay } of this.waits?.values() ?? NONE) {
+      ticket?.leave();
+      this.#postpone(isHandBack ? 0 : delay);
+    }
+    this.waits = undefined;
   }
 
   /** The steps that may not try again. */
   givenUp(): readonly Failure[] {
-    if (!this.#failures) return NONE;
-    return [...this.#failures.values()].flatMap(({ step, gaveUp, error = NOT_KEPT, attempts }) =>
+    if (!this.#open) return NONE;
+    return [...this.#open.values()].flatMap(({ step, gaveUp, error = NOT_KEPT, attempts }) =>
       gaveUp ? [{ step, reason: gaveUp, error, attempts }] : [],
     );
   }
 
-  /** What the next attempt must know. */
+  /** What the next delivery must know. It holds every recorded result, however this one ends. */
   progress(): Progress {
-    const attempts = this.newFailures.length > 0 ? this.attempt : this.attempt - 1;
-    return this.#progress(attempts, [...(this.#failures?.values() ?? NONE)]);
+    return {
+      attempts: this.newFailures.length > 0 ? this.attempt : this.attempt - 1,
+      completed: this.completed,
+      failures: [...(this.#open?.values() ?? NONE)],
+      ...(this.#crashes !== undefined && { crashes: this.#crashes }),
+    };
   }
 
-  /** For a delivery that was cut short: what completed counts, and what failed does not. */
-  progressAtNoCost(): Progress {
-    const failures = this.#before?.failures.filter(({ step }) => this.#failures?.has(step)) ?? NONE;
-    return this.#progress(this.attempt - 1, failures);
+  /** Spends one of the step's attempts. */
+  #fail({ name: step, retry }: Subject, thrown: unknown, isTaken: boolean): void {
+    const { attempts: before = 0, deferringSince } = this.#open?.get(step) ?? {};
+    const attempts = before + 1;
+    const error = withoutOwnFrames(describeError(thrown));
+    this.newFailures = [...this.newFailures, { step, error }];
+    const gaveUp = isPermanent(thrown) ? "rejected" : attempts >= retry.attempts ? "failed" : undefined;
+    if (gaveUp) {
+      this.#note({ step, attempts, gaveUp, error });
+      return;
+    }
+    this.#note({
+      step,
+      attempts,
+      ...(isTaken && { taken: true }),
+      ...(deferringSince && { deferringSince }),
+    });
+    this.#postpone(requestedDelay(thrown) ?? deferralOf(thrown)?.delay ?? backOff(retry, attempts));
   }
 
-  #progress(attempts: number, failures: readonly StepProgress[]): Progress {
-    const crashes = this.#before?.crashes;
-    return { attempts, completed: this.completed, failures, ...(crashes !== undefined && { crashes }) };
+  #wait(subject: Subject, wait: Wait, isTaken: boolean): void {
+    const before = this.#open?.get(subject.name);
+    this.wasHeldBack ||= !wait.isDeferral;
+    const deferringSince = before?.deferringSince ?? (wait.isDeferral && Date.now());
+    this.#note({
+      step: subject.name,
+      attempts: before?.attempts ?? 0,
+      ...(isTaken && { taken: true }),
+      ...(wait.throttle !== undefined && { throttle: wait.throttle }),
+      ...(deferringSince && { deferringSince }),
+    });
+    if (wait.ticket && subject.name !== null) (this.waits ??= new Map()).set(subject, wait);
+    else this.#postpone(wait.delay);
+  }
+
+  #note(progress: StepProgress): void {
+    (this.#open ??= new Map()).set(progress.step, progress);
+  }
+
+  #postpone(delay: number): void {
+    this.delay = Math.ceil(Math.max(this.delay ?? 0, delay));
   }
 }

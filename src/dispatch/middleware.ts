@@ -1,3 +1,4 @@
+import { ignore } from "../base/maybe-async.js";
 import type { MiddlewareDefinition } from "../define/steps.js";
 import type { StepContext } from "./context.js";
 
@@ -35,7 +36,9 @@ export function throughMiddleware(
     if (!layer) return handleOnce(ctx, handle);
 
     const calls: Call[] = [];
+    let hasReturned = false;
     const next = (): Promise<void> => {
+      if (hasReturned) return refuseLateCall(layer, ctx);
       const call = Call.of(from(at + 1));
       calls.push(call);
       return call;
@@ -43,12 +46,17 @@ export function throughMiddleware(
     try {
       await layer.wrap(ctx, next);
     } catch (error) {
+      hasReturned = true;
       // The step must not outlive its attempt, or it would overlap the next message with its key.
       await Promise.allSettled(calls);
       throw error;
     }
+    hasReturned = true;
+    if (calls.length === 0) warnOfSkip(layer, ctx);
     // A middleware that forgot to await `next` must not let a step that runs on, or has failed, count as done.
-    for (const call of calls.filter(({ seen, ended }) => !seen || !ended)) await call;
+    const unobserved = calls.filter(({ seen, ended }) => !seen || !ended);
+    await Promise.allSettled(unobserved);
+    await Promise.all(unobserved);
   };
   return from(0);
 }
@@ -60,6 +68,32 @@ async function handleOnce(ctx: StepContext, handle: () => unknown): Promise<void
     await handle();
   } catch (error) {
     ctx.sends?.truncate(sentBefore);
+    // The writes of the failed call are still in the transaction, so it must not commit.
+    if (ctx.transaction !== undefined) ctx.doom(error);
     throw error;
   }
+}
+
+/** The step has been recorded by now, so running it would hide its error and break its key's order. */
+function refuseLateCall({ site }: MiddlewareDefinition, ctx: StepContext): Promise<never> {
+  const error = new Error(
+    `The middleware at ${site} called next() after it had returned, so the step "${ctx.step}" did not run. ` +
+      "Return a promise that settles only after next() has.",
+  );
+  ctx.log.error(error.message);
+  const refusal = Promise.reject(error);
+  refusal.catch(ignore);
+  return refusal;
+}
+
+const warned = new WeakSet<MiddlewareDefinition>();
+
+/** Skipping is allowed, as for a filter of duplicates, but a forgotten `next()` looks just the same. */
+function warnOfSkip(layer: MiddlewareDefinition, ctx: StepContext): void {
+  if (warned.has(layer)) return;
+  warned.add(layer);
+  ctx.log.warn(
+    `The middleware at ${layer.site} returned without calling next(), so the step "${ctx.step}" counts as ` +
+      "completed though it did not run. This is logged once.",
+  );
 }

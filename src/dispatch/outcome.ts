@@ -25,8 +25,10 @@ const DONE: Outcome = { kind: "done" };
 /** The outcome once every step has had its turn. `taken` says whether the chain had a taker. */
 export function conclude(run: Run, taken: boolean): Outcome {
   const { ledger, route } = run;
-  if (run.aborted) return { kind: "retry", delay: 0, progress: ledger.progressAtNoCost() };
-  if (ledger.delay !== undefined) return { kind: "retry", delay: ledger.delay, progress: ledger.progress() };
+  if (ledger.waits) ledger.endWaits(run.aborted !== undefined);
+  if (run.aborted || ledger.delay !== undefined) {
+    return { kind: "retry", delay: ledger.delay ?? 0, progress: ledger.progress() };
+  }
 
   const failures = ledger.givenUp();
   const [first] = failures;

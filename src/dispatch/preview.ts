@@ -2,7 +2,7 @@ import { errorMessage } from "../base/describe-error.js";
 import { Refusal } from "../decode/refusal.js";
 import { isSpec, objections } from "../define/spec.js";
 import { accept } from "./accept.js";
-import { handlersToAsk, rulesToRun } from "./dispatch.js";
+import { failOutsideSteps, handlersToAsk, rulesToRun } from "./dispatch.js";
 import { conclude, type Outcome, refused } from "./outcome.js";
 import type { Route, RuleSteps, Step } from "../registry/route.js";
 import type { Run } from "./run.js";
@@ -13,6 +13,10 @@ export interface StepPreview {
   readonly runs: boolean;
   /** Why it would not run. */
   readonly why?: string;
+  /** For a step that would run: the throttle that it would wait for, its batch size, and its database. */
+  readonly throttle?: string;
+  readonly batch?: number;
+  readonly transaction?: string;
 }
 
 export interface Preview {
@@ -37,7 +41,7 @@ export async function preview(run: Run, everyRule = false): Promise<Preview> {
     }
   } catch (error) {
     if (error instanceof Refusal) return { outcome: refused(run, error), steps };
-    run.ledger.fail(null, error, run.registry.settings.retry, false);
+    failOutsideSteps(run, error);
   }
   return { outcome: conclude(run, taken), steps };
 }
@@ -62,16 +66,16 @@ async function ask(run: Run, step: Step): Promise<{ preview: StepPreview; declin
   try {
     const why = await run.watch(whyNot(run, step));
     if (why !== undefined) return { preview: skipped(step, why), declined: true };
-    return { preview: { step: step.name, kind: step.kind, runs: true }, declined: false };
+    return { preview: running(step), declined: false };
   } catch (error) {
-    run.ledger.fail(step.name, error, step.retry, false);
+    run.ledger.record(step, { kind: "failed", error }, false);
     return { preview: skipped(step, `canHandle threw: ${errorMessage(error)}`), declined: false };
   }
 }
 
 async function whyNot(run: Run, step: Step): Promise<string | undefined> {
   const { canHandle } = step.definition;
-  const ctx = run.enter(step.name);
+  const ctx = run.enter(step);
   if (!canHandle) return undefined;
   if (!isSpec(canHandle)) return (await canHandle(run.payload, ctx)) ? undefined : "canHandle said no";
   const parts = await objections(canHandle, run.payload, ctx);
@@ -80,13 +84,24 @@ async function whyNot(run: Run, step: Step): Promise<string | undefined> {
 }
 
 function previewRules(run: Run, rules: RuleSteps, everyRule: boolean): StepPreview[] {
-  const due = new Set(
-    rulesToRun(run, rules).flatMap(({ name }) => (run.ledger.isFinished(name) ? [] : name)),
-  );
-  if (!everyRule) return [...due].map((step) => ({ step, kind: "rule", runs: true }));
+  const due = rulesToRun(run, rules).filter(({ name }) => !run.ledger.isFinished(name));
+  if (!everyRule) return due.map(running);
+  const byName = new Map(due.map((step) => [step.name, step]));
   return rules.group.explain(run.payload).map(({ rule: { step }, why = COMPLETED }) => {
-    return due.has(step) ? { step, kind: "rule", runs: true } : { step, kind: "rule", runs: false, why };
+    const found = byName.get(step);
+    return found ? running(found) : { step, kind: "rule", runs: false, why };
   });
+}
+
+function running({ name, kind, throttle, batch, transaction }: Step): StepPreview {
+  return {
+    step: name,
+    kind,
+    runs: true,
+    ...(throttle && { throttle: throttle.name }),
+    ...(batch && { batch: batch.size }),
+    ...(transaction && { transaction: transaction.name }),
+  };
 }
 
 const COMPLETED = "it has completed already";

@@ -1,9 +1,22 @@
-import { isThenable } from "../base/maybe-async.js";
-import type { ServiceToken } from "../define/tokens.js";
+import { inCleanContext } from "../base/async-context.js";
+import type { DatabaseToken, ServiceToken } from "../define/tokens.js";
 
-/** The values of one worker's `service` tokens. */
+type Creatable = ServiceToken | DatabaseToken;
+
+/** One call of a token's `create`. */
+interface Creation {
+  readonly token: Creatable;
+  readonly value: unknown;
+  /** From when it counts as hung, if it is still pending. */
+  readonly overdueAt: number;
+  isPending: boolean;
+}
+
+/** The values of one worker's `service` and `database` tokens. */
 export class Services {
-  readonly #made = new Map<ServiceToken, unknown>();
+  readonly #current = new Map<Creatable, Creation>();
+  /** All that must be closed, in the order made. */
+  readonly #made = new Set<Creation>();
   readonly #replacements: ReadonlyMap<string, unknown>;
 
   /** Replacements go by name, since a test may have imported another copy of the token's module. */
@@ -11,26 +24,57 @@ export class Services {
     this.#replacements = replacements;
   }
 
-  get(token: ServiceToken): unknown {
+  /** `timeout` is the caller's. A `create` that has outlasted the time-out of its first caller is made again. */
+  get(token: Creatable, timeout: number): unknown {
     if (this.#replacements.has(token.name)) return this.#replacements.get(token.name);
-    if (this.#made.has(token)) return this.#made.get(token);
-    const value = token.create();
-    this.#made.set(token, value);
-    // Only a real promise: calling `then` on a query builder or a connection can start something.
-    if (value instanceof Promise) value.catch(() => this.#made.delete(token));
-    return value;
+    const current = this.#current.get(token);
+    return current && !isHung(current) ? current.value : this.#create(token, timeout);
   }
 
   /** Closes them, last made first. One that fails does not stop the rest. */
   async close(report: (name: string, error: unknown) => void): Promise<void> {
     const made = [...this.#made].reverse();
     this.#made.clear();
-    for (const [token, value] of made) {
+    this.#current.clear();
+    const close = async ({ token, value }: Creation): Promise<void> => {
       try {
-        if (token.close) await token.close(isThenable(value) ? await value : value);
+        if (token.close) await token.close(await value);
       } catch (error) {
         report(token.name, error);
       }
-    }
+    };
+    // Those that are still being made come last, since they may never end.
+    const pending = made.filter(({ isPending }) => isPending);
+    for (const creation of made) if (!pending.includes(creation)) await close(creation);
+    for (const creation of pending.filter(isHung)) void close(creation);
+    await Promise.all(pending.filter((creation) => !isHung(creation)).map(close));
   }
+
+  #create(token: Creatable, timeout: number): unknown {
+    const overdueAt = performance.now() + timeout;
+    // A pool or a client outlives this message, and its callbacks must not carry the message's context.
+    const value = inCleanContext(() => token.create());
+    // Only a real promise: calling `then` on a query builder or a connection can start something.
+    const creation = { token, value, overdueAt, isPending: value instanceof Promise };
+    this.#current.set(token, creation);
+    this.#made.add(creation);
+    if (!(value instanceof Promise)) return value;
+    value.then(
+      () => {
+        creation.isPending = false;
+        // A create that is merely slower than the time-out must still win in the end.
+        if (this.#made.has(creation) && this.#current.get(token)?.isPending !== false)
+          this.#current.set(token, creation);
+      },
+      () => {
+        this.#made.delete(creation);
+        if (this.#current.get(token) === creation) this.#current.delete(token);
+      },
+    );
+    return value;
+  }
+}
+
+function isHung({ isPending, overdueAt }: Creation): boolean {
+  return isPending && performance.now() >= overdueAt;
 }

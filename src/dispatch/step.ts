@@ -1,130 +1,115 @@
-import { isThenable, type MaybeAsync } from "../base/maybe-async.js";
-import { isPermanent } from "../define/errors.js";
-import type { StepContext } from "./context.js";
-import { throughMiddleware } from "./middleware.js";
-import type { PendingSends } from "../sending/pending-sends.js";
+import { awaited, type Coroutine, isThenable, type MaybeAsync, runCoroutine } from "../base/maybe-async.js";
 import type { Step } from "../registry/route.js";
-import type { Run, DispatchDeps } from "./run.js";
+import type { StepContext } from "./context.js";
+import type { Observation, Permit } from "./deps.js";
+import { COMPLETED, DECLINED, resultOfError, type StepResult } from "./ledger.js";
+import { throughMiddleware } from "./middleware.js";
+import type { Run } from "./run.js";
+import { honorPause, inTransaction, startHandle, throttleKeyOf, throttleRequest } from "./stages.js";
 
 /**
- * Asks a step and, if it says yes, runs it. The result goes in the run's ledger. Returns false only if the
- * step said no, and never throws.
+ * The way of a step: ask, admit, transaction, middleware, handle, publish, record. It never throws, and it
+ * makes no promise unless a stage has to wait.
  */
-export function offer(run: Run, step: Step): MaybeAsync<boolean> {
+export function offer(run: Run, step: Step): MaybeAsync<StepResult> {
   const { ledger } = run;
-  if (run.aborted || (!ledger.fresh && ledger.isFinished(step.name))) return true;
-  const ctx = run.enter(step.name);
-  if (!step.canHandle || (!ledger.fresh && ledger.isTaken(step.name))) return take(run, step, ctx);
-  try {
-    const answer = step.canHandle(run.payload, ctx);
-    if (!answer) return false;
-    return isThenable(answer) ? awaitAnswer(run, step, ctx, answer) : take(run, step, ctx);
-  } catch (error) {
-    return failedToAnswer(run, step, error);
+  if (run.aborted || ledger.isFinished(step.name)) return COMPLETED;
+  const ctx = run.enter(step);
+  let answer: MaybeAsync<boolean> = true;
+  if (step.canHandle && !ledger.isTaken(step.name)) {
+    const wait = run.deps.breaker?.admit(step, run, "canHandle");
+    if (wait) return record(run, step, ctx, wait);
+    try {
+      answer = step.canHandle(run.payload, ctx);
+    } catch (error) {
+      return record(run, step, ctx, resultOfError(run.ledger, step, error));
+    }
   }
+  // Most offers end here, so they are spared the cost of a coroutine.
+  return answer ? runCoroutine(pipeline(run, step, ctx, answer)) : record(run, step, ctx, DECLINED);
 }
 
-function awaitAnswer(run: Run, step: Step, ctx: StepContext, answer: PromiseLike<boolean>): Promise<boolean> {
-  return run.deps.watchdog.watch(answer, step.timeout, ctx).then(
-    (yes) => (yes ? take(run, step, ctx) : false),
-    (error: unknown) => failedToAnswer(run, step, error),
-  );
-}
-
-function failedToAnswer(run: Run, step: Step, error: unknown): true {
-  run.ledger.fail(step.name, error, step.retry, false);
-  return true;
-}
-
-function take(run: Run, step: Step, ctx: StepContext): MaybeAsync<true> {
-  if (run.aborted) return true;
-  const { breaker, observeStep } = run.deps;
-  const wait = breaker?.wait(step, run.id) ?? 0;
-  if (wait > 0) {
-    run.ledger.postpone(wait);
-    return true;
-  }
-  try {
-    if (observeStep) return observed(run, step, ctx, observeStep);
-    const result = call(run, step, ctx);
-    return isThenable(result) ? awaitReturn(run, step, ctx, result) : returned(run, step, ctx);
-  } catch (error) {
-    return failed(run, step, ctx, error);
-  }
-}
-
-/** Middleware and `handle`. */
-function call(run: Run, step: Step, ctx: StepContext): unknown {
-  const { middleware } = run.registry;
-  ctx.openSends();
-  return middleware.length === 0
-    ? step.handle(run.payload, ctx)
-    : throughMiddleware(middleware, ctx, () => step.handle(run.payload, ctx));
-}
-
-/** An observer gets the whole step, with its time-out and its sends, as one promise. */
-function observed(
+function* pipeline(
   run: Run,
   step: Step,
   ctx: StepContext,
-  observe: NonNullable<DispatchDeps["observeStep"]>,
-): Promise<true> {
-  const perform = async (): Promise<void> => {
-    const result = call(run, step, ctx);
-    if (isThenable(result)) await run.deps.watchdog.watch(result, step.timeout, ctx);
-    await finish(run, step, ctx);
-  };
-  return settled(run, step, ctx, observe(step, ctx, perform));
-}
-
-/** One promise for the time-out and all that follows it. */
-function awaitReturn(run: Run, step: Step, ctx: StepContext, result: PromiseLike<unknown>): Promise<true> {
-  return new Promise((resolve) => {
-    const onReturn = (): void => resolve(returned(run, step, ctx));
-    const onThrow = (error: unknown): void => resolve(failed(run, step, ctx, error));
-    run.deps.watchdog.follow(result, step.timeout, ctx, onReturn, onThrow);
-  });
-}
-
-function returned(run: Run, step: Step, ctx: StepContext): MaybeAsync<true> {
+  answer: MaybeAsync<boolean>,
+): Coroutine<StepResult> {
+  const { breaker, throttles, watchdog } = run.deps;
+  let permit: Permit | undefined;
+  let observation: Observation | undefined;
+  let result: StepResult = COMPLETED;
   try {
-    const sending = finish(run, step, ctx);
-    return sending ? settled(run, step, ctx, sending) : succeeded(run, step);
+    // Ask: an async canHandle has yet to answer.
+    if (isThenable(answer) && !(yield watchdog.watch(answer, step.timeout, ctx))) {
+      return record(run, step, ctx, DECLINED);
+    }
+    ctx.isTaken = true;
+    ctx.throwIfAborted();
+
+    // Admit. A batch is throttled and observed as a whole, inside its items' middleware.
+    const wait = breaker?.admit(step, run, "handle");
+    if (wait) return record(run, step, ctx, wait);
+    if (step.throttle) ctx.throttleKey = yield* awaited(throttleKeyOf(run, step, ctx));
+    if (step.throttle && throttles && !step.batch) {
+      const admission = yield* awaited(throttles.admit(throttleRequest(step.throttle, step, ctx)));
+      if (admission.kind === "wait") return record(run, step, ctx, admission);
+      permit = admission;
+    }
+    if (!step.batch) observation = run.deps.observe?.(step, [run]);
+
+    // Transaction, middleware and handle.
+    const running = observation
+      ? observation.within(() => execute(run, step, ctx, permit))
+      : execute(run, step, ctx, permit);
+    if (running) yield running;
+    ctx.close();
+    permit?.release();
+
+    // Publish. A transaction has stored its sends already.
+    if (ctx.hasSends) yield observation ? observation.within(() => publish(run, ctx)) : publish(run, ctx);
   } catch (error) {
-    return failed(run, step, ctx, error);
+    result = resultOfError(run.ledger, step, error);
+    const pausing = permit && honorPause(permit, error);
+    if (pausing) yield pausing;
+    permit?.release();
   }
+  observation?.end(result);
+  return record(run, step, ctx, result);
 }
 
-function settled(run: Run, step: Step, ctx: StepContext, work: Promise<void>): Promise<true> {
-  return work.then(
-    () => succeeded(run, step),
-    (error: unknown) => failed(run, step, ctx, error),
-  );
+function execute(run: Run, step: Step, ctx: StepContext, permit?: Permit): PromiseLike<unknown> | undefined {
+  if (!step.transaction || step.batch) return call(run, step, ctx, permit);
+  return inTransaction(step.transaction, step, [ctx], () => call(run, step, ctx, permit));
 }
 
-function finish(run: Run, step: Step, ctx: StepContext): Promise<void> | undefined {
-  ctx.closeSends();
-  // Code that sees its signal aborted may return early, so its return proves nothing.
-  if (run.aborted) throw run.aborted;
-  return ctx.sends && publish(run, step, ctx, ctx.sends);
+/** Middleware and `handle`, under the step's time-out. */
+function call(run: Run, step: Step, ctx: StepContext, permit?: Permit): PromiseLike<unknown> | undefined {
+  const { middleware } = run.registry;
+  ctx.open();
+  const result =
+    middleware.length === 0
+      ? handle(run, step, ctx, permit)
+      : throughMiddleware(middleware, ctx, () => handle(run, step, ctx, permit));
+  return isThenable(result) ? run.deps.watchdog.watch(result, step.timeout, ctx) : undefined;
 }
 
-async function publish(run: Run, step: Step, ctx: StepContext, sends: PendingSends): Promise<void> {
-  const { deps } = run;
-  // An async schema or codec is user code too.
-  await deps.publish(await deps.watchdog.watch(sends.contents(), step.timeout, ctx));
+function handle(run: Run, step: Step, ctx: StepContext, permit?: Permit): unknown {
+  if (step.batch) return run.deps.batches?.join(step, step.batch, ctx);
+  const delayed = startHandle(ctx, permit);
+  return delayed ? delayed.then(() => handle(run, step, ctx, permit)) : step.handle(run.payload, ctx);
 }
 
-function succeeded(run: Run, step: Step): true {
-  run.ledger.complete(step.name);
-  run.deps.breaker?.ended(step, run.id, "succeeded");
-  return true;
+async function publish(run: Run, ctx: StepContext): Promise<void> {
+  await run.deps.publish(await ctx.takeSends(), run);
 }
 
-function failed(run: Run, step: Step, ctx: StepContext, error: unknown): true {
-  ctx.closeSends();
-  if (!run.aborted) run.ledger.fail(step.name, error, step.retry, true);
-  // A rejection is about the message, and says nothing of the step's health.
-  run.deps.breaker?.ended(step, run.id, run.aborted || isPermanent(error) ? "unknown" : "failed");
-  return true;
+/** Every result of a step passes through here. */
+function record(run: Run, step: Step, ctx: StepContext, result: StepResult): StepResult {
+  ctx.end();
+  // An abort is no failure of the step, whatever it made the step throw.
+  const counted = run.aborted && result.kind === "failed" ? undefined : result;
+  if (counted) run.ledger.record(step, counted, ctx.isTaken);
+  run.deps.breaker?.ended(step, run, counted, ctx.isTaken);
+  return result;
 }

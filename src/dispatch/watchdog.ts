@@ -1,5 +1,9 @@
+import { inCleanContext } from "../base/async-context.js";
+
 interface Abortable {
   abort(reason: Error): void;
+  /** If set, the time-out counts from here: Infinity while the code waits for postroom itself. */
+  readonly excusedUntil?: number | undefined;
 }
 
 interface Watch {
@@ -33,32 +37,23 @@ export class Watchdog {
    * itself, so the rejection comes only once `work` has ended, or as long again has passed.
    */
   watch<T>(work: PromiseLike<T>, timeout: number, target: Abortable): Promise<T> {
-    return new Promise((resolve, reject) => this.follow(work, timeout, target, resolve, reject));
-  }
-
-  /** The same with no promise of its own. It calls one of the two, once, and they must not throw. */
-  follow<T>(
-    work: PromiseLike<T>,
-    timeout: number,
-    target: Abortable,
-    resolve: (value: T) => void,
-    reject: (error: unknown) => void,
-  ): void {
-    const now = performance.now();
-    const at = this.#watches.length;
-    const watch: Watch = { at, deadline: now + timeout, expired: undefined, timeout, target, reject };
-    this.#watches.push(watch);
-    this.#wakeBy(watch.deadline, now);
-    Promise.resolve(work).then(
-      (value) => {
-        if (!this.#remove(watch)) return;
-        if (watch.expired) reject(watch.expired);
-        else resolve(value);
-      },
-      (error: unknown) => {
-        if (this.#remove(watch)) reject(watch.expired ?? error);
-      },
-    );
+    return new Promise((resolve, reject) => {
+      const now = performance.now();
+      const at = this.#watches.length;
+      const watch: Watch = { at, deadline: now + timeout, expired: undefined, timeout, target, reject };
+      this.#watches.push(watch);
+      this.#wakeBy(watch.deadline, now);
+      Promise.resolve(work).then(
+        (value) => {
+          if (!this.#remove(watch)) return;
+          if (watch.expired) reject(watch.expired);
+          else resolve(value);
+        },
+        (error: unknown) => {
+          if (this.#remove(watch)) watch.reject(watch.expired ?? error);
+        },
+      );
+    });
   }
 
   /** Stops watching, so that code which never returns cannot keep the process alive. */
@@ -85,14 +80,18 @@ export class Watchdog {
     if (deadline >= this.#wakeAt) return;
     clearTimeout(this.#timer);
     this.#wakeAt = Math.min(deadline, now + LONGEST_SLEEP);
-    this.#timer = setTimeout(() => this.#sweep(), Math.ceil(this.#wakeAt - now));
+    // Abort listeners are user code, and must not run in the context of the message that set the timer.
+    this.#timer = inCleanContext(() => setTimeout(() => this.#sweep(), Math.ceil(this.#wakeAt - now)));
   }
 
   #sweep(): void {
     const now = performance.now();
     this.#wakeAt = Infinity;
     for (const watch of this.#watches.filter(({ deadline }) => deadline <= now)) {
-      if (watch.expired) {
+      const excused = Math.min(watch.target.excusedUntil ?? -Infinity, now) + watch.timeout;
+      if (excused > now) {
+        watch.deadline = excused;
+      } else if (watch.expired) {
         this.#remove(watch);
         watch.reject(watch.expired);
       } else {

@@ -2,7 +2,7 @@ import type { ErrorInfo } from "../base/describe-error.js";
 
 /**
  * How far a message has come, kept by the transport between deliveries. Plain JSON. It is part of each
- * transport's stored format, so a change here needs a new version of all three.
+ * transport's stored format: a new field must be one that older workers can ignore and drop.
  */
 export interface Progress {
   /** Deliveries in which something failed. */
@@ -16,13 +16,17 @@ export interface Progress {
   readonly crashes?: number | undefined;
 }
 
-/** A step that has failed and not succeeded since. */
+/** A step that has failed or waited, and has not succeeded since. */
 export interface StepProgress {
   /** Null for what runs before any step, such as a validator. */
   readonly step: string | null;
   readonly attempts: number;
   /** Its `canHandle` said yes, so a retry does not ask again. */
   readonly taken?: true | undefined;
+  /** The throttle that it waits for, and which has reserved a time for it. */
+  readonly throttle?: string | undefined;
+  /** When it first threw a DeferError, in epoch milliseconds. */
+  readonly deferringSince?: number | undefined;
   /** It may not try again, and waits for a replay. */
   readonly gaveUp?: "failed" | "rejected" | undefined;
   /** Why it gave up. A transport that is short of room may drop this. */

@@ -32,6 +32,8 @@ export interface ReplayInfo {
   /** The body before the first edit: one of these two, or neither if it was never edited. */
   readonly originalBody?: string | null;
   readonly originalBodyBase64?: string;
+  /** The edited body has passed its validators before. */
+  readonly validated?: true;
 }
 
 export interface OutgoingRecord extends QueueRecord {

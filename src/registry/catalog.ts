@@ -5,6 +5,7 @@ import type { InboundDefinition } from "../define/inbound.js";
 import { isAnyMessage, type MessageType } from "../define/message.js";
 import type { RuleFolderDefinition, RulesDefinition } from "../define/rules.js";
 import type { MiddlewareDefinition, StepDefinition } from "../define/steps.js";
+import type { Throttle } from "../define/throttle.js";
 import type { Definitions } from "./settings.js";
 
 interface Kinds {
@@ -18,6 +19,7 @@ interface Kinds {
   inbound: InboundDefinition;
   rules: RulesDefinition;
   "rule-folder": RuleFolderDefinition;
+  throttle: Throttle;
   warning: WarningDefinition;
 }
 
@@ -36,6 +38,8 @@ export function catalogOf(definitions: Definitions): Catalog {
   }
   // A Set visits what is added during the loop, so this reaches the parents of parents too.
   for (const definition of all) for (const type of namedTypes(definition)) all.add(type);
+  for (const definition of all)
+    if ("throttle" in definition && isDefinition(definition.throttle)) all.add(definition.throttle);
 
   const sorted = [...all].sort((a, b) => a.order - b.order);
   const of = <Kind extends keyof Kinds>(kind: Kind): Kinds[Kind][] =>
@@ -51,6 +55,7 @@ export function catalogOf(definitions: Definitions): Catalog {
     inbound: of("inbound"),
     rules: of("rules"),
     "rule-folder": of("rule-folder"),
+    throttle: of("throttle"),
     warning: of("warning"),
   };
 }

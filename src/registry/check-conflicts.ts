@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from "node:util";
 import { fileOf } from "../define/definition.js";
 import type { MessageType } from "../define/message.js";
 import type { StepDefinition } from "../define/steps.js";
@@ -28,6 +29,13 @@ export function conflictFaults(catalog: Catalog, rules: readonly Named[]): strin
     ...clashes(catalog.action, ({ name }) => name).map(
       ([a, b]) => `Two actions are named "${a.name}" (${a.site} and ${b.site}). Rename one.`,
     ),
+    ...clashes(catalog.throttle, ({ name }) => name)
+      .filter(([a, b]) => !isDeepStrictEqual(a.options, b.options))
+      .map(
+        ([a, b]) =>
+          `Two throttles are named "${a.name}" (${a.site} and ${b.site}) and have different limits. ` +
+          "Rename one, or define it once and import it.",
+      ),
     ...handlersByType(catalog).flatMap(([type, handlers]) =>
       clashes(
         handlers.filter((h) => !h.canHandle),

@@ -1,7 +1,19 @@
-import { aFunction, aName, anything, fields, names, optional, required } from "../base/option-checks.js";
-import type { Definition } from "../define/definition.js";
+import {
+  aFunction,
+  aName,
+  anything,
+  fields,
+  milliseconds,
+  names,
+  optional,
+  required,
+  wholeNumber,
+} from "../base/option-checks.js";
+import { type Definition, isDefinition } from "../define/definition.js";
 import { isAnyMessage } from "../define/message.js";
 import { isSpec } from "../define/spec.js";
+import type { StepDefinition } from "../define/steps.js";
+import type { Throttle } from "../define/throttle.js";
 import { type Catalog, isMessageType } from "./catalog.js";
 import { checkRetry } from "./retry.js";
 import { checkTimeout } from "./settings.js";
@@ -33,6 +45,9 @@ const actionFields = {
   handle: required(aFunction),
   retry: checkRetry,
   timeout: checkTimeout,
+  throttle: optional("what throttle() returns", (v) => isDefinition(v) && v.kind === "throttle"),
+  throttleKey: aFunction,
+  transaction: optional("what database() returns", (v) => isDefinition(v) && v.kind === "database"),
   types: checkTypes,
   kind: anything,
   order: anything,
@@ -40,6 +55,12 @@ const actionFields = {
 };
 const listenerFields = {
   ...actionFields,
+  handle: aFunction,
+  batch: fields({
+    size: required(wholeNumber(1, 100_000)),
+    wait: required(milliseconds(0, 3_600_000)),
+    handle: required(aFunction),
+  }),
   canHandle: optional("a spec or a function", (v) => typeof v === "function" || isSpec(v)),
 };
 const handlerFields = { ...listenerFields, priority: optional("a number", Number.isFinite) };
@@ -52,9 +73,10 @@ export function shapeFaults(catalog: Catalog): string[] {
       ...required(aSchema)(type.schema, "its schema"),
       ...checkMessageOptions(type.options, ""),
     ]),
-    ...each(catalog.handler, (step) => fields(handlerFields)(step, "")),
-    ...each(catalog.listener, (step) => fields(listenerFields)(step, "")),
-    ...each(catalog.action, (step) => fields(actionFields)(step, "")),
+    ...each(catalog.handler, (step) => checkStep(step, handlerFields)),
+    ...each(catalog.listener, (step) => checkStep(step, listenerFields)),
+    ...each(catalog.action, (step) => checkStep(step, actionFields)),
+    ...each(catalog.throttle, checkThrottle),
     ...each(catalog.middleware, ({ wrap }) => required(aFunction)(wrap, "its argument")),
     ...each(catalog.validator, ({ types, specs }) => [
       ...checkTypes(types),
@@ -69,6 +91,31 @@ export function shapeFaults(catalog: Catalog): string[] {
       ...required(aFunction)(convert, "its third argument"),
     ]),
   ];
+}
+
+function checkStep(step: Partial<StepDefinition>, known: Parameters<typeof fields>[0]): string[] {
+  const problems = fields(known)(step, "");
+  if ("batch" in known && step.handle === undefined && step.batch === undefined)
+    problems.push("handle is missing.");
+  if ("batch" in known && step.handle !== undefined && step.batch !== undefined)
+    problems.push("it has both handle and batch. Keep one.");
+  if (step.throttleKey !== undefined && step.throttle === undefined)
+    problems.push("it has a throttleKey but no throttle. Add one, or remove the key.");
+  return problems;
+}
+
+const YEAR = 366 * 86_400_000;
+
+const checkThrottleOptions = required(
+  fields({ max: wholeNumber(1), per: milliseconds(1, YEAR), localConcurrency: wholeNumber(1) }),
+);
+
+function checkThrottle({ name, options }: Throttle): string[] {
+  const problems = [...required(aName)(name, "its name"), ...checkThrottleOptions(options, "options")];
+  if (problems.length > 0) return problems;
+  const { max, per, localConcurrency } = options;
+  const isWhole = max === undefined ? per === undefined && localConcurrency !== undefined : per !== undefined;
+  return isWhole ? [] : ["it needs max with per, or localConcurrency, or all three."];
 }
 
 function each<D extends Definition & { name?: string }>(

@@ -1,9 +1,19 @@
 import { lineage } from "../define/message.js";
 import { isSpec } from "../define/spec.js";
+import type { ThrottleOptions } from "../define/throttle.js";
 import type { Registry } from "./registry.js";
 import type { Step } from "./route.js";
 
-export interface StepDescription {
+/** What a step runs under. Each field is there only if the step has it. */
+export interface StepStages {
+  /** `keyed` says that each key of the step's `throttleKey` has the limit to itself. */
+  readonly throttle?: ThrottleOptions & { readonly name: string; readonly keyed: boolean };
+  readonly batch?: { readonly size: number; readonly wait: number };
+  /** The name of its database. */
+  readonly transaction?: string;
+}
+
+export interface StepDescription extends StepStages {
   readonly name: string;
   /** The spec's description, "canHandle" for a plain function, or null if it takes every message. */
   readonly when: string | null;
@@ -20,7 +30,11 @@ export interface RouteDescription {
   readonly validators: readonly string[];
   readonly chain: readonly StepDescription[];
   readonly listeners: readonly StepDescription[];
-  readonly rules: readonly { readonly name: string; readonly group: string; readonly action: string }[];
+  readonly rules: readonly (StepStages & {
+    readonly name: string;
+    readonly group: string;
+    readonly action: string;
+  })[];
 }
 
 export function describeRoutes(registry: Registry): RouteDescription[] {
@@ -39,12 +53,28 @@ export function describeRoutes(registry: Registry): RouteDescription[] {
       listeners: beside.flatMap((entry) => (entry.kind === "rules" ? [] : describeStep(entry))),
       rules: beside.flatMap((entry) => {
         if (entry.kind !== "rules") return [];
-        return entry.group.rules.map(({ step, action }) => ({ name: step, group: entry.group.name, action }));
+        return [...entry.steps].map(([{ action }, step]) => ({
+          name: step.name,
+          group: entry.group.name,
+          action,
+          ...stagesOf(step),
+        }));
       }),
     };
   });
 }
 
-function describeStep({ name, definition: { canHandle, site } }: Step): StepDescription {
-  return { name, when: isSpec(canHandle) ? canHandle.description : canHandle ? "canHandle" : null, site };
+function describeStep(step: Step): StepDescription {
+  const { canHandle, site } = step.definition;
+  const when = isSpec(canHandle) ? canHandle.description : canHandle ? "canHandle" : null;
+  return { name: step.name, when, site, ...stagesOf(step) };
+}
+
+function stagesOf({ throttle, batch, transaction, definition }: Step): StepStages {
+  const keyed = definition.throttleKey !== undefined;
+  return {
+    ...(throttle && { throttle: { name: throttle.name, ...throttle.options, keyed } }),
+    ...(batch && { batch: { size: batch.size, wait: batch.wait } }),
+    ...(transaction && { transaction: transaction.name }),
+  };
 }

@@ -6,6 +6,7 @@ import { type Catalog, catalogOf } from "./catalog.js";
 import { conflictFaults, definitionWarnings } from "./check-conflicts.js";
 import { shapeFaults } from "./check-shapes.js";
 import { loadRules } from "./load-rules.js";
+import { retryPolicy, retryWarning } from "./retry.js";
 import { resolveRoutes, type Route } from "./route.js";
 import type { Definitions, DispatchSettings } from "./settings.js";
 
@@ -24,7 +25,13 @@ export class Registry {
   private constructor(catalog: Catalog, routes: ReadonlyMap<MessageType, Route>, settings: DispatchSettings) {
     this.decoder = new Decoder(catalog.message, settings);
     this.middleware = catalog.middleware;
-    this.warnings = definitionWarnings(catalog);
+    this.warnings = [
+      ...definitionWarnings(catalog),
+      ...retryWarning("the worker", settings.retryOptions, settings.retry),
+      ...[...catalog.handler, ...catalog.listener, ...catalog.action].flatMap(({ name, site, retry }) =>
+        retryWarning(`"${name}" (${site})`, retry, retryPolicy(settings.retryOptions, retry)),
+      ),
+    ];
     this.routes = routes;
     this.settings = settings;
   }

@@ -1,14 +1,15 @@
 import { andThen, type MaybeAsync } from "../base/maybe-async.js";
-import { withDefaults } from "../base/option-checks.js";
 import type { ConversionDefinition } from "../define/checks.js";
 import type { Context } from "../define/context.js";
 import { anyMessage, isAnyMessage, lineage, type MessageType } from "../define/message.js";
 import { isSpec, objections, type Spec } from "../define/spec.js";
-import type { StepDefinition } from "../define/steps.js";
+import type { BatchOptions, StepDefinition } from "../define/steps.js";
+import type { Throttle } from "../define/throttle.js";
+import type { DatabaseToken } from "../define/tokens.js";
 import type { CompiledGroup, CompiledRule } from "../rules/group.js";
 import type { Catalog } from "./catalog.js";
 import type { LoadedGroup } from "./load-rules.js";
-import type { RetryPolicy } from "./retry.js";
+import { type RetryPolicy, retryPolicy } from "./retry.js";
 import type { DispatchSettings } from "./settings.js";
 
 /** A handler, a listener or a rule, with its settings resolved. */
@@ -23,12 +24,16 @@ export interface Step {
   readonly handle: (payload: unknown, ctx: Context) => unknown;
   readonly retry: RetryPolicy;
   readonly timeout: number;
+  readonly throttle: Throttle | undefined;
+  readonly batch: BatchOptions<unknown> | undefined;
+  readonly transaction: DatabaseToken | undefined;
 }
 
 export interface RuleSteps {
   readonly kind: "rules";
   readonly group: CompiledGroup;
   readonly steps: ReadonlyMap<CompiledRule, Step>;
+  readonly byName: ReadonlyMap<string, Step>;
 }
 
 /** All that applies to one type, its parents' share included, in the order that it runs. */
@@ -44,6 +49,12 @@ export interface Route {
   readonly hasOwnListeners: boolean;
   /** Masked paths: its own, its parents' and those of the types that it is converted to. */
   readonly redact: readonly string[];
+}
+
+/** Every step of these routes, each once. */
+export function allSteps(routes: Iterable<Route>): Step[] {
+  const entries = new Set([...routes].flatMap(({ chain, beside }) => [...chain, ...beside]));
+  return [...entries].flatMap((entry) => (entry.kind === "rules" ? [...entry.steps.values()] : entry));
 }
 
 export function resolveRoutes(
@@ -109,7 +120,7 @@ function chainOrder(a: Step, b: Step): number {
 }
 
 function stepOf(kind: Step["kind"], definition: StepDefinition, settings: DispatchSettings): Step {
-  const { name, canHandle, handle } = definition;
+  const { name, canHandle, handle, throttle, batch, transaction } = definition;
   return {
     kind,
     name,
@@ -119,7 +130,10 @@ function stepOf(kind: Step["kind"], definition: StepDefinition, settings: Dispat
       ? (payload, ctx) => andThen(objections(canHandle, payload, ctx), isEmpty)
       : canHandle,
     handle,
-    retry: withDefaults(settings.retry, definition.retry),
+    retry: retryPolicy(settings.retryOptions, definition.retry),
+    throttle,
+    batch,
+    transaction,
     timeout: definition.timeout ?? settings.timeout,
   };
 }
@@ -130,7 +144,12 @@ function ruleSteps({ group, actions }: LoadedGroup, settings: DispatchSettings):
     const handle: Step["handle"] = (payload, ctx) => action.handle(payload, ctx, rule.params);
     steps.set(rule, { ...stepOf("rule", action, settings), name: rule.step, label: group.name, handle });
   }
-  return { kind: "rules", group, steps };
+  return {
+    kind: "rules",
+    group,
+    steps,
+    byName: new Map([...steps.values()].map((step) => [step.name, step])),
+  };
 }
 
 function isEmpty(list: readonly unknown[]): boolean {

@@ -2,7 +2,7 @@ import { aFunction, fields, milliseconds, oneOf, wholeNumber, withDefaults } fro
 import { DEFAULT_LIMITS, type DecodeSettings, type EnvelopeReader, type Limits } from "../decode/settings.js";
 import type { Definition } from "../define/definition.js";
 import type { RetryOptions } from "../define/steps.js";
-import { checkRetry, DEFAULT_RETRY, type RetryPolicy } from "./retry.js";
+import { checkRetry, type RetryPolicy, retryPolicy } from "./retry.js";
 
 /** Definitions, in arrays nested to any depth. */
 export type Definitions = readonly (Definition | Definitions)[];
@@ -26,6 +26,8 @@ export interface DispatchOptions {
 
 export interface DispatchSettings extends DecodeSettings {
   readonly retry: RetryPolicy;
+  /** As given, since a step's own policy depends on which fields were set. */
+  readonly retryOptions: RetryOptions | undefined;
   readonly timeout: number;
   readonly ignoreUnknown: boolean;
   readonly ignoreUnhandled: boolean;
@@ -50,7 +52,8 @@ export const DISPATCH_CHECKS = {
 /** Fills in the defaults of options that have passed `DISPATCH_CHECKS`. */
 export function dispatchSettings(options: DispatchOptions): DispatchSettings {
   return {
-    retry: withDefaults(DEFAULT_RETRY, options.retry),
+    retry: retryPolicy(options.retry),
+    retryOptions: options.retry,
     timeout: options.timeout ?? 60_000,
     ignoreUnknown: options.onUnknown === "ignore",
     ignoreUnhandled: options.onUnhandled === "ignore",

@@ -44,6 +44,8 @@ export class PendingSends {
   readonly #receipts: Receipt[] = [];
   readonly #ctx: Context;
   readonly #limits: Limits;
+  /** How many came before those in `#receipts`. A message's position is part of its id. */
+  #offset = 0;
 
   constructor(ctx: Context, limits: Limits) {
     this.#ctx = ctx;
@@ -51,7 +53,7 @@ export class PendingSends {
   }
 
   add(type: MessageType, input: unknown, options: SendOptions | undefined): Promise<string> {
-    const receipt = new Receipt(this.#prepare(type, input, options, this.#receipts.length));
+    const receipt = new Receipt(this.#prepare(type, input, options, this.#offset + this.size));
     this.#receipts.push(receipt);
     return receipt;
   }
@@ -62,6 +64,17 @@ export class PendingSends {
 
   truncate(size: number): void {
     this.#receipts.splice(size);
+  }
+
+  /** For messages that have been stored. */
+  clear(): void {
+    this.#offset += this.#receipts.splice(0).length;
+  }
+
+  /** Numbers later messages after those of `other`, and with `withMessages` takes those over too. */
+  adopt(other: PendingSends, withMessages: boolean): void {
+    if (withMessages) for (const receipt of other.#receipts) this.#receipts.push(receipt);
+    this.#offset = other.#offset + other.size - this.size;
   }
 
   /** In the order sent. A refusal that the step saw is the step's affair; any other fails it. */

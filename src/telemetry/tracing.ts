@@ -4,6 +4,7 @@ import {
   propagation,
   ROOT_CONTEXT,
   type Span,
+  type SpanContext,
   SpanKind,
   SpanStatusCode,
   trace,
@@ -20,7 +21,7 @@ interface TracedRun {
   readonly record: QueueRecord;
   readonly id: string;
   readonly attempt: number;
-  readonly ledger: { readonly newFailures: readonly unknown[] };
+  readonly ledger: { readonly newFailures: readonly { readonly error: { readonly name: string } }[] };
   readonly aborted: Error | undefined;
   readonly wireRoute: { readonly type: { readonly name: string } } | undefined;
 }
@@ -60,13 +61,16 @@ export interface SendTrace {
 }
 
 /** A span for one delivery. Retries and replays keep the headers, so they all join the sender's trace. */
-export function traceMessage<Run extends TracedRun, Outcome extends { kind: string; reason?: string }>(
-  run: Run,
-  dispatch: (run: Run) => Promise<Outcome>,
-): Promise<Outcome> {
+export function traceMessage<
+  Run extends TracedRun,
+  Outcome extends { kind: string; reason?: string; error?: { name: string } },
+>(run: Run, dispatch: (run: Run) => Promise<Outcome>): Promise<Outcome> {
   const parent = propagation.extract(ROOT_CONTEXT, headersAsText(run.record.headers));
-  const options = { kind: SpanKind.CONSUMER, attributes: messaging("process", run.queue) };
+  const creation = trace.getSpanContext(parent);
+  const links = creation ? [{ context: creation }] : [];
+  const options = { kind: SpanKind.CONSUMER, attributes: messaging("process", run.queue), links };
   return tracer().startActiveSpan(`process ${run.queue}`, options, parent, async (span) => {
+    origins.set(run, creation ?? span.spanContext());
     const outcome = await dispatch(run);
     span.setAttributes({
       "messaging.message.id": run.id,
@@ -76,25 +80,37 @@ export function traceMessage<Run extends TracedRun, Outcome extends { kind: stri
       "postroom.outcome": outcome.kind,
       "postroom.reason": outcome.reason,
     });
-    // A message that only waits for a breaker, or is handed back, has not failed.
-    if (outcome.kind === "dead" || (run.ledger.newFailures.length > 0 && !run.aborted))
-      span.setStatus({ code: SpanStatusCode.ERROR });
-    span.end();
+    // A message that only waits, or is handed back, has not failed.
+    const error = outcome.kind === "dead" ? outcome.error : run.ledger.newFailures[0]?.error;
+    end(span, error && { error });
     return outcome;
   });
 }
 
-export function traceStep(step: string, kind: string, perform: () => Promise<void>): Promise<void> {
-  const attributes = { "postroom.step": step, "postroom.step.kind": kind };
-  return tracer().startActiveSpan(`step ${step}`, { attributes }, async (span) => {
-    try {
-      await perform();
-    } catch (error) {
-      end(span, { error });
-      throw error;
-    }
-    end(span);
-  });
+/** What a batch's span links to for each message: the span that sent it, or else the one that processes it. */
+const origins = new WeakMap<TracedRun, SpanContext>();
+
+interface StepTrace {
+  within<T>(work: () => T): T;
+  end(result: { readonly kind: string; readonly error?: unknown }): void;
+}
+
+/** A span for one step of a message, or for one call of a batch, which belongs to no single trace. */
+export function traceStep(
+  step: { readonly name: string; readonly kind: string; readonly batch: unknown },
+  runs: readonly TracedRun[],
+): StepTrace {
+  const attributes: Attributes = { "postroom.step": step.name, "postroom.step.kind": step.kind };
+  if (step.batch) attributes["messaging.batch.message_count"] = runs.length;
+  const links = step.batch
+    ? runs.flatMap((run) => origins.get(run) ?? []).map((to) => ({ context: to }))
+    : [];
+  const parent = step.batch ? ROOT_CONTEXT : context.active();
+  const span = tracer().startSpan(`step ${step.name}`, { attributes, links }, parent);
+  return {
+    within: (work) => context.with(trace.setSpan(parent, span), work),
+    end: ({ kind, error }) => end(span, kind === "failed" ? { error } : undefined),
+  };
 }
 
 /** Exports what the SDK still holds. The API has no call for this, but the SDK's providers do. */

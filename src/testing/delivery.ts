@@ -3,7 +3,10 @@ import type { Limits } from "../decode/settings.js";
 import { dispatch } from "../dispatch/dispatch.js";
 import type { Addressed } from "../sending/pending-sends.js";
 import type { Registry } from "../registry/registry.js";
-import { type Arrival, Run, type DispatchDeps } from "../dispatch/run.js";
+import { Batches } from "../dispatch/batches.js";
+import type { DispatchDeps, TransactionWork } from "../dispatch/deps.js";
+import { type Arrival, Run } from "../dispatch/run.js";
+import type { Progress } from "../records/progress.js";
 import type { Issue, Reason } from "../records/letter.js";
 import { headersAsText, toText } from "../records/record.js";
 
@@ -47,27 +50,69 @@ export interface Delivery {
   replay(): Promise<Delivery>;
 }
 
-type Worker = Pick<DispatchDeps, "log" | "services" | "watchdog">;
+/** What each attempt has run and sent so far. */
+const journals = new WeakMap<Run, { readonly ran: Set<string>; readonly sent: SentMessage[] }>();
+
+/** Dispatch with no broker: nothing is throttled, a batch takes what comes at once, and marks are in memory. */
+export function harnessDeps(base: Pick<DispatchDeps, "log" | "services" | "watchdog">): DispatchDeps {
+  const marks = new Set<string>();
+  const batches = new Batches();
+  batches.stopWaiting();
+  return {
+    ...base,
+    batches,
+    publish,
+    transactions: { run: (work) => transact(work, marks) },
+    observe(step, runs) {
+      if (!step.transaction) for (const run of runs) journals.get(run)?.ran.add(step.name);
+      return undefined;
+    },
+  };
+}
+
+async function publish(messages: readonly Addressed[], run: Run): Promise<void> {
+  const read = await Promise.all(messages.map((each) => asRead(each, run.registry.settings.limits)));
+  journals.get(run)?.sent.push(...read);
+}
+
+async function transact({ database, step, runs, body }: TransactionWork, marks: Set<string>): Promise<void> {
+  const unmarked = new Map<string, Run>();
+  for (const run of runs) {
+    const mark = JSON.stringify([run.queue, step.name, run.route?.type.name, run.id]);
+    if (!marks.has(mark) && !unmarked.has(mark)) unmarked.set(mark, run);
+  }
+  const [first] = unmarked.values();
+  if (!first) return;
+  for (const [mark, run] of unmarked) {
+    marks.add(mark);
+    journals.get(run)?.ran.add(step.name);
+  }
+  try {
+    const value = await first.deps.services.get(database, step.timeout);
+    for (const [run, messages] of await body(value, [...unmarked.values()])) await publish(messages, run);
+  } catch (error) {
+    for (const mark of unmarked.keys()) marks.delete(mark);
+    throw error;
+  }
+}
+
+/** The harness does not wait, so the time that a worker would have waited is added to each step's deferral. */
+function after(delay: number, progress: Progress): Progress {
+  const failures = progress.failures.map((step) =>
+    step.deferringSince === undefined ? step : { ...step, deferringSince: step.deferringSince - delay },
+  );
+  return { ...progress, failures };
+}
 
 export async function deliver(
   registry: Registry,
-  worker: Worker,
+  deps: DispatchDeps,
   queue: string,
   arrival: Arrival,
 ): Promise<Delivery> {
-  const ran: string[] = [];
-  const sent: SentMessage[] = [];
-  const deps: DispatchDeps = {
-    ...worker,
-    async publish(messages) {
-      sent.push(...(await Promise.all(messages.map((each) => asRead(each, registry.settings.limits)))));
-    },
-    observeStep(step, _ctx, perform) {
-      ran.push(step.name);
-      return perform();
-    },
-  };
   const run = new Run(registry, deps, queue, arrival);
+  const [ran, sent] = [new Set<string>(), [] as SentMessage[]];
+  journals.set(run, { ran, sent });
   const outcome = await dispatch(run);
 
   const { completed, newFailures } = run.ledger;
@@ -79,7 +124,7 @@ export async function deliver(
     outcome: outcome.kind,
     reason:
       outcome.kind === "dead" ? outcome.reason : outcome.kind === "done" ? (outcome.ignored ?? null) : null,
-    ran,
+    ran: [...ran],
     completed,
     sent,
     errors: [...errors.values()],
@@ -87,13 +132,13 @@ export async function deliver(
     delay: outcome.kind === "retry" ? outcome.delay : null,
     async retry() {
       if (outcome.kind !== "retry") throw wrongOutcome("retry", "retry");
-      return deliver(registry, worker, queue, { ...arrival, progress: outcome.progress });
+      return deliver(registry, deps, queue, { ...arrival, progress: after(outcome.delay, outcome.progress) });
     },
     async replay() {
       if (outcome.kind !== "dead") throw wrongOutcome("replay", "dead");
       const replay = { replays: (arrival.record.replay?.replays ?? 0) + 1, completed };
       const record = { ...arrival.record, id: run.id, replay };
-      return deliver(registry, worker, queue, { ...arrival, record, progress: undefined });
+      return deliver(registry, deps, queue, { ...arrival, record, progress: undefined });
     },
   };
 }

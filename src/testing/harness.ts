@@ -21,7 +21,7 @@ import {
 } from "../registry/settings.js";
 import { Watchdog } from "../dispatch/watchdog.js";
 import type { QueueRecord } from "../records/record.js";
-import { deliver, type Delivery } from "./delivery.js";
+import { deliver, type Delivery, harnessDeps } from "./delivery.js";
 
 /** Those options of `createPostroom` that decide what becomes of a message. */
 export interface HarnessOptions extends DispatchOptions {
@@ -74,7 +74,7 @@ export function createHarness(options: HarnessOptions): Harness {
   const { handlers, queue: ownQueue = "default", logger: log = pino({ enabled: false }) } = options;
   const settings = dispatchSettings(options);
   const replacements = new Map<string, unknown>();
-  const worker = { log, services: new Services(replacements), watchdog: new Watchdog() };
+  const worker = harnessDeps({ log, services: new Services(replacements), watchdog: new Watchdog() });
   let registry: Promise<Registry> | undefined;
   const start = (): Promise<Registry> =>
     (registry ??= Registry.build(handlers, settings, "work").then((built) => {

@@ -1,9 +1,13 @@
 import type { Logger } from "pino";
+import { isPermanent } from "../define/errors.js";
+import type { StepBreaker } from "../dispatch/deps.js";
+import type { StepResult } from "../dispatch/ledger.js";
+import type { Run } from "../dispatch/run.js";
+import { type Ticket, type Wait, WaitList } from "../dispatch/waiting.js";
 import type { Registry } from "../registry/registry.js";
-import type { Step } from "../registry/route.js";
-import type { StepGate } from "../dispatch/run.js";
+import { allSteps, type Step } from "../registry/route.js";
 
-/** When a step fails on many messages in a row, the fault is the step's, and the messages should wait. */
+/** When a step fails on many messages in a row, the step is taken to be down, and its messages wait. */
 export interface BreakerOptions {
   /** How many different messages in a row a step must fail on. */
   readonly failures: number;
@@ -14,19 +18,31 @@ export interface BreakerOptions {
 /** A step's failures since it last succeeded. */
 interface Streak {
   readonly failed: Set<string>;
+  readonly parked: WaitList;
   lastFailed: string;
+  /** Where it has failed. If in `canHandle`, that is not called either while the breaker is open. */
+  inCanHandle: boolean;
+  inHandle: boolean;
   /** Set while the breaker is open. */
-  probeAt: number | undefined;
-  probe: string | undefined;
+  openedAt: number | undefined;
+  probeAt: number;
+  probe: Run | undefined;
 }
 
 const MAX_REMEMBERED = 1000;
+const MOST_PARKED = 1000;
+/** Then a message is handed back, since the step may work on another worker. */
+const LONGEST_PARK = 10_000;
+/** A backlog too long to park comes back ever more rarely, but at least this often. */
+const LONGEST_DELAY = 300_000;
 
 /** One breaker for each step, within one worker. */
-export class Breaker implements StepGate {
+export class Breaker implements StepBreaker {
   readonly #options: BreakerOptions;
   readonly #log: Logger;
   readonly #streaks = new Map<string, Streak>();
+  readonly #messageIds = new WeakMap<Ticket, string>();
+  #ticker: NodeJS.Timeout | undefined;
 
   constructor(options: BreakerOptions, log: Logger) {
     this.#options = options;
@@ -35,60 +51,109 @@ export class Breaker implements StepGate {
 
   /** Each step's label, and whether its breaker is open. */
   states(registry: Registry): Map<string, boolean> {
-    const entries = [...registry.routes.values()].flatMap(({ chain, beside }) => [...chain, ...beside]);
     const states = new Map<string, boolean>();
-    for (const entry of entries) {
-      for (const { name, label } of entry.kind === "rules" ? entry.steps.values() : [entry]) {
-        states.set(label, states.get(label) === true || this.#streaks.get(name)?.probeAt !== undefined);
-      }
+    for (const { name, label } of allSteps(registry.routes.values())) {
+      states.set(label, states.get(label) === true || this.#streaks.get(name)?.openedAt !== undefined);
     }
     return states;
   }
 
-  wait(step: Step, messageId: string): number {
+  admit(step: Step, run: Run, stage: "canHandle" | "handle"): Wait | undefined {
     const streak = this.#streaks.get(step.name);
-    if (streak?.probeAt === undefined) return 0;
+    if (streak?.openedAt === undefined || streak.probe === run) return undefined;
+    if (stage === "canHandle" && !streak.inCanHandle) return undefined;
     const { pause } = this.#options;
-    if (streak.probe !== undefined) return pause / 2;
-    // Those that failed may be at fault themselves, so they probe only if no other message comes first.
-    const handicap = messageId === streak.lastFailed ? pause : streak.failed.has(messageId) ? pause / 2 : 0;
-    const wait = streak.probeAt + handicap - performance.now();
-    if (wait > 0) return wait;
-    streak.probe = messageId;
-    return 0;
+    const now = performance.now();
+    const wait = streak.probe ? pause / 2 : this.#probeTime(streak, run.id) - now;
+    if (wait <= 0) {
+      streak.probe = run;
+      return undefined;
+    }
+
+    const earlier = run.ledger.ticketOf(step);
+    if (earlier && now - earlier.since >= LONGEST_PARK) return { kind: "wait", delay: Math.max(wait, 1000) };
+    if (run.slot.canPark && streak.parked.placeOf(earlier) < MOST_PARKED) {
+      const ticket = streak.parked.sleep(earlier);
+      this.#messageIds.set(ticket, run.id);
+      this.#ticker ??= setInterval(() => this.#wakeDue(), Math.min(Math.max(pause / 8, 5), 250));
+      return { kind: "wait", delay: wait, ticket };
+    }
+    // The delay doubles with each round, so that rewriting a backlog cannot crowd out healthy messages.
+    const rarely =
+      streak.parked.size === 0 ? 0 : Math.min(Math.max(now - streak.openedAt, 1000), LONGEST_DELAY);
+    return { kind: "wait", delay: Math.max(wait, rarely) };
   }
 
-  ended(step: Step, messageId: string, result: "succeeded" | "failed" | "unknown"): void {
-    const streak = this.#streaks.get(step.name);
-    if (result === "failed") {
-      this.#failed(step, messageId, streak);
+  ended(step: Step, run: Run, result: StepResult | undefined, isTaken: boolean): void {
+    // A rejection is about the message, and says nothing of the step's health.
+    if (result?.kind === "failed" && !isPermanent(result.error)) {
+      this.#failed(step, run, isTaken);
       return;
     }
+    const streak = this.#streaks.get(step.name);
     if (!streak) return;
-    if (result === "succeeded") {
-      this.#streaks.delete(step.name);
-      if (streak.probeAt !== undefined) this.#log.info({ step: step.name }, "The breaker has closed");
-    } else if (streak.probe === messageId) {
-      streak.probe = undefined;
-    }
+    if (streak.probe === run) streak.probe = undefined;
+    if (result?.kind === "declined" && streak.inHandle) streak.inCanHandle = false;
+    else if (result?.kind === "completed" || result?.kind === "declined") this.#reset(step, streak);
   }
 
-  #failed(step: Step, messageId: string, known: Streak | undefined): void {
+  close(): void {
+    clearInterval(this.#ticker);
+    this.#ticker = undefined;
+  }
+
+  #reset(step: Step, streak: Streak): void {
+    this.#streaks.delete(step.name);
+    if (streak.openedAt !== undefined) this.#log.info({ step: step.name }, "The breaker has closed");
+    streak.parked.wake();
+  }
+
+  #failed(step: Step, run: Run, isTaken: boolean): void {
     const { failures, pause } = this.#options;
-    const streak = known ?? {
-      failed: new Set<string>(),
-      lastFailed: messageId,
-      probeAt: undefined,
-      probe: undefined,
-    };
+    const streak = this.#streaks.get(step.name) ?? newStreak();
     this.#streaks.set(step.name, streak);
-    if (streak.failed.size < failures + MAX_REMEMBERED) streak.failed.add(messageId);
-    streak.lastFailed = messageId;
-    const opens = streak.probeAt === undefined && streak.failed.size >= failures;
-    if (opens) this.#log.warn({ step: step.name, failures, pause }, "The breaker has opened; messages wait");
-    if (opens || streak.probe === messageId) {
+    if (streak.failed.size < failures + MAX_REMEMBERED) streak.failed.add(run.id);
+    streak.lastFailed = run.id;
+    streak.inCanHandle = !isTaken;
+    streak.inHandle ||= isTaken;
+    const opens = streak.openedAt === undefined && streak.failed.size >= failures;
+    if (opens) {
+      streak.openedAt = performance.now();
+      this.#log.warn({ step: step.name, failures, pause }, "The breaker has opened; messages wait");
+    }
+    if (opens || streak.probe === run) {
       streak.probeAt = performance.now() + pause;
       streak.probe = undefined;
     }
   }
+
+  /** A message that failed may itself be the cause, so it probes only if no other comes first. */
+  #probeTime({ probeAt, lastFailed, failed }: Streak, messageId = ""): number {
+    const { pause } = this.#options;
+    return probeAt + (messageId === lastFailed ? pause : failed.has(messageId) ? pause / 2 : 0);
+  }
+
+  #wakeDue(): void {
+    const now = performance.now();
+    const waitedFor = [...this.#streaks.values()].filter(({ parked }) => parked.size > 0);
+    if (waitedFor.length === 0) this.close();
+    for (const streak of waitedFor) {
+      streak.parked.wake(Infinity, ({ since }) => now - since >= LONGEST_PARK);
+      if (streak.probe || now < streak.probeAt) continue;
+      streak.parked.wake(1, (ticket) => this.#probeTime(streak, this.#messageIds.get(ticket)) <= now);
+    }
+  }
+}
+
+function newStreak(): Streak {
+  return {
+    failed: new Set(),
+    parked: new WaitList(),
+    lastFailed: "",
+    inCanHandle: false,
+    inHandle: false,
+    openedAt: undefined,
+    probeAt: 0,
+    probe: undefined,
+  };
 }

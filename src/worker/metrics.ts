@@ -1,13 +1,17 @@
 import { collectDefaultMetrics, Counter, Gauge, Histogram, Registry } from "prom-client";
 import { withDeadline } from "../base/deadline.js";
+import type { StepResult } from "../dispatch/ledger.js";
+import type { ThrottleReading } from "../throttles/throttles.js";
 import type { Depth } from "../transports/contract.js";
-import { type Job, tally } from "./job.js";
+import type { Job } from "./job.js";
 
 /** What the gauges read at each scrape. */
 export interface Readings {
   readonly queues: readonly string[];
   running(queue: string): number;
+  parked(queue: string): number;
   isReady(): boolean;
+  throttles(): Map<string, ThrottleReading>;
   /** Each step that a breaker watches, and whether that is open. */
   breakers(): Map<string, boolean>;
   depth(queue: string): Promise<Depth & { readonly dead: number }>;
@@ -53,6 +57,22 @@ export class Metrics {
   readonly #age = this.#gauge("queue_oldest_age_seconds", "Age of the oldest waiting message.", "queue");
   readonly #letters = this.#gauge("dead_letters", "Dead letters in store.", "queue");
   readonly #breakers = this.#gauge("breaker_open", "1 while a step's breaker holds messages back.", "step");
+  readonly #parked = this.#gauge("parked", "Messages that this worker holds while they wait.", "queue");
+  readonly #throttleParked = this.#gauge(
+    "throttle_parked",
+    "Steps parked in this worker for a throttle.",
+    "throttle",
+  );
+  readonly #throttleBacklog = this.#gauge(
+    "throttle_backlog_seconds",
+    "Time until the last message that this worker handed back for a throttle is due.",
+    "throttle",
+  );
+  readonly #throttleWaits = this.#counter(
+    "throttle_waits_total",
+    "Times that a step had to wait for a throttle.",
+    "throttle",
+  );
   readonly #ready = this.#gauge("ready", "1 while /readyz answers 200.");
 
   constructor(readings: Readings) {
@@ -75,13 +95,11 @@ export class Metrics {
   }
 
   settled(job: Job): void {
-    const { queue, run, outcome } = job;
-    const counted = tally(job);
-    if (!counted || !run || !outcome) return;
-    const name = outcome.kind === "dead" && !run.wireRoute ? outcome.type : null;
+    const { queue, run, outcome, tally: counted } = job;
+    if (!counted || !outcome) return;
+    const name = outcome.kind === "dead" ? outcome.type : null;
     const type =
-      (run.wireRoute?.type ?? (name === null ? undefined : run.registry.decoder.find(name)))?.name ??
-      UNREGISTERED;
+      job.type ?? (name === null ? undefined : run?.registry.decoder.find(name)?.name) ?? UNREGISTERED;
     if (outcome.kind === "retry") {
       this.#retries.inc({ queue, type });
       return;
@@ -90,21 +108,24 @@ export class Metrics {
     this.#messages.inc({ queue, type, outcome: counted, reason });
   }
 
-  async timeStep(step: string, perform: () => Promise<void>): Promise<void> {
-    const start = performance.now();
-    let result = "failed";
-    try {
-      await perform();
-      result = "succeeded";
-    } finally {
-      this.#steps.observe({ step, result }, (performance.now() - start) / 1000);
-    }
+  stepEnded(step: string, { kind }: StepResult, ms: number): void {
+    const result = kind === "failed" ? "failed" : kind === "wait" ? "deferred" : "succeeded";
+    this.#steps.observe({ step, result }, ms / 1000);
   }
 
   async scrape(): Promise<string> {
     const readings = this.#readings;
     await Promise.all(readings.queues.map((queue) => this.#readQueue(queue)));
-    for (const queue of readings.queues) this.#inFlight.set({ queue }, readings.running(queue));
+    for (const queue of readings.queues) {
+      this.#inFlight.set({ queue }, readings.running(queue));
+      this.#parked.set({ queue }, readings.parked(queue));
+    }
+    this.#throttleWaits.reset();
+    for (const [throttle, { parked, backlogMs, waits }] of readings.throttles()) {
+      this.#throttleParked.set({ throttle }, parked);
+      this.#throttleBacklog.set({ throttle }, backlogMs / 1000);
+      this.#throttleWaits.inc({ throttle }, waits);
+    }
     this.#breakers.reset();
     for (const [step, isOpen] of readings.breakers()) this.#breakers.set({ step }, Number(isOpen));
     this.#ready.set(Number(readings.isReady()));

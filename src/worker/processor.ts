@@ -1,16 +1,18 @@
 import { ignore } from "../base/maybe-async.js";
 import { letterOf } from "../dead-letters/letter-of.js";
+import type { Batches } from "../dispatch/batches.js";
+import type { DispatchDeps } from "../dispatch/deps.js";
 import { dispatch } from "../dispatch/dispatch.js";
 import { identify } from "../dispatch/identify.js";
 import { dead, type Outcome } from "../dispatch/outcome.js";
-import type { Registry } from "../registry/registry.js";
-import { Run, type DispatchDeps } from "../dispatch/run.js";
+import { Run } from "../dispatch/run.js";
 import type { Progress } from "../records/progress.js";
+import type { Registry } from "../registry/registry.js";
+import { allSteps } from "../registry/route.js";
 import { isTracing, traceMessage } from "../telemetry/tracing.js";
 import type { Delivery, Receiver, Settlement } from "../transports/contract.js";
-import type { Job } from "./job.js";
-import { Jobs } from "./jobs.js";
-import { Pauses } from "./pauses.js";
+import { EventLoop } from "./event-loop.js";
+import { Job, type JobHost, Jobs, type Totals } from "./job.js";
 import { CRASHED, isKiller, stillSuspect, suspicion } from "./quarantine.js";
 import { Scheduler } from "./scheduler.js";
 import type { WorkerSettings } from "./settings.js";
@@ -23,38 +25,52 @@ export interface JobObserver {
   ran(job: Job): void;
   settled(job: Job, settlement: Settlement): void;
   lost(job: Job): void;
-  /** A fault in postroom itself. */
+  /** A bug in postroom itself. */
   broke(error: unknown): void;
 }
 
 const DONE: Settlement = { kind: "done" };
 
+/** How many batches of each step may be held at once, beyond the bound on parked messages. */
+const BATCHES_HELD = 4;
+
+type Intake = Pick<Receiver, "deliver" | "settled" | "lost" | "share" | "parked" | "onRoom">;
+
 /** Takes each delivery through the scheduler and dispatch, and settles it. */
-export class Processor {
+export class Processor implements JobHost {
   /** Replaced by a reload. A running message keeps the one that it started with. */
   registry: Registry;
+  readonly scheduler: Scheduler;
+  readonly loop: EventLoop;
+  readonly parked = { count: 0, bytes: 0 };
+  readonly batchRoom: number;
+  readonly batches: Batches;
+  isStopping = false;
+  /** Messages that have started. */
+  starts = 0;
   readonly #deps: DispatchDeps;
   readonly #observer: JobObserver;
-  readonly #scheduler: Scheduler<Job>;
-  readonly #pauses: Pauses;
   readonly #jobs = new Jobs();
-  #isStopping = false;
   #onQuiet: (() => void) | undefined;
   #dispatching = 0;
 
   constructor(
     registry: Registry,
-    deps: DispatchDeps,
+    deps: DispatchDeps & { readonly batches: Batches },
     { concurrency, lease }: WorkerSettings,
     observer: JobObserver,
   ) {
     this.registry = registry;
     this.#deps = deps;
+    this.batches = deps.batches;
     this.#observer = observer;
-    this.#pauses = new Pauses(lease);
-    this.#scheduler = new Scheduler(concurrency, (job) => this.#start(job));
+    this.loop = new EventLoop(lease);
+    this.scheduler = new Scheduler(concurrency, this.loop);
+    const sizes = allSteps(registry.routes.values()).map(({ batch }) => batch?.size ?? 0);
+    this.batchRoom = BATCHES_HELD * sizes.reduce((sum, size) => sum + size, 0);
   }
 
+  /** Messages whose dispatch has not ended. */
   get running(): number {
     return this.#dispatching;
   }
@@ -63,30 +79,32 @@ export class Processor {
     return this.#jobs.in(state);
   }
 
+  /** Those that are in user code or in a batch, and not merely waiting to be admitted. */
+  activeJobs(): Job[] {
+    return this.jobsIn("running").filter(({ parkedFor }) => parkedFor !== "admission");
+  }
+
   get isIdle(): boolean {
     return this.#jobs.isEmpty && this.#dispatching === 0;
   }
 
-  /** The part of a queue's receiver that is about single messages. */
-  intake(queue: string): Pick<Receiver, "deliver" | "settled" | "lost"> {
-    const line = this.#scheduler.openLine();
+  /** The part of a queue's receiver that is about single messages. It has getters, so do not spread it. */
+  intake(queue: string): Intake {
+    const { scheduler, batches } = this;
+    const line = scheduler.openLine();
     return {
+      get share() {
+        return scheduler.share(line) + batches.wanted(queue);
+      },
+      get parked() {
+        return line.parked;
+      },
+      onRoom: (listener) => void (line.onRoom = listener),
       deliver: (delivery) => {
-        const suspect = suspicion(delivery);
-        const job: Job = {
-          delivery,
-          queue,
-          line,
-          suspect,
-          pauses: this.#pauses.count(),
-          state: "waiting",
-          hasSlot: false,
-          run: undefined,
-          outcome: undefined,
-        };
+        const job = new Job(this, line, queue, delivery, suspicion(delivery));
         this.#jobs.add(job);
-        if (this.#isStopping) this.#handBack(job);
-        else this.#scheduler.add(line, job, suspect !== undefined);
+        if (this.isStopping) this.#handBack(job);
+        else scheduler.add(line, job, job.isAlone);
       },
       settled: (delivery, settlement) => {
         const job = this.#forget(delivery);
@@ -101,12 +119,14 @@ export class Processor {
     };
   }
 
-  /** Starts nothing more, and hands back what has not started. Resolves once no user code is running. */
+  /** Starts nothing more, and hands back what only waits. Resolves once no user code is running. */
   stop(): Promise<void> {
-    this.#isStopping = true;
-    this.#scheduler.close();
-    this.#pauses.close();
+    this.isStopping = true;
+    this.scheduler.close();
+    this.batches.stopWaiting();
     for (const job of this.jobsIn("waiting")) if (job.state === "waiting") this.#handBack(job);
+    const reason = new Error("The worker is shutting down.");
+    for (const job of this.jobsIn("running")) if (job.parkedFor === "admission") this.#withdraw(job, reason);
     return this.#dispatching === 0 ? Promise.resolve() : new Promise((resolve) => (this.#onQuiet = resolve));
   }
 
@@ -119,21 +139,28 @@ export class Processor {
     for (const job of this.jobsIn("running")) if (job.state === "running") this.#handBack(job);
   }
 
-  #start(job: Job): void {
-    job.hasSlot = true;
-    // Another worker may have run it meanwhile, and later messages of its key, before the transport can say so.
-    if (job.state === "waiting" && job.pauses !== this.#pauses.count()) this.#handBack(job);
+  onFull(): void {
+    this.batches.flush();
+  }
+
+  onStale(job: Job): void {
+    this.#withdraw(job, new Error("This worker stood still for so long that it may have lost the message."));
+  }
+
+  start(job: Job): void {
+    if (job.state === "waiting" && job.isStale) this.#handBack(job);
     if (job.state !== "waiting") {
-      this.#release(job);
+      job.releaseSlot();
       return;
     }
     const { delivery, suspect } = job;
     const arrival = suspect
-      ? { record: delivery.record, nativeId: delivery.nativeId, progress: suspect }
+      ? { record: delivery.record, nativeId: delivery.nativeId, source: delivery.source, progress: suspect }
       : delivery;
-    const run = new Run(this.registry, this.#deps, job.queue, arrival);
+    const run = new Run(this.registry, this.#deps, job.queue, arrival, job);
     job.state = "running";
     job.run = run;
+    this.starts++;
     this.#dispatching++;
     (suspect ? this.#tryAlone(delivery, run, suspect) : traced(run)).then(
       (outcome) => this.#ended(job, run, outcome),
@@ -158,26 +185,38 @@ export class Processor {
       this.#handBack(job);
     } else if (job.state === "running") {
       job.outcome = outcome;
+      job.tally = tallyOf(run, outcome);
+      job.type = run.wireRoute?.type.name;
       this.#observer.ran(job);
-      if (outcome.kind === "done") run.dropPayload();
+      if (outcome.kind === "done") job.run = undefined;
       this.#settle(job, settlementOf(job, run, outcome));
     }
     if (--this.#dispatching === 0) this.#onQuiet?.();
-    // A suspect stays alone until its note is gone, or the next one's crash would be blamed on it too.
-    if (!job.suspect || job.state === "over") this.#release(job);
+    // Keep the slot until the crash marker is cleared in the store. Otherwise a crash in the next message
+    // would also count against this one.
+    if (!job.suspect || job.state === "over") job.releaseSlot();
   }
 
+  #withdraw(job: Job, reason: Error): void {
+    if (job.state !== "running") return;
+    job.run?.abort(reason);
+    this.#handBack(job);
+  }
+
+  /** What steps have ended in so far is kept: a completion, a spent attempt and its back-off, a giving up. */
   #handBack(job: Job): void {
-    const progress = job.run?.ledger.progressAtNoCost() ?? job.suspect ?? job.delivery.progress;
+    const ledger = job.run?.ledger;
+    const progress = ledger?.progress() ?? job.suspect ?? job.delivery.progress;
     this.#settle(job, {
       kind: "retry",
-      delay: 0,
+      delay: ledger?.delay ?? 0,
       progress: job.suspect && progress ? stillSuspect(progress) : progress,
     });
   }
 
   #settle(job: Job, settlement: Settlement): void {
     job.state = "settling";
+    job.countAs(undefined);
     job.delivery.settle(settlement);
   }
 
@@ -186,14 +225,9 @@ export class Processor {
     if (!job) return undefined;
     const wasSettling = job.state === "settling";
     job.state = "over";
-    if (wasSettling) this.#release(job);
+    job.countAs(undefined);
+    if (wasSettling) job.releaseSlot();
     return job;
-  }
-
-  #release(job: Job): void {
-    if (!job.hasSlot) return;
-    job.hasSlot = false;
-    this.#scheduler.release(job.line);
   }
 }
 
@@ -202,7 +236,17 @@ function traced(run: Run): Promise<Outcome> {
   return isTracing() ? traceMessage(run, async () => dispatch(run)) : Promise.resolve(dispatch(run));
 }
 
-function settlementOf({ delivery }: Job, run: Run, outcome: Outcome): Settlement {
+function tallyOf(run: Run, outcome: Outcome): keyof Totals | undefined {
+  if (outcome.kind === "done") return outcome.ignored ? "ignored" : "handled";
+  if (outcome.kind === "retry") return run.ledger.newFailures.length > 0 ? "retried" : undefined;
+  return "dead";
+}
+
+function settlementOf({ delivery, suspect }: Job, run: Run, outcome: Outcome): Settlement {
   if (outcome.kind === "dead") return { kind: "dead", letter: letterOf(run, outcome, delivery.source) };
-  return outcome.kind === "done" ? DONE : outcome;
+  if (outcome.kind === "done") return DONE;
+  // A step that was held back has not shown that it is harmless.
+  return suspect && run.ledger.wasHeldBack
+    ? { ...outcome, progress: stillSuspect(outcome.progress) }
+    : outcome;
 }

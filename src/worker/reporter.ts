@@ -1,13 +1,16 @@
 import type { Logger } from "pino";
+import { inCleanContext } from "../base/async-context.js";
 import { atMost } from "../base/deadline.js";
 import { describeError } from "../base/describe-error.js";
 import { maskLetter } from "../dead-letters/mask-letter.js";
-import type { Run, DispatchDeps } from "../dispatch/run.js";
+import type { Observation } from "../dispatch/deps.js";
+import type { Run } from "../dispatch/run.js";
+import type { Step } from "../registry/route.js";
 import type { Letter } from "../records/letter.js";
 import { isTracing, traceStep } from "../telemetry/tracing.js";
 import type { Settlement } from "../transports/contract.js";
 import { FailureLog } from "./failure-log.js";
-import { type Job, tally, type Totals } from "./job.js";
+import type { Job, Totals } from "./job.js";
 import type { Metrics } from "./metrics.js";
 import type { JobObserver } from "./processor.js";
 import type { WorkerSettings } from "./settings.js";
@@ -31,15 +34,19 @@ export class Reporter implements JobObserver {
     this.broke = broke;
   }
 
-  /** Undefined while nothing watches steps, so that a sync step costs no promise. */
-  get stepObserver(): DispatchDeps["observeStep"] {
-    return this.metrics || isTracing() ? this.#observeStep : undefined;
+  observe(step: Step, runs: readonly Run[]): Observation | undefined {
+    const { metrics } = this;
+    const span = isTracing() ? traceStep(step, runs) : undefined;
+    if (!metrics) return span;
+    const start = performance.now();
+    return {
+      within: (work) => (span ? span.within(work) : work()),
+      end(result) {
+        span?.end(result);
+        metrics.stepEnded(step.label, result, performance.now() - start);
+      },
+    };
   }
-
-  readonly #observeStep: DispatchDeps["observeStep"] = (step, _ctx, perform) => {
-    const traced = isTracing() ? () => traceStep(step.name, step.kind, perform) : perform;
-    return this.metrics ? this.metrics.timeStep(step.label, traced) : traced();
-  };
 
   alone(run: Run): void {
     this.#failures.alone(run);
@@ -58,13 +65,15 @@ export class Reporter implements JobObserver {
 
   settled(job: Job, settlement: Settlement): void {
     this.confirmed++;
-    const counted = tally(job);
-    if (counted) this.totals[counted]++;
+    if (job.tally) this.totals[job.tally]++;
     this.metrics?.settled(job);
     if (settlement.kind !== "dead" || !job.run) return;
     this.#failures.dead(job.run, settlement.letter);
     if (!this.#onDead) return;
-    const hook = this.#callHook(job.run, settlement.letter).then(() => void this.#hooks.delete(hook));
+    const { run } = job;
+    const hook = inCleanContext(() => this.#callHook(run, settlement.letter)).then(
+      () => void this.#hooks.delete(hook),
+    );
     this.#hooks.add(hook);
   }
 

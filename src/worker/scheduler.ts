@@ -1,74 +1,130 @@
+import { inCleanContext } from "../base/async-context.js";
 import { Fifo } from "../base/fifo.js";
+import { ignore } from "../base/maybe-async.js";
+import type { EventLoop } from "./event-loop.js";
 
-/** One queue's share of the scheduler. */
-export interface Line<Job> {
-  readonly waiting: Fifo<Job>;
-  running: number;
+/** Something that needs a slot. Each call of `start` must be answered by one of `Scheduler.release`. */
+export interface Task {
+  start(): void;
 }
 
-/** Decides which message starts next, within one limit for all of a worker's queues. */
-export class Scheduler<Job> {
+/** A queue that has had nothing for this long must earn a share above the fair one again. */
+const IDLE_MS = 200;
+
+/** One queue's part of the scheduler. */
+export class Line {
+  readonly waiting = new Fifo<Task>();
+  /** Work that was parked. It goes before new messages. */
+  readonly resuming = new Fifo<Task>();
+  running = 0;
+  /** Deliveries that are neither parked nor being settled. */
+  held = 0;
+  /** The parked deliveries that the transport is told of. */
+  parked = 0;
+  /** The share that it has shown a need for. */
+  demand = 0;
+  emptySince = 0;
+  onRoom: () => void = ignore;
+}
+
+/** Decides what starts next, within one limit for all of a worker's queues, and how much each may claim. */
+export class Scheduler {
   readonly #concurrency: number;
-  readonly #start: (job: Job) => void;
-  readonly #lines: Line<Job>[] = [];
-  readonly #loners = new Fifo<{ line: Line<Job>; job: Job }>();
+  readonly #loop: EventLoop;
+  readonly #lines: Line[] = [];
+  readonly #loners = new Fifo<{ line: Line; task: Task }>();
   #running = 0;
   #turn = 0;
   #isAlone = false;
   #isPumping = false;
   #isClosed = false;
 
-  /** Each call of `start` must be answered by one of `release`. */
-  constructor(concurrency: number, start: (job: Job) => void) {
+  constructor(concurrency: number, loop: EventLoop) {
     this.#concurrency = concurrency;
-    this.#start = start;
+    this.#loop = loop;
+    loop.onTurn = () => this.#pump();
   }
 
-  openLine(): Line<Job> {
-    const line = { waiting: new Fifo<Job>(), running: 0 };
+  openLine(): Line {
+    const line = new Line();
     this.#lines.push(line);
     return line;
   }
 
-  /** A job that must run alone goes before all others, once those that are running have ended. */
-  add(line: Line<Job>, job: Job, alone: boolean): void {
-    if (alone) this.#loners.push({ line, job });
-    else line.waiting.push(job);
+  /**
+   * How many deliveries a queue should hold. Each has an equal part, and a busy one doubles its way into what
+   * the others leave unused. So claims that are made side by side stay near `concurrency` together.
+   */
+  share(line: Line): number {
+    if (this.#lines.length === 1) return this.#concurrency;
+    if (line.held === 0 && performance.now() - line.emptySince > IDLE_MS) line.demand = 0;
+    const unused = this.#lines.reduce(
+      (left, other) => left - (other === line ? 0 : other.held),
+      this.#concurrency,
+    );
+    return Math.max(Math.ceil(this.#concurrency / this.#lines.length), Math.min(line.demand, unused));
+  }
+
+  /** Counts a delivery in to a line's `held`, or out of it. */
+  hold(line: Line, change: 1 | -1): void {
+    line.held += change;
+    if (this.#lines.length === 1) return;
+    if (line.held === 0) {
+      line.emptySince = performance.now();
+      for (const other of this.#lines) if (other.held > 0) other.onRoom();
+    } else if (2 * line.held > line.demand && line.demand < this.#concurrency) {
+      line.demand = Math.min(2 * line.held, this.#concurrency);
+      line.onRoom();
+    }
+  }
+
+  /** A task that must run alone goes before all others, once those that are running have ended. */
+  add(line: Line, task: Task, alone: boolean): void {
+    if (alone) this.#loners.push({ line, task });
+    else line.waiting.push(task);
     this.#pump();
   }
 
-  release(line: Line<Job>): void {
+  /** Resolves with a slot for work that has begun already, even after `close`. */
+  resume(line: Line): Promise<void> {
+    return new Promise((start) => {
+      line.resuming.push({ start });
+      this.#pump();
+    });
+  }
+
+  release(line: Line): void {
     line.running--;
     this.#running--;
     this.#isAlone = false;
     this.#pump();
   }
 
-  /** Starts nothing more. */
+  /** Starts no new message. */
   close(): void {
     this.#isClosed = true;
+    this.#pump();
   }
 
   #pump(): void {
     if (this.#isPumping) return;
     this.#isPumping = true;
     try {
-      while (!this.#isClosed && !this.#isAlone && this.#running < this.#concurrency && this.#startNext());
+      while (!this.#isAlone && this.#running < this.#concurrency && this.#startNext());
     } finally {
       this.#isPumping = false;
     }
   }
 
   #startNext(): boolean {
-    if (this.#loners.size > 0 && this.#running > 0) return false;
-    const loner = this.#loners.shift();
-    const line = loner?.line ?? this.#neediest();
-    const job = loner?.job ?? line?.waiting.shift();
-    if (line === undefined || job === undefined) return false;
-    this.#isAlone = loner !== undefined;
+    const hasLoner = this.#loners.size > 0 && !this.#isClosed;
+    const line = hasLoner ? this.#loners.at(0)?.line : this.#neediest();
+    if (!line || (hasLoner && this.#running > 0) || !this.#loop.mayStart()) return false;
+    const task = hasLoner ? this.#loners.shift()?.task : (line.resuming.shift() ?? line.waiting.shift());
+    this.#isAlone = hasLoner;
     line.running++;
     this.#running++;
-    this.#start(job);
+    inCleanContext(() => task?.start());
     return true;
   }
 
@@ -76,15 +132,16 @@ export class Scheduler<Job> {
    * The line with the fewest running; ties take turns. One slot stays free for each line that has none, up to
    * a quarter of all, so that a queue of slow messages cannot shut out another that is idle just now.
    */
-  #neediest(): Line<Job> | undefined {
+  #neediest(): Line | undefined {
     const lines = this.#lines;
-    if (lines.length === 1) return lines[0];
-    let best: Line<Job> | undefined;
+    let best: Line | undefined;
     let reserved = 0;
     for (let step = 1; step <= lines.length; step++) {
       const line = lines[(this.#turn + step) % lines.length];
-      if (line?.running === 0) reserved++;
-      if (line && line.waiting.size > 0 && line.running < (best?.running ?? Infinity)) best = line;
+      if (!line) continue;
+      if (line.running === 0) reserved++;
+      const hasWork = line.resuming.size > 0 || (line.waiting.size > 0 && !this.#isClosed);
+      if (hasWork && line.running < (best?.running ?? Infinity)) best = line;
     }
     reserved = Math.min(reserved, Math.ceil(this.#concurrency / 4));
     if (!best || (best.running > 0 && this.#running + reserved >= this.#concurrency)) return undefined;

@@ -1,10 +1,12 @@
 import type { Logger } from "pino";
+import { inCleanContext } from "../base/async-context.js";
 import { atMost, withDeadline } from "../base/deadline.js";
 import { errorMessage } from "../base/describe-error.js";
 import { ignore } from "../base/maybe-async.js";
 import { hidePasswords } from "../base/secrets.js";
 import type { Services } from "../dispatch/services.js";
 import { flushSpans } from "../telemetry/tracing.js";
+import type { Throttles } from "../throttles/throttles.js";
 import type { Consumer } from "../transports/contract.js";
 import type { Health } from "./health.js";
 import type { Processor } from "./processor.js";
@@ -17,6 +19,7 @@ interface Parts {
   readonly health: Health;
   readonly reporter: Reporter;
   readonly services: Services;
+  readonly throttles: Throttles;
 }
 
 /** How long aborted code gets to return, so that it seldom overlaps with its message's next delivery. */
@@ -31,11 +34,12 @@ const LAST_CALLS = 1000;
 
 /** Ends a worker whose consumers have been told to stop. Each wait has its own bound. */
 export async function shutDown({ grace, log }: WorkerSettings, parts: Parts): Promise<void> {
-  const { processor, consumers, health, reporter, services } = parts;
+  const { processor, consumers, health, reporter, services, throttles } = parts;
   const deadline = performance.now() + grace;
   const quiet = processor.stop();
-  if (processor.running > 0)
-    log.info({ running: processor.running, grace }, "Stopping; running messages may finish");
+  throttles.wakeAll();
+  const running = processor.activeJobs().length;
+  if (running > 0) log.info({ running, grace }, "Stopping; running messages may finish");
   await atMost(grace, quiet);
 
   const isLate = processor.running > 0;
@@ -58,7 +62,7 @@ export async function shutDown({ grace, log }: WorkerSettings, parts: Parts): Pr
   if (messages > 0)
     log.warn({ messages }, "Some outcomes could not be stored; those messages will be delivered again");
   await reporter.close(Math.max(deadline - performance.now(), LAST_CALLS));
-  await closeServices(services, log);
+  await inCleanContext(() => closeServices(services, log));
   await atMost(FLUSHING_SPANS, flushSpans());
 }
 

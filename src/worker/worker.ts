@@ -1,15 +1,22 @@
 import { setMaxListeners } from "node:events";
+import { inCleanContext } from "../base/async-context.js";
 import { ignore } from "../base/maybe-async.js";
 import type { Registry } from "../registry/registry.js";
+import { allSteps, type Step } from "../registry/route.js";
+import { Batches } from "../dispatch/batches.js";
+import type { Run } from "../dispatch/run.js";
+import type { Addressed } from "../sending/pending-sends.js";
 import { Services } from "../dispatch/services.js";
 import { Watchdog } from "../dispatch/watchdog.js";
-import type { Consumer } from "../transports/contract.js";
+import { Throttles } from "../throttles/throttles.js";
+import type { Consumer, Receiver } from "../transports/contract.js";
 import { Breaker } from "./breaker.js";
 import { untilDrained } from "./drain.js";
 import { Health } from "./health.js";
 import type { Totals } from "./job.js";
 import type { ProbeServer } from "./probe-server.js";
 import { Processor } from "./processor.js";
+import { Publisher } from "./publisher.js";
 import { redactLog } from "./redacted-log.js";
 import { Reporter } from "./reporter.js";
 import type { WorkerSettings } from "./settings.js";
@@ -20,7 +27,7 @@ import { watchForStall } from "./stall.js";
 export interface Worker {
   /** Takes no more work, lets running messages finish within the grace, hands back the rest and closes services. */
   stop(): Promise<void>;
-  /** Loads the rules again. Rejects with the faults of a bad set, and the old one stays. */
+  /** Loads the rules again. Rejects with the errors of a bad set, and the old one stays. */
   reload(): Promise<void>;
   /** Resolves once it has stopped, and rejects if it could not go on. Left unhandled, that ends the process. */
   readonly done: Promise<Totals>;
@@ -38,6 +45,8 @@ export class RunningWorker implements Worker {
   readonly #reporter: Reporter;
   readonly #processor: Processor;
   readonly #breaker: Breaker | undefined;
+  readonly #throttles: Throttles;
+  readonly #reading = new Map<string, Consumer>();
   readonly #services = new Services();
   readonly #watchdog = new Watchdog();
   readonly #stopping = new AbortController();
@@ -52,16 +61,22 @@ export class RunningWorker implements Worker {
     this.#health = new Health(log, lease);
     this.#breaker = breaker && new Breaker(breaker, log);
     const reporter = (this.#reporter = new Reporter(settings, (error) => this.#fail(error)));
+    const publisher = new Publisher(publish, this.#health);
+    this.#throttles = new Throttles({
+      state: (space) => settings.transport.state?.(space),
+      ownedFraction: (queue) => this.#reading.get(queue)?.ownedFraction?.() ?? 1,
+      trouble: (activity, error) => this.#health.trouble(undefined, activity, error),
+    });
     const deps = {
       log,
       guardLog: redactLog,
-      publish,
+      publish: (messages: readonly Addressed[], run: Run) => publisher.publish(messages, run),
       services: this.#services,
       watchdog: this.#watchdog,
       breaker: this.#breaker,
-      get observeStep() {
-        return reporter.stepObserver;
-      },
+      throttles: this.#throttles,
+      batches: new Batches(),
+      observe: (step: Step, runs: readonly Run[]) => reporter.observe(step, runs),
     };
     this.#processor = new Processor(registry, deps, settings, reporter);
     setMaxListeners(0, this.#stopping.signal);
@@ -85,7 +100,11 @@ export class RunningWorker implements Worker {
       if (this.#isStopping()) return;
       for (const warning of this.#processor.registry.warnings) log.warn(warning);
       await new Promise<void>((resolve, reject) => {
-        this.#consumers = queues.map((queue) => this.#consume(queue, resolve));
+        // Every line is open before the first claim, so that no queue takes the share of the others.
+        const receivers = queues.map((queue) => ({ queue, receiver: this.#receiver(queue, resolve) }));
+        this.#consumers = receivers.map(({ queue, receiver }) =>
+          inCleanContext(() => this.#consume(queue, receiver)),
+        );
         Promise.all(this.#consumers).then(
           () => {
             if (this.#health.phase === "starting") this.#health.phase = "working";
@@ -117,7 +136,7 @@ export class RunningWorker implements Worker {
   reload(): Promise<void> {
     // One at a time, so that a slow load cannot overwrite a newer one.
     const reloaded = this.#reloading.then(async () => {
-      this.#processor.registry = await this.#settings.loadRegistry();
+      this.#processor.registry = await inCleanContext(this.#settings.loadRegistry);
       this.#settings.log.info("The rules have been reloaded");
     });
     this.#reloading = reloaded.catch(ignore);
@@ -133,23 +152,25 @@ export class RunningWorker implements Worker {
 
   /** For a process that is about to end: names the messages that may be the reason. */
   logRunning(): void {
-    this.#reporter.abandoned(this.#processor.jobsIn("running"));
+    this.#reporter.abandoned(this.#processor.activeJobs());
   }
 
-  #consume(queue: string, onTrouble: () => void): Promise<Consumer> {
-    return this.#settings.transport.consume(queue, {
-      ...this.#processor.intake(queue),
+  #receiver(queue: string, onTrouble: () => void): Receiver {
+    return Object.assign(this.#processor.intake(queue), {
       concurrency: this.#settings.concurrency,
-      share: this.#settings.concurrency,
-      parked: 0,
-      onRoom: ignore,
       stopping: this.#stopping.signal,
-      trouble: (activity, error) => {
+      trouble: (activity: string, error?: unknown) => {
         this.#health.trouble(queue, activity, error);
         onTrouble();
       },
-      fail: (error) => this.#fail(error),
+      fail: (error: unknown) => this.#fail(error),
     });
+  }
+
+  async #consume(queue: string, receiver: Receiver): Promise<Consumer> {
+    const consumer = await this.#settings.transport.consume(queue, receiver);
+    this.#reading.set(queue, consumer);
+    return consumer;
   }
 
   async #serveProbes(): Promise<void> {
@@ -159,9 +180,17 @@ export class RunningWorker implements Worker {
       import("./metrics.js"),
       import("./probe-server.js"),
     ]);
+    const count = (queue: string, isParked: boolean): number =>
+      this.#processor.jobsIn("running").filter((job) => job.queue === queue && !!job.parkedFor === isParked)
+        .length;
+    const throttleNames = (): string[] =>
+      allSteps(this.#processor.registry.routes.values()).flatMap(({ throttle }) => throttle?.name ?? []);
     const metrics = new Metrics({
       queues,
-      running: (queue) => this.#processor.jobsIn("running").filter((job) => job.queue === queue).length,
+      running: (queue) => count(queue, false),
+      parked: (queue) => count(queue, true),
+      throttles: () =>
+        new Map([...new Set(throttleNames())].map((name) => [name, this.#throttles.reading(name)])),
       isReady: () => this.#health.readiness().ok,
       breakers: () => this.#breaker?.states(this.#processor.registry) ?? new Map<string, boolean>(),
       depth: async (queue) => {
@@ -201,10 +230,14 @@ export class RunningWorker implements Worker {
         health: this.#health,
         reporter: this.#reporter,
         services: this.#services,
+        throttles: this.#throttles,
       });
     } finally {
       clearInterval(sampler);
       this.#watchdog.close();
+      this.#processor.loop.close();
+      this.#breaker?.close();
+      this.#throttles.close();
       this.#probes?.close();
     }
     if (!this.#failure) this.#settings.log.info(this.#reporter.totals, "The worker has stopped");

@@ -136,7 +136,7 @@ describe("tokens", () => {
         spec("reads", (m, ctx) => seen.push(ctx.get(Value)) > 0),
       ),
       reads("l", Value, seen),
-      listens("flaky", { handle: failing(1) }),
+      handles("flaky", { handle: failing(1) }),
     ];
     await allAttempts(deliver(handlers));
     expect(seen).toEqual([{ attempt: 1 }, { attempt: 1 }, { attempt: 2 }]);

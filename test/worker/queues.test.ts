@@ -48,11 +48,12 @@ it("a drain follows messages that steps send from queue to queue", async () => {
 
 it("a suspect waits for the running messages of every queue, and nothing starts beside it", () => {
   const started = [];
-  const scheduler = new Scheduler(4, (job) => started.push(job));
+  const scheduler = new Scheduler(4, { mayStart: () => true });
+  const task = (name) => ({ start: () => started.push(name) });
   const [a, b] = [scheduler.openLine(), scheduler.openLine()];
-  scheduler.add(a, "before", false);
-  scheduler.add(b, "suspect", true);
-  scheduler.add(a, "after", false);
+  scheduler.add(a, task("before"), false);
+  scheduler.add(b, task("suspect"), true);
+  scheduler.add(a, task("after"), false);
   expect(started).toEqual(["before"]);
   scheduler.release(a);
   expect(started).toEqual(["before", "suspect"]);
