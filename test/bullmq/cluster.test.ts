@@ -52,6 +52,23 @@ test("queues on all three nodes keep order, letters and replays, through one tra
   }
 });
 
+test("shared state, unique ids and the list of queues span the nodes", async () => {
+  const { transport } = rig({ url });
+  const names = range(20).map(String);
+  for (const space of ["a", "b", "c", "}{"]) {
+    const changes = names.map((name) => ({ name, write: { expected: null, value: space, ttl: 60_000 } }));
+    await transport.state(space).swap(changes);
+    expect(await transport.state(space).list()).toHaveLength(20);
+  }
+  const queues = [...TAGS.map((tag) => `${tag}listed`), "listed"];
+  const unique = record(1, null, { id: "{elsewhere}", unique: 60_000 });
+  for (const queue of queues) {
+    await transport.send(queue, [unique, unique]);
+    expect(await transport.depth(queue)).toMatchObject({ waiting: 1 });
+  }
+  expect(await transport.inspector.queues()).toEqual(expect.arrayContaining(queues));
+});
+
 test("a plain producer and its job scheduler work under the default prefix {bull}", async () => {
   const q = rig({ url: nodes[1].server.url, redis: { cluster: true } });
   const connection = new Cluster([{ host: "127.0.0.1", port: nodes[0].server.port }]);

@@ -1,12 +1,14 @@
 import { randomUUID } from "node:crypto";
 import { Redis } from "ioredis";
+import { capabilities } from "../conformance/capabilities.js";
+import { casesOf } from "../conformance/cases.js";
 import { startProxy } from "../conformance/proxy.js";
 import { conformance } from "../conformance/suite.js";
 import { SHARED_URL } from "./rig.js";
 
 const fresh = async () => ({ url: SHARED_URL, queue: `q${randomUUID()}` });
 
-conformance({
+const subject = {
   lease: 4000,
   fresh,
 
@@ -43,4 +45,7 @@ conformance({
     url.password = encodeURIComponent(password);
     return url.href;
   },
-});
+};
+
+conformance(subject);
+capabilities(casesOf(subject, "capabilities"));

@@ -14,7 +14,7 @@ function roomOn(q, handle) {
     url: SHARED_URL,
     queue: q.name,
     handlers,
-    logger: pino({ level: "silent" }),
+    logger: pino({ level: "warn" }, { write: (line) => q.logged.push(JSON.parse(line)) }),
   });
   onTestFinished(() => room.close());
   return room;
@@ -72,4 +72,26 @@ test("a flow goes on once its dead child has been replayed, mended, and replayed
   }
   expect(seen).toEqual([1, 0]);
   expect(await room.status()).toMatchObject({ waiting: 0, dead: 0 });
+});
+
+test("a job name gets one warning for retry options that are overruled, and one for a freed jobId", async () => {
+  const q = rig();
+  const add = (name, n, options) => q.stock().add(name, { type: "welcome", data: { n } }, options);
+  for (const copy of ["a", "b"]) {
+    await add("once", -1, { attempts: 1 });
+    await add("many", -1, { attempts: 9 });
+    await add("slowly", -1, { attempts: 3, backoff: 60_000 });
+    await add("named", 1, { jobId: `named-${copy}` });
+    await add("agrees", -1, { attempts: 3 });
+    await add("succeeds", 1, { attempts: 1 });
+    await add("kept", 1, { jobId: `kept-${copy}`, removeOnComplete: { age: 60 } });
+  }
+  await roomOn(q, ({ n }) => (n < 0 ? Promise.reject(new Error("Negative.")) : undefined)).drain();
+  const warnings = q.logged.filter(({ msg }) => msg.startsWith("The BullMQ job")).map(({ msg }) => msg);
+  expect(warnings.sort()).toEqual([
+    expect.stringMatching(/"many" has attempts: 9, but postroom gave up after 3.*retry: { attempts: 9 }/),
+    expect.stringMatching(/"named" has its own jobId.*removeOnComplete/),
+    expect.stringMatching(/"once" has attempts: 1, but postroom will run it again.*retry: { attempts: 1 }/),
+    expect.stringMatching(/"slowly" has its own backoff.*retry:/),
+  ]);
 });

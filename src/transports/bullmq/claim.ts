@@ -66,6 +66,17 @@ export class Claim {
     return Number(this.job.stalls ?? 0);
   }
 
+  /**
+   * Applications add `repeat: { every, immediately }` at each start, and only the completed job keeps that from
+   * running the current interval again. So such a job is kept until the next one runs.
+   */
+  get guardsItsInterval(): boolean {
+    const { repeat, prevMillis, removeOnComplete } = this.options;
+    if (prevMillis === undefined || removeOnComplete !== undefined) return false;
+    const { every, offset } = { ...(repeat as { every?: unknown; offset?: unknown } | undefined) };
+    return every !== undefined && typeof offset === "number";
+  }
+
   checkpoint(progress: Progress): Change {
     return { kind: "checkpoint", state: this.#state(progress) };
   }
@@ -81,7 +92,7 @@ export class Claim {
     }
     // A finished job that is kept can be retried from a dashboard, and then has its attempts again.
     if (settlement.kind === "done") {
-      const keep = keepRule(this.options.removeOnComplete);
+      const keep = keepRule(this.guardsItsInterval ? false : this.options.removeOnComplete);
       return keep ? { kind: "done", keep, state: this.#state(undefined) } : REMOVE;
     }
     const { letter } = settlement;

@@ -43,15 +43,17 @@ export async function addNextRepeat({ connection, keys, log }: ConsumerContext, 
     log.error({ queue: keys.name, scheduler: key }, `A repeating job has stopped: ${reason}`);
   };
   const [hasHash, version] = (await connection.script(READ_REPEAT, keys, [key])) as [number, number];
-  const isScheduler = hasHash === 1 && REPEAT_ID.exec(job.id)?.[1] === `repeat:${key}:`;
+  const [, idStart = "", ownTime = ""] = REPEAT_ID.exec(job.id) ?? [];
+  const isScheduler = hasHash === 1 && idStart === `repeat:${key}:`;
   let next: Argument[] | undefined;
   try {
-    next = await nextJob(claim, repeat, isScheduler, version);
+    next = await nextJob(claim, repeat, isScheduler ? undefined : idStart, version);
   } catch (error) {
     stopped(errorMessage(error));
   }
   if (!next) return;
-  const failure = (await connection.script(ADD_NEXT_REPEAT, keys, [job.id, key, ...next])) as Buffer | null;
+  const args = [job.id, ownTime, key, claim.guardsItsInterval ? 1 : 0, ...next];
+  const failure = (await connection.script(ADD_NEXT_REPEAT, keys, args)) as Buffer | null;
   if (failure) stopped(failure.toString());
 }
 
@@ -67,11 +69,14 @@ function oldRepeatKey(name: string, { jobId = "", endDate, tz = "", pattern, eve
   return [name, jobId, endDate ? new Date(endDate).getTime() : "", tz, pattern ?? every].join(":");
 }
 
-/** The last arguments of ADD_NEXT_REPEAT, or undefined if the repeat has reached its end. */
+/**
+ * The last arguments of ADD_NEXT_REPEAT, or undefined if the repeat has reached its end. `idStart` is what its job
+ * ids start with, if it has BullMQ 4's form.
+ */
 async function nextJob(
-  { job, options }: Claim,
+  { options }: Claim,
   repeat: Repeat,
-  isScheduler: boolean,
+  idStart: string | undefined,
   version: number,
 ): Promise<Argument[] | undefined> {
   const { pattern, every = 0, limit = Infinity, endDate } = repeat;
@@ -83,16 +88,18 @@ async function nextJob(
   // A job that was promoted runs before its time, and must not be given that time again.
   const from = Math.max(now, Number(options.prevMillis) || 0);
   const time = pattern
-    ? await nextCronTime(from, { ...repeat, pattern }, isScheduler && version >= 6)
+    ? await nextCronTime(from, { ...repeat, pattern }, idStart === undefined && version >= 6)
     : (Math.floor(from / every) + 1) * every;
   if (time === undefined) return undefined;
 
   const next = { ...options, timestamp: now, prevMillis: time, repeat: { ...repeat, count } };
-  if (isScheduler) return [time, JSON.stringify({ ...next, prevMillis: pattern ? time : undefined })];
-  const [, idStart = "", ownTime = ""] = REPEAT_ID.exec(job.id) ?? [];
+  if (idStart === undefined) {
+    // As in BullMQ, the jobs of a scheduler with an interval have no `prevMillis`.
+    return [time, JSON.stringify({ ...next, prevMillis: pattern || options.prevMillis ? time : undefined })];
+  }
   const jobId = `${idStart}${time}`;
   const delay = Math.max(time + (repeat.offset ?? 0) - now, 0);
-  return [time, JSON.stringify({ ...next, jobId, delay }), jobId, ownTime];
+  return [time, JSON.stringify({ ...next, jobId, delay }), jobId];
 }
 
 /**

@@ -3,6 +3,9 @@ import { beforeReading, describeJob } from "./queue.js";
 import { CALL_LIMITS, script } from "./script.js";
 import * as stock from "./stock.js";
 
+/** The last time that a Date can hold. A producer may park a job for longer. */
+const LATEST_DATE = 8.64e15;
+
 /** Arguments: where to look, and how many ids at most (0 for all). Reply: the ids, those that run first first. */
 export const LIST_JOBS = script(
   beforeReading,
@@ -13,7 +16,7 @@ local function between(set, from, to)
 end
 if place == "held-back" then return between("delayed", HELD_BACK, HELD_BACK_END) end
 if place ~= "active" and place ~= "paused" and place ~= "wait" then return between(place, "-inf", "+inf") end
-local ids = call("LRANGE", queue .. place, -most, -1)
+local ids = call("LRANGE", queue .. place, 0 - most, -1)
 for i = 1, math.floor(#ids / 2) do ids[i], ids[#ids + 1 - i] = ids[#ids + 1 - i], ids[i] end
 return ids
 `,
@@ -51,7 +54,7 @@ return readJobs(function(id)
   if call("ZSCORE", queue .. "completed", id) or call("ZSCORE", queue .. "failed", id) then return false end
   local score = tonumber(call("ZSCORE", queue .. "delayed", id))
   if score and score >= firstScoreNotDue() and (score < HELD_BACK or score > HELD_BACK_END) then
-    local dueAt = math.min(math.floor(score / 4096), ${8.64e15})
+    local dueAt = math.min(math.floor(score / 4096), ${LATEST_DATE})
     return withJob(id, call("ZSCORE", retrying, id) and "retrying" or "delayed", dueAt)
   end
   return withJob(id, call("EXISTS", queue .. id .. ":lock") == 1 and "active" or "waiting")
