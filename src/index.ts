@@ -10,7 +10,7 @@ export { type RuleGroup, rules } from "./define/rules.js";
 export { type Spec, spec, where } from "./define/spec.js";
 export { action, handler, listener, middleware } from "./define/steps.js";
 export { throttle } from "./define/throttle.js";
-export { computed, database, service, type Token, token } from "./define/tokens.js";
+export { computed, database, provide, service, type Token, token } from "./define/tokens.js";
 export type { Letter } from "./records/letter.js";
 export { loadHandlers } from "./room/load-handlers.js";
 export type { PostroomOptions } from "./room/options.js";

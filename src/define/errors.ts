@@ -1,3 +1,5 @@
+import { shareAcrossCopies } from "../base/shared-error.js";
+
 // Recognised by registered symbols, not by class: a process can hold two copies of this package.
 const PERMANENT = Symbol.for("postroom.PermanentError");
 const RETRY_LATER = Symbol.for("postroom.RetryLaterError");
@@ -9,6 +11,10 @@ const HOUR = 3_600_000;
 export class PermanentError extends Error {
   override name = "PermanentError";
 
+  static {
+    shareAcrossCopies(this, "PermanentError");
+  }
+
   constructor(message: string, options?: ErrorOptions) {
     super(message, options);
     Object.defineProperty(this, PERMANENT, { value: true });
@@ -18,6 +24,10 @@ export class PermanentError extends Error {
 /** Thrown by a step to pick the delay before its next attempt, an hour at most. It spends an attempt. */
 export class RetryLaterError extends Error {
   override name = "RetryLaterError";
+
+  static {
+    shareAcrossCopies(this, "RetryLaterError");
+  }
 
   constructor(ms: number, message = `The step asked to be retried in ${ms} ms.`, options?: ErrorOptions) {
     super(message, options);
@@ -38,6 +48,10 @@ interface Deferral {
  */
 export class DeferError extends Error {
   override name = "DeferError";
+
+  static {
+    shareAcrossCopies(this, "DeferError");
+  }
 
   constructor(ms: number, options: ErrorOptions & { readonly pauseThrottle?: boolean | undefined } = {}) {
     super("The step asked to be deferred. That counts as a failure only after retry.maxDeferral.", options);

@@ -84,3 +84,23 @@ export function computed<const Types extends OneOrMoreTypes, T>(
 export function token<T>(name: string): Token<T> {
   return define("token", { name });
 }
+
+export interface ProvideDefinition extends Definition<"provide"> {
+  readonly token: Token;
+  readonly value: unknown;
+}
+
+/**
+ * Gives a `service`, `database` or `token` its value, as from a dependency injection container. Add the result
+ * to `handlers`. The value wins over the token's `create`, and is never closed. That of a database is what its
+ * `create` would return; in the harness it is what the step gets as its transaction.
+ */
+export function provide<Given extends Token>(
+  token: Given,
+  value: NoInfer<Providable<Given>>,
+): Definition<"provide"> {
+  return define("provide", { token, value });
+}
+
+type Providable<Given> =
+  Given extends Definition<"database"> ? unknown : Given extends Token<infer T> ? T | Awaited<T> : never;

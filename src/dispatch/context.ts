@@ -216,9 +216,11 @@ export class StepContext implements Context {
   #valueOf(token: Token): unknown {
     const run = this.#run;
     if (run.values?.has(token)) return run.values.get(token);
-    if (isService(token)) return run.deps.services.get(token, this.#timeout);
+    if (isService(token)) return run.deps.services.get(token, this.#timeout, run.registry.provided);
     if (isDatabase(token)) return this.#transactionOf(token);
     if (!isComputed(token)) {
+      const given = isDefinition(token) && run.registry.provided.find(token);
+      if (given) return given.value;
       throw new Error(
         isDefinition(token)
           ? `The token "${token.name}" (${token.site}) has no value. Fill it with ctx.set, in a middleware.`

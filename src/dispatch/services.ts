@@ -1,5 +1,6 @@
 import { inCleanContext } from "../base/async-context.js";
 import type { DatabaseToken, ServiceToken } from "../define/tokens.js";
+import type { Provided } from "../registry/provided.js";
 
 type Creatable = ServiceToken | DatabaseToken;
 
@@ -25,8 +26,10 @@ export class Services {
   }
 
   /** `timeout` is the caller's. A `create` that has outlasted the time-out of its first caller is made again. */
-  get(token: Creatable, timeout: number): unknown {
+  get(token: Creatable, timeout: number, provided: Provided): unknown {
     if (this.#replacements.has(token.name)) return this.#replacements.get(token.name);
+    const given = provided.find(token);
+    if (given) return given.value;
     const current = this.#current.get(token);
     return current && !isHung(current) ? current.value : this.#create(token, timeout);
   }

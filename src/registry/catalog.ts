@@ -6,6 +6,7 @@ import { isAnyMessage, type MessageType } from "../define/message.js";
 import type { RuleFolderDefinition, RulesDefinition } from "../define/rules.js";
 import type { MiddlewareDefinition, StepDefinition } from "../define/steps.js";
 import type { Throttle } from "../define/throttle.js";
+import type { ProvideDefinition } from "../define/tokens.js";
 import type { Definitions } from "./settings.js";
 
 interface Kinds {
@@ -20,6 +21,7 @@ interface Kinds {
   rules: RulesDefinition;
   "rule-folder": RuleFolderDefinition;
   throttle: Throttle;
+  provide: ProvideDefinition;
   warning: WarningDefinition;
 }
 
@@ -56,6 +58,7 @@ export function catalogOf(definitions: Definitions): Catalog {
     rules: of("rules"),
     "rule-folder": of("rule-folder"),
     throttle: of("throttle"),
+    provide: of("provide"),
     warning: of("warning"),
   };
 }

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
-import { fileOf } from "../define/definition.js";
+import { fileOf, isDefinition } from "../define/definition.js";
 import type { MessageType } from "../define/message.js";
 import type { StepDefinition } from "../define/steps.js";
 import { type Catalog, isMessageType } from "./catalog.js";
@@ -36,6 +36,12 @@ export function conflictFaults(catalog: Catalog, rules: readonly Named[]): strin
           `Two throttles are named "${a.name}" (${a.site} and ${b.site}) and have different limits. ` +
           "Rename one, or define it once and import it.",
       ),
+    ...catalog.provide.flatMap((b) => {
+      const a = catalog.provide.find(({ token }) => token === b.token);
+      return a && isDefinition(a.token) && !Object.is(a.value, b.value)
+        ? `The token "${a.token.name}" is provided twice (${a.site} and ${b.site}), with different values. Keep one.`
+        : [];
+    }),
     ...handlersByType(catalog).flatMap(([type, handlers]) =>
       clashes(
         handlers.filter((h) => !h.canHandle),

@@ -77,6 +77,11 @@ export function shapeFaults(catalog: Catalog): string[] {
     ...each(catalog.listener, (step) => checkStep(step, listenerFields)),
     ...each(catalog.action, (step) => checkStep(step, actionFields)),
     ...each(catalog.throttle, checkThrottle),
+    ...each(catalog.provide, ({ token }) =>
+      isDefinition(token) && ["service", "database", "token"].includes(token.kind)
+        ? []
+        : ["its first argument must be what service(), database() or token() returns."],
+    ),
     ...each(catalog.middleware, ({ wrap }) => required(aFunction)(wrap, "its argument")),
     ...each(catalog.validator, ({ types, specs }) => [
       ...checkTypes(types),

@@ -6,6 +6,7 @@ import { type Catalog, catalogOf } from "./catalog.js";
 import { conflictFaults, definitionWarnings } from "./check-conflicts.js";
 import { shapeFaults } from "./check-shapes.js";
 import { loadRules } from "./load-rules.js";
+import { Provided } from "./provided.js";
 import { retryPolicy, retryWarning } from "./retry.js";
 import { resolveRoutes, type Route } from "./route.js";
 import type { Definitions, DispatchSettings } from "./settings.js";
@@ -18,6 +19,7 @@ const NO_STEPS =
 export class Registry {
   readonly decoder: Decoder;
   readonly middleware: readonly MiddlewareDefinition[];
+  readonly provided: Provided;
   readonly warnings: readonly string[];
   readonly routes: ReadonlyMap<MessageType, Route>;
   readonly settings: DispatchSettings;
@@ -25,7 +27,9 @@ export class Registry {
   private constructor(catalog: Catalog, routes: ReadonlyMap<MessageType, Route>, settings: DispatchSettings) {
     this.decoder = new Decoder(catalog.message, settings);
     this.middleware = catalog.middleware;
+    this.provided = new Provided(catalog.provide);
     this.warnings = [
+      ...catalog.warning.map(({ text }) => text),
       ...definitionWarnings(catalog),
       ...retryWarning("the worker", settings.retryOptions, settings.retry),
       ...[...catalog.handler, ...catalog.listener, ...catalog.action].flatMap(({ name, site, retry }) =>
@@ -52,7 +56,7 @@ export class Registry {
     const all = [...faults, ...conflictFaults(catalog, rules)];
     const hasSteps =
       catalog.handler.length + catalog.listener.length + catalog.rules.length + groups.length > 0;
-    if (purpose === "work" && !hasSteps) all.push(NO_STEPS);
+    if (purpose === "work" && !hasSteps) all.push(NO_STEPS, ...catalog.warning.map(({ text }) => text));
     if (all.length > 0) throw configFaults("the definitions", all);
     return new Registry(catalog, resolveRoutes(catalog, groups, settings), settings);
   }

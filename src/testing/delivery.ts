@@ -88,7 +88,7 @@ async function transact({ database, step, runs, body }: TransactionWork, marks: 
     journals.get(run)?.ran.add(step.name);
   }
   try {
-    const value = await first.deps.services.get(database, step.timeout);
+    const value = await first.deps.services.get(database, step.timeout, first.registry.provided);
     for (const [run, messages] of await body(value, [...unmarked.values()])) await publish(messages, run);
   } catch (error) {
     for (const mark of unmarked.keys()) marks.delete(mark);

@@ -10,6 +10,7 @@ import {
   message,
   middleware,
   type Payload,
+  provide,
   rules,
   service,
   spec,
@@ -194,3 +195,11 @@ typeOf((await harness.deliver(Ping, { n: 1 })).outcome).is<"done" | "retry" | "d
 await harness.deliver(Ping, { n: "1" });
 // @ts-expect-error not what the service gives
 harness.replace(Db, "db");
+
+provide(token<number>("count"), 1);
+provide(
+  service("slow", async () => 1),
+  1,
+);
+// @ts-expect-error not what the token holds
+provide(token<number>("count"), "1");

@@ -1,0 +1,29 @@
+import { isAsyncFunction } from "node:util/types";
+import type { ProvideDefinition, Token } from "../define/tokens.js";
+
+interface Entry {
+  readonly value: unknown;
+}
+
+/** The values that `provide` gave to tokens. */
+export class Provided {
+  readonly #entries = new Map<Token, Entry>();
+
+  constructor(definitions: readonly ProvideDefinition[]) {
+    for (const { token, value } of definitions) {
+      // The type of such a token promises its readers a promise.
+      const isAsync = "create" in token && isAsyncFunction(token.create);
+      this.#entries.set(token, { value: isAsync ? Promise.resolve(value) : value });
+    }
+  }
+
+  find(token: Token): Entry | undefined {
+    const entry = this.#entries.get(token);
+    if (entry !== undefined || this.#entries.size === 0) return entry;
+    // A test runner may have evaluated the token's file a second time. The real `create` must not run then.
+    for (const [other, otherEntry] of this.#entries) {
+      if (other.name === token.name && other.site === token.site) return otherEntry;
+    }
+    return undefined;
+  }
+}
