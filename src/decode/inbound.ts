@@ -1,7 +1,7 @@
 // Reads a record as its queue's `inbound` definition says. Nothing here guesses.
 import { errorMessage } from "../base/describe-error.js";
 import { andThen, ignore, isThenable, type MaybeAsync } from "../base/maybe-async.js";
-import { isRetryLater } from "../define/errors.js";
+import { deferralOf, isRetryLater } from "../define/errors.js";
 import { isDefinition } from "../define/definition.js";
 import type { InboundOptions, InboundRecord } from "../define/inbound.js";
 import type { MessageType } from "../define/message.js";
@@ -21,7 +21,7 @@ import type { Parsed } from "./exact.js";
 import { Refusal } from "./refusal.js";
 import type { Limits } from "./settings.js";
 
-/** One record on its way through an `inbound` definition. Each method throws only a Refusal or a RetryLaterError. */
+/** One record on its way through an `inbound` definition. Each method throws only a Refusal, or a request to wait. */
 export class InboundReader {
   readonly #options: InboundOptions;
   readonly #record: QueueRecord;
@@ -114,7 +114,12 @@ export class InboundReader {
 
   #call(name: string, run: () => unknown): MaybeAsync<unknown> {
     const refuse = (thrown: unknown): never => {
-      if (isRetryLater(thrown) || (thrown instanceof Refusal && ownRefusals.has(thrown))) throw thrown;
+      if (
+        isRetryLater(thrown) ||
+        deferralOf(thrown) ||
+        (thrown instanceof Refusal && ownRefusals.has(thrown))
+      )
+        throw thrown;
       throw new Refusal("malformed", `The inbound ${name} function threw: ${errorMessage(thrown)}`);
     };
     try {

@@ -1,6 +1,6 @@
 import { errorMessage } from "../base/describe-error.js";
 import { andThen, isThenable, type MaybeAsync } from "../base/maybe-async.js";
-import { checkPayload, checkSchema } from "../decode/check-payload.js";
+import { checkDecoded, checkSchema } from "../decode/check-payload.js";
 import type { Decoded } from "../decode/decoder.js";
 import { listIssues, Refusal } from "../decode/refusal.js";
 import type { ConversionDefinition } from "../define/checks.js";
@@ -18,12 +18,13 @@ export function accept(run: Run): MaybeAsync<Route> {
   return isThenable(decoded) ? decoded.then((found) => check(run, found)) : check(run, decoded);
 }
 
-function check(run: Run, { type, value, id }: Decoded): MaybeAsync<Route> {
+function check(run: Run, decoded: Decoded): MaybeAsync<Route> {
+  const { type, value, id } = decoded;
   const route = run.registry.route(type);
   run.wireRoute = route;
   run.wireValue = value;
   run.wireId = id;
-  const payload = checkPayload(type, value);
+  const payload = checkDecoded(decoded);
   return isThenable(payload)
     ? payload.then((valid) => follow(run, route, valid))
     : follow(run, route, payload);

@@ -1,5 +1,6 @@
 import type { Logger } from "pino";
 import { ignore } from "../base/maybe-async.js";
+import { warnOnce } from "../base/warn-once.js";
 import type { Context } from "../define/context.js";
 import { isDefinition } from "../define/definition.js";
 import { isAnyMessage, lineage } from "../define/message.js";
@@ -210,7 +211,11 @@ export class StepContext implements Context {
   }
 
   #pendingSends(): PendingSends {
-    return (this.#state.sends ??= new PendingSends(this, this.#run.registry.settings.limits));
+    return (this.#state.sends ??= new PendingSends(
+      this,
+      this.#run.registry.settings.limits,
+      warnOnce(this.#run.deps.log),
+    ));
   }
 
   #valueOf(token: Token): unknown {

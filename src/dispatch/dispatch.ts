@@ -1,5 +1,6 @@
 import { inOwnContext } from "../base/async-context.js";
 import { isThenable, type MaybeAsync } from "../base/maybe-async.js";
+import { warnOnce } from "../base/warn-once.js";
 import { Refusal } from "../decode/refusal.js";
 import type { Route, RuleSteps, Step } from "../registry/route.js";
 import type { CompiledGroup } from "../rules/group.js";
@@ -40,6 +41,7 @@ export function failOutsideSteps({ ledger, registry, aborted }: Run, error: unkn
 }
 
 function runSteps(run: Run, route: Route): MaybeAsync<Outcome> {
+  if (run.record.key === null && route.type.options.key !== undefined) warnOfMissingKey(run, route);
   if (route.beside.length > 0) return runWithListeners(run, route);
   const result = askChain(run, handlersToAsk(run, route), 0);
   return isThenable(result) ? result.then((ended) => finish(run, route, ended)) : finish(run, route, result);
@@ -111,7 +113,10 @@ export function handlersToAsk({ ledger }: Run, { chain }: Route): readonly Step[
 }
 
 /** The rules of a group that match, and those that took the message before, whether or not they still match. */
-export function rulesToRun({ ledger, payload, route }: Run, { group, steps, byName }: RuleSteps): Step[] {
+export function rulesToRun(
+  { deps, ledger, payload, route }: Run,
+  { group, steps, byName }: RuleSteps,
+): Step[] {
   const taken = ledger.fresh ? [] : ledger.taken.flatMap((name) => byName.get(name) ?? []);
   // Under "first" a message gets one rule, even if a reload has since put another before it.
   if (group.match === "first" && !ledger.fresh) {
@@ -122,7 +127,7 @@ export function rulesToRun({ ledger, payload, route }: Run, { group, steps, byNa
       step.startsWith(`${group.name}/`) && !isElsewhere(step, group, route);
     if (finished.some(isOwn)) return [];
   }
-  const matching = group.matching(payload).flatMap((rule) => steps.get(rule) ?? []);
+  const matching = group.matching(payload, warnOnce(deps.log)).flatMap((rule) => steps.get(rule) ?? []);
   return taken.length === 0 ? matching : [...new Set([...taken, ...matching])];
 }
 
@@ -139,5 +144,25 @@ function rulesOrNone(run: Run, rules: RuleSteps): Step[] {
 function isElsewhere(step: string, group: CompiledGroup, route: Route | undefined): boolean {
   return [...(route?.chain ?? []), ...(route?.beside ?? [])].some((entry) =>
     entry.kind === "rules" ? entry.group !== group && entry.byName.has(step) : entry.name === step,
+  );
+}
+
+const queuesWarnedOf = new WeakMap<Route, Set<string>>();
+
+/** Only `send` calls a type's `key` function, so another producer's records may silently be in no order. */
+function warnOfMissingKey({ record, payload, queue, deps }: Run, route: Route): void {
+  const warned = queuesWarnedOf.get(route) ?? new Set();
+  // A record with both a type and an id comes from `send`, whose caller chose to give it no key.
+  if (warned.has(queue) || (record.type !== undefined && record.id !== undefined)) return;
+  const { name, options } = route.type;
+  try {
+    if ((options.key?.(payload) ?? null) === null) return;
+  } catch {
+    return;
+  }
+  queuesWarnedOf.set(route, warned.add(queue));
+  warnOnce(deps.log)(
+    `A record of the type ${name} in the queue "${queue}" has no key, so it is handled in no particular order. ` +
+      "Only send calls the type's key function. Use send, or have the producer set the record's key.",
   );
 }

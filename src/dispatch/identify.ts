@@ -1,16 +1,25 @@
 import { ignore, isThenable } from "../base/maybe-async.js";
+import { checkSize } from "../decode/body.js";
+import { isConnectWrapper } from "../decode/connect.js";
+import { readJson } from "../decode/payload-source.js";
 import type { Run } from "./run.js";
 
 /**
- * Finds the type and id of a message that kills the process. A codec or an `envelope` function could be
- * what kills it, so where there is one the body is not opened.
+ * Finds the type and id of a message that kills the process. A codec, an `envelope` function or a function of
+ * `inbound` could be what kills it, so where there is one the body is not opened.
  */
 export function identify(run: Run): void {
   const { registry, record } = run;
-  const named = registry.decoder.find(record.type ?? record.jobName ?? run.queue);
+  const inbound = registry.decoder.inboundFor(record, run.queue);
+  if (typeof inbound?.type === "function") return;
+  const named = registry.decoder.find(inbound?.type.name ?? record.type ?? record.jobName ?? run.queue);
   run.wireRoute = named && registry.route(named);
-  if (registry.settings.envelope || [...registry.routes.keys()].some((type) => type.options.codec)) return;
+  if (inbound || registry.settings.envelope || [...registry.routes.keys()].some((type) => type.options.codec))
+    return;
   try {
+    checkSize(record.body, registry.settings.limits);
+    // Opening this wrapper runs the schema, which could be what kills the process too.
+    if (isConnectWrapper(readJson(record.body)?.value)) return;
     const decoded = registry.decoder.decode(record, run.queue);
     if (isThenable(decoded)) return void decoded.then(ignore, ignore);
     run.wireRoute = registry.route(decoded.type);

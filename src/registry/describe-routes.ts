@@ -1,6 +1,7 @@
 import { lineage } from "../define/message.js";
 import { isSpec } from "../define/spec.js";
 import type { ThrottleOptions } from "../define/throttle.js";
+import { describeInbound, type InboundDescription } from "./inbound.js";
 import type { Registry } from "./registry.js";
 import type { Step } from "./route.js";
 
@@ -25,6 +26,8 @@ export interface StepDescription extends StepStages {
 export interface RouteDescription {
   readonly type: string;
   readonly aliases: readonly string[];
+  /** The queues whose `inbound` can give a record this type. It is there only if there are any. */
+  readonly inbound?: readonly InboundDescription[];
   readonly extends: readonly string[];
   readonly convertsTo: string | null;
   readonly validators: readonly string[];
@@ -41,9 +44,11 @@ export function describeRoutes(registry: Registry): RouteDescription[] {
   return [...registry.routes.values()].map((route) => {
     // A converted message goes on as its new type, and meets only that type's steps.
     const { chain, beside } = route.conversion ? { chain: [], beside: [] } : route;
+    const inbound = describeInbound(registry.inbound, route.type.name);
     return {
       type: route.type.name,
       aliases: route.type.options.aliases ?? [],
+      ...(inbound.length > 0 && { inbound }),
       extends: lineage(route.type)
         .slice(1)
         .map(({ name }) => name),

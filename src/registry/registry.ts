@@ -1,10 +1,12 @@
 import { configFaults } from "../base/config-error.js";
 import { Decoder } from "../decode/decoder.js";
+import type { InboundDefinition } from "../define/inbound.js";
 import type { MessageType } from "../define/message.js";
 import type { MiddlewareDefinition } from "../define/steps.js";
 import { type Catalog, catalogOf } from "./catalog.js";
 import { conflictFaults, definitionWarnings } from "./check-conflicts.js";
 import { shapeFaults } from "./check-shapes.js";
+import { inboundErrors } from "./inbound.js";
 import { loadRules } from "./load-rules.js";
 import { Provided } from "./provided.js";
 import { retryPolicy, retryWarning } from "./retry.js";
@@ -18,6 +20,7 @@ const NO_STEPS =
 /** The Map from type token to steps. It never changes: a reload builds another. */
 export class Registry {
   readonly decoder: Decoder;
+  readonly inbound: readonly InboundDefinition[];
   readonly middleware: readonly MiddlewareDefinition[];
   readonly provided: Provided;
   readonly warnings: readonly string[];
@@ -25,7 +28,8 @@ export class Registry {
   readonly settings: DispatchSettings;
 
   private constructor(catalog: Catalog, routes: ReadonlyMap<MessageType, Route>, settings: DispatchSettings) {
-    this.decoder = new Decoder(catalog.message, settings);
+    this.decoder = new Decoder(catalog.message, settings, catalog.inbound);
+    this.inbound = catalog.inbound;
     this.middleware = catalog.middleware;
     this.provided = new Provided(catalog.provide);
     this.warnings = [
@@ -50,7 +54,7 @@ export class Registry {
     purpose: "work" | "inspect" | "send",
   ): Promise<Registry> {
     const catalog = catalogOf(definitions);
-    const faults = shapeFaults(catalog);
+    const faults = [...shapeFaults(catalog), ...inboundErrors(catalog.inbound)];
     const groups = purpose === "send" ? [] : await loadRules(catalog, settings.timeout, faults);
     const rules = groups.flatMap(({ group, site }) => group.rules.map((rule) => ({ name: rule.step, site })));
     const all = [...faults, ...conflictFaults(catalog, rules)];

@@ -1,5 +1,6 @@
 import { createHash } from "node:crypto";
 import { ignore } from "../base/maybe-async.js";
+import type { Warn } from "../base/warn-once.js";
 import type { Limits } from "../decode/settings.js";
 import type { Context, SendOptions } from "../define/context.js";
 import { PermanentError } from "../define/errors.js";
@@ -44,10 +45,12 @@ export class PendingSends {
   readonly #receipts: Receipt[] = [];
   readonly #ctx: Context;
   readonly #limits: Limits;
+  readonly #warn: Warn | undefined;
   /** How many came before those in `#receipts`. A message's position is part of its id. */
   #offset = 0;
 
-  constructor(ctx: Context, limits: Limits) {
+  constructor(ctx: Context, limits: Limits, warn?: Warn) {
+    this.#warn = warn;
     this.#ctx = ctx;
     this.#limits = limits;
   }
@@ -115,7 +118,7 @@ export class PendingSends {
       queue,
       type,
       id,
-      record: await outgoingRecord(type, input, { ...options, id, headers }, this.#limits),
+      record: await outgoingRecord(type, input, { ...options, id, headers }, this.#limits, this.#warn),
     };
   }
 }

@@ -3,6 +3,7 @@ import { isAsyncFunction } from "node:util/types";
 import { type Logger, pino } from "pino";
 import { ConfigError, throwIfFaulty } from "../base/config-error.js";
 import { aName, anObject, fields, required } from "../base/option-checks.js";
+import { type Warn, warnOnce } from "../base/warn-once.js";
 import { Refusal } from "../decode/refusal.js";
 import type { Limits } from "../decode/settings.js";
 import { writeJson } from "../decode/write-json.js";
@@ -88,7 +89,7 @@ export function createHarness(options: HarnessOptions): Harness {
     async deliver(type, input, sendOptions) {
       await start();
       const queue = destination(type, sendOptions, ownQueue);
-      return arrive(queue, await recordOf(type, input, sendOptions, settings.limits));
+      return arrive(queue, await recordOf(type, input, sendOptions, settings.limits, warnOnce(log)));
     },
     async deliverRaw(given) {
       const raw: RawRecord =
@@ -125,9 +126,10 @@ async function recordOf(
   input: unknown,
   options: SendOptions | undefined,
   limits: Limits,
+  warn: Warn,
 ): Promise<QueueRecord> {
   try {
-    return await outgoingRecord(type, input, options, limits);
+    return await outgoingRecord(type, input, options, limits, warn);
   } catch (error) {
     if (!(error instanceof Refusal)) throw error;
     const { codec, exact = [] } = type.options;

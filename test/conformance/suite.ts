@@ -6,6 +6,7 @@ import { crashes } from "./crashes.js";
 import { deadLetters } from "./dead-letters.js";
 import { delivery } from "./delivery.js";
 import { dispatch } from "./dispatch.js";
+import { inbound } from "./inbound.js";
 import { membership } from "./membership.js";
 import { order } from "./order.js";
 import { outages } from "./outages.js";
@@ -26,6 +27,7 @@ const TOPICS = {
   order,
   delivery,
   dispatch,
+  inbound,
   secrets,
   webConsole,
 };

@@ -5,6 +5,7 @@ import {
   type RouteDescription,
   type StepDescription,
 } from "../../registry/describe-routes.js";
+import type { InboundDescription } from "../../registry/inbound.js";
 import { type CommonFlags, withExamples } from "../flags.js";
 import { withRoom } from "../open-room.js";
 import { note, paint, print, printJson } from "../output/print.js";
@@ -48,6 +49,7 @@ function describe(route: RouteDescription): string {
   const hidden = route.rules.length - rules.length;
   const sections: [string, readonly string[]][] = [
     ["aliases", route.aliases],
+    ["inbound", (route.inbound ?? []).map(describeQueue)],
     ["extends", route.extends],
     ["becomes", route.convertsTo === null ? [] : [route.convertsTo]],
     ["checks", route.validators],
@@ -68,4 +70,9 @@ function describe(route: RouteDescription): string {
     ...lines,
     ...(hasSteps ? [] : [paint("yellow", "  no steps")]),
   ].join("\n");
+}
+
+function describeQueue({ queue, always, uses, site }: InboundDescription): string {
+  const which = always ? "every record" : "if its type function says so";
+  return `queue "${queue}", ${which}${uses.length > 0 ? `, with ${uses.join(", ")}` : ""}  (${site})`;
 }

@@ -76,6 +76,9 @@ function Route({ types, route }: Group): JSX.Element {
         <p>
           {[
             route.extends.length > 0 && `extends ${route.extends.join(", ")}`,
+            route.inbound
+              ?.map(({ queue, always }) => `${always ? "all" : "some"} records of ${queue} (inbound)`)
+              .join(", "),
             aliases.length > 0 && `also called ${aliases.join(", ")}`,
           ]
             .filter(Boolean)
