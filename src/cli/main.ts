@@ -3,16 +3,13 @@ import { CommanderError } from "commander";
 import { ConfigError } from "../base/config-error.js";
 import { describeError } from "../base/describe-error.js";
 import { hidePasswords } from "../base/secrets.js";
-import { note } from "./output/print.js";
+import { note, OutputClosed, outputError, watchOutput } from "./output/print.js";
 import { createProgram } from "./program.js";
 
 const FAILURE = 1;
 const WRONG_USAGE = 2;
 
-// The reader has seen enough, as `head` has after ten lines.
-process.stdout.on("error", (error: NodeJS.ErrnoException) => {
-  process.exit(error.code === "EPIPE" ? undefined : report(error));
-});
+watchOutput();
 
 try {
   await createProgram().parseAsync();
@@ -23,10 +20,13 @@ try {
 await Promise.all(
   [process.stdout, process.stderr].map((stream) => new Promise((done) => stream.write("", done))),
 );
+const unwritten = outputError();
+if (unwritten && !process.exitCode) process.exitCode = report(unwritten);
 process.exit();
 
 /** Gives the exit status. */
 function report(error: unknown): number {
+  if (error instanceof OutputClosed) return Number(process.exitCode ?? 0);
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : WRONG_USAGE;
   const { message, stack } = describeError(error);
   const isBug = error instanceof TypeError || error instanceof ReferenceError || error instanceof RangeError;

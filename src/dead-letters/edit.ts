@@ -98,6 +98,7 @@ export async function applyEdit(
     ...(type !== null && { type, jobName: undefined }),
     replay: record.replay && {
       ...record.replay,
+      validated: undefined,
       ...(isContainer(original) ? { originalBodyBase64: original.base64 } : { originalBody: original }),
     },
   };

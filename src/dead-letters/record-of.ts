@@ -16,6 +16,8 @@ export function recordOf(letter: Letter, restart = false): QueueRecord {
   if (letter.redact !== undefined) replay.redact = letter.redact;
   if (letter.originalBody !== undefined) replay.originalBody = letter.originalBody;
   if (letter.originalBodyBase64 !== undefined) replay.originalBodyBase64 = letter.originalBodyBase64;
+  // A step failed, so the validators have accepted this body.
+  if (letter.step !== null && originalBodyOf(letter) !== undefined) replay.validated = true;
   return {
     body,
     key,

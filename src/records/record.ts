@@ -33,7 +33,7 @@ export interface ReplayInfo {
   readonly originalBody?: string | null;
   readonly originalBodyBase64?: string;
   /** The edited body has passed its validators before. */
-  readonly validated?: true;
+  readonly validated?: true | undefined;
 }
 
 export interface OutgoingRecord extends QueueRecord {

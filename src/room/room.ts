@@ -23,6 +23,7 @@ import { transportFor } from "./open-transport.js";
 import { assertOptions, type PostroomOptions, resolveUrl } from "./options.js";
 import type { Postroom, QueueOption, Status } from "./postroom.js";
 import { type RawMessage, rawRecord } from "../sending/raw-record.js";
+import { SchemaDeadlines } from "../sending/schema-deadlines.js";
 import { type Items, sendStream } from "../sending/send-stream.js";
 import { Sender } from "../sending/sender.js";
 
@@ -38,6 +39,7 @@ export class Room implements Postroom {
   readonly #definitions: () => Promise<Definitions>;
   readonly #connect: ReturnType<typeof transportFor>;
   readonly #lease: number;
+  readonly #schemaDeadlines: SchemaDeadlines;
   readonly #senders = new Map<string, Sender>();
   readonly #workers = new Set<RunningWorker>();
   #transport: Promise<Transport> | undefined;
@@ -55,15 +57,14 @@ export class Room implements Postroom {
     this.#lease = options.lease ?? 20_000;
     this.log = options.logger ?? defaultLogger();
     this.settings = dispatchSettings(options);
+    this.#schemaDeadlines = new SchemaDeadlines(this.settings.timeout);
   }
 
   async send(type: MessageType, input: unknown, options?: SendOptions): Promise<string> {
     const sender = this.sender(destination(type, options, this.queue));
-    const record = outgoingRecord(type, input, options, this.settings.limits, warnOnce(this.log));
-    await write(
-      sender,
-      andThen(record, (made) => [made]),
-    );
+    const record = this.#record(type, input, options);
+    const records = andThen(record, (made) => [made]);
+    await write(sender, records, (options?.key ?? type.options.key) !== undefined);
     return (await record).id;
   }
 
@@ -73,8 +74,7 @@ export class Room implements Postroom {
     options?: Omit<SendOptions, "id">,
   ): Promise<{ sent: number }> {
     const sender = this.sender(destination(type, options, this.queue));
-    const toRecord = (input: unknown): MaybeAsync<OutgoingRecord> =>
-      outgoingRecord(type, input, options, this.settings.limits, warnOnce(this.log));
+    const toRecord = (input: unknown): MaybeAsync<OutgoingRecord> => this.#record(type, input, options);
     return sendStream(inputs, { sender, toRecord, write: (records) => write(sender, records) });
   }
 
@@ -159,6 +159,11 @@ export class Room implements Postroom {
     return worker;
   }
 
+  #record(type: MessageType, input: unknown, options?: SendOptions): ReturnType<typeof outgoingRecord> {
+    const record = outgoingRecord(type, input, options, this.settings.limits, warnOnce(this.log));
+    return this.#schemaDeadlines.apply(type.name, record);
+  }
+
   /** All of a step's messages are checked before any is written, and a refusal is not worth a retry. */
   async #publish(messages: readonly Addressed[]): Promise<void> {
     const batches = new Map<Sender, OutgoingRecord[]>();
@@ -189,6 +194,7 @@ export class Room implements Postroom {
 
   async #close(): Promise<void> {
     await Promise.all(Array.from(this.#workers, (worker) => worker.stop()));
+    this.#schemaDeadlines.shorten();
     await Promise.all(Array.from(this.#senders.values(), (sender) => sender.idle()));
     this.#isClosed = true;
     await this.#transport?.then((transport) => transport.close(), ignore);
@@ -196,8 +202,12 @@ export class Room implements Postroom {
 }
 
 /** Sends with a span for each record, if anything is tracing. */
-async function write(sender: Sender, records: MaybeAsync<readonly OutgoingRecord[]>): Promise<void> {
-  if (!isTracing()) return sender.send(records);
+async function write(
+  sender: Sender,
+  records: MaybeAsync<readonly OutgoingRecord[]>,
+  mayHaveKey?: boolean,
+): Promise<void> {
+  if (!isTracing()) return sender.send(records, mayHaveKey);
   let end: ReturnType<typeof traceSend>["end"] = ignore;
   const traced = andThen(records, (made) => {
     const trace = traceSend(sender.queue, made);
@@ -205,7 +215,7 @@ async function write(sender: Sender, records: MaybeAsync<readonly OutgoingRecord
     return trace.records;
   });
   try {
-    await sender.send(traced);
+    await sender.send(traced, mayHaveKey);
   } catch (error) {
     end({ error });
     throw error;

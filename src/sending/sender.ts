@@ -1,12 +1,16 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { ignore, isThenable, type MaybeAsync } from "../base/maybe-async.js";
+import { batches } from "../base/batches.js";
+import { isThenable, type MaybeAsync } from "../base/maybe-async.js";
 import { byteLength, type OutgoingRecord } from "../records/record.js";
-import type { Transport } from "../transports/contract.js";
+import { RecordRefusedError, type Transport } from "../transports/contract.js";
 
 type Admission = (record: OutgoingRecord) => string | undefined;
 
 interface Entry {
-  readonly records: MaybeAsync<readonly OutgoingRecord[]>;
+  /** Undefined while an async schema is still checking them. */
+  records: readonly OutgoingRecord[] | undefined;
+  readonly since: number;
+  readonly mayHaveKey: boolean;
   readonly resolve: () => void;
   readonly reject: (error: unknown) => void;
 }
@@ -14,6 +18,9 @@ interface Entry {
 /** The most that one write holds, unless a single call brings more. */
 export const BATCH_RECORDS = 2000;
 export const BATCH_BYTES = 4 * 1024 * 1024;
+
+/** How long a call whose schema has not answered holds back all later calls. */
+const HOLD = 1000;
 
 /** The transport cannot take this record, whatever state the broker is in. */
 export class NotAdmittedError extends Error {
@@ -27,18 +34,36 @@ export class Sender {
   #waiting: Entry[] = [];
   #admission: Admission | undefined;
   #writing: Promise<void> | undefined;
+  /** Set while `#writeAll` waits for a schema. */
+  #onChange: (() => void) | undefined;
 
   constructor(queue: string, transport: () => Promise<Transport>) {
     this.queue = queue;
     this.#transport = transport;
   }
 
-  /** Resolves once the records are stored. Records that an async schema is still checking keep their place. */
-  send(records: Entry["records"]): Promise<void> {
-    if (isThenable(records)) records.then(ignore, ignore);
+  /**
+   * Resolves once the records are stored. Records that an async schema is still checking keep their place for a
+   * second. After that only calls that could share their key wait for them.
+   */
+  send(records: MaybeAsync<readonly OutgoingRecord[]>, mayHaveKey = true): Promise<void> {
     return new Promise((resolve, reject) => {
-      this.#waiting.push({ records, resolve, reject });
-      this.#writing ??= this.#writeAll();
+      if (!isThenable(records)) {
+        this.#waiting.push({ records, since: 0, mayHaveKey, resolve, reject });
+        this.#wake();
+        return;
+      }
+      const entry: Entry = { records: undefined, since: performance.now(), mayHaveKey, resolve, reject };
+      this.#waiting.push(entry);
+      const checked = (made: readonly OutgoingRecord[]): void => {
+        entry.records = made;
+        this.#wake();
+      };
+      records.then(checked, (error: unknown) => {
+        entry.reject(error);
+        checked([]);
+      });
+      this.#wake();
     });
   }
 
@@ -51,13 +76,17 @@ export class Sender {
     await this.#writing;
   }
 
+  #wake(): void {
+    this.#onChange?.();
+    this.#writing ??= this.#writeAll();
+  }
+
   async #writeAll(): Promise<void> {
     await nextTurn();
     while (this.#waiting.length > 0) {
-      const entries = this.#waiting;
-      this.#waiting = [];
+      const entries = this.#takeReady();
       try {
-        await this.#write(entries);
+        await (entries.length > 0 ? this.#write(entries) : this.#untilChange());
       } catch (error) {
         // Later calls fail with it: stored behind a gap, they would break their keys' order.
         for (const entry of [...entries, ...this.#waiting.splice(0)]) entry.reject(error);
@@ -66,29 +95,74 @@ export class Sender {
     this.#writing = undefined;
   }
 
+  #takeReady(): Entry[] {
+    const [all, ready, now] = [this.#waiting, [] as Entry[], performance.now()];
+    this.#waiting = [];
+    let holdsAll = false;
+    let holdsKeys = false;
+    for (const entry of all) {
+      if (entry.records === undefined) {
+        holdsAll ||= now - entry.since < HOLD;
+        holdsKeys ||= entry.mayHaveKey;
+      }
+      const waits =
+        !entry.records || holdsAll || (holdsKeys && entry.records.some(({ key }) => key !== null));
+      (waits ? this.#waiting : ready).push(entry);
+    }
+    return ready;
+  }
+
+  async #untilChange(): Promise<void> {
+    let timer: NodeJS.Timeout | undefined;
+    await new Promise<void>((resolve) => {
+      this.#onChange = resolve;
+      timer = setTimeout(resolve, HOLD / 10);
+    });
+    clearTimeout(timer);
+    this.#onChange = undefined;
+    await nextTurn();
+  }
+
   async #write(entries: readonly Entry[]): Promise<void> {
     const admission = await this.admission();
     const transport = await this.#transport();
-    let batch: OutgoingRecord[] = [];
-    let included: Entry[] = [];
-    let bytes = 0;
-    for (const [at, entry] of entries.entries()) {
+    const admitted = entries.filter(({ records = [], reject }) => {
       try {
-        const records = isThenable(entry.records) ? await entry.records : entry.records;
         for (const record of records) admit(admission, record);
-        for (const record of records) {
-          batch.push(record);
-          bytes += byteLength(record.body);
-        }
-        included.push(entry);
+        return true;
       } catch (error) {
-        entry.reject(error);
+        reject(error);
+        return false;
       }
-      if (batch.length < BATCH_RECORDS && bytes < BATCH_BYTES && at < entries.length - 1) continue;
-      if (batch.length > 0) await transport.send(this.queue, batch);
-      for (const stored of included) stored.resolve();
-      [batch, included, bytes] = [[], [], 0];
+    });
+    const limits = { count: BATCH_RECORDS, bytes: BATCH_BYTES };
+    for (const batch of batches(admitted, limits, bytesOf)) {
+      const records = batch.flatMap((entry) => entry.records ?? []);
+      try {
+        if (records.length > 0) await transport.send(this.queue, records);
+      } catch (error) {
+        if (!(error instanceof RecordRefusedError && error.refused)) throw error;
+        rejectRefused(batch, error.refused);
+      }
+      for (const stored of batch) stored.resolve();
     }
+  }
+}
+
+/** A record counts for at least its part of a full batch, so that the limit on bytes bounds their number too. */
+function bytesOf({ records = [] }: Entry): number {
+  let bytes = 0;
+  for (const { body } of records) bytes += Math.max(byteLength(body), BATCH_BYTES / BATCH_RECORDS);
+  return bytes;
+}
+
+/** The broker has stored all other records, so only the calls that hold a refused one fail. */
+function rejectRefused(entries: readonly Entry[], refused: ReadonlyMap<number, string>): void {
+  let first = 0;
+  for (const { records = [], reject } of entries) {
+    const reason = records.map((_, at) => refused.get(first + at)).find((found) => found !== undefined);
+    if (reason !== undefined) reject(new RecordRefusedError(reason));
+    first += records.length;
   }
 }
 

@@ -26,6 +26,22 @@ export function crashes(it: Case) {
     expect(ended.filter(({ attempt }) => attempt !== 1)).toEqual([]);
   });
 
+  it("a crash in a batch blames only the message that causes it", async ({ open, start, journal }) => {
+    const room = open();
+    await room.sendMany(
+      Job,
+      jobs(30, (n) => ({ batched: true, exits: n === 11 })),
+    );
+    const exits = [];
+    while (exits.at(-1) !== 0 && exits.length < 8)
+      exits.push((await start(["worker", "--drain"]).ended).status);
+
+    expect((await letters(room)).map(({ reason, body }) => [reason, JSON.parse(body).n])).toEqual([
+      ["crashed", 11],
+    ]);
+    expect(ascending(new Set(journal().map(({ n }) => n)))).toEqual(range(30).filter((n) => n !== 11));
+  });
+
   it("three worker processes, passing faults and a SIGKILL lose nothing and keep every key's order", async (given) => {
     const { open, start, journal, noted, release } = given;
     const room = open();

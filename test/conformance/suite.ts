@@ -14,6 +14,7 @@ import { replay } from "./replay.js";
 import { secrets } from "./secrets.js";
 import { shutdown } from "./shutdown.js";
 import type { Subject } from "./subject.js";
+import { batches, throttles } from "./throttles.js";
 
 // Those that mostly wait come first, so that the rest run meanwhile.
 const TOPICS = {
@@ -21,6 +22,8 @@ const TOPICS = {
   crashes,
   membership,
   shutdown,
+  throttles,
+  batches,
   replay,
   bytes,
   deadLetters,

@@ -1,5 +1,6 @@
-import { action, listener, PermanentError, rules } from "postroom";
+import { action, handler, listener, message, PermanentError, rules, spec, validator } from "postroom";
 import { expect, it } from "vitest";
+import { z } from "zod";
 import { until } from "../support/wait.js";
 import { Job, jobs, onJob, PROBES, rig, scrape, settled } from "./rig.js";
 
@@ -95,4 +96,54 @@ it("is forgotten with a rule that a reload takes away", async () => {
   ids = ["kept"];
   await worker.reload();
   expect(await scrape(worker)).toMatchObject({ 'postroom_breaker_open{step="alerts"}': 0 });
+});
+
+it("parks what it holds back, so that each message is read once and healthy types go on", async () => {
+  const Other = message("OTHER", z.object({}));
+  const [reads, others] = [new Map(), []];
+  const handlers = [
+    validator(
+      Job,
+      spec("counts", ({ n }) => !!reads.set(n, (reads.get(n) ?? 0) + 1)),
+    ),
+    onJob(fail, { retry: { delay: 600_000 } }),
+    handler(Other, { name: "other", handle: (m) => others.push(m) }),
+  ];
+  const room = rig().open(handlers, { breaker: { failures: 2, pause: 100 }, concurrency: 2 });
+  await room.sendMany(Job, jobs(200));
+  const worker = await room.work(PROBES);
+  const parked = async () => (await scrape(worker))['postroom_parked{queue="default"}'];
+  await room.send(Other, {});
+  await until("the healthy message is handled", () => others.length === 1);
+  const before = await parked();
+  await until("three more have probed", async () => (await parked()) <= before - 3);
+  expect(Math.max(...reads.values())).toBe(1);
+});
+
+it.each([
+  ["throws", fail],
+  ["hangs", () => new Promise(() => {})],
+])("counts a canHandle that %s, and stops calling it", async (_, broken) => {
+  const { open, logged } = rig();
+  let isUp = false;
+  const handlers = [
+    onJob(() => {}, { canHandle: ({ n }) => (isUp ? n % 2 === 0 : broken()), timeout: 20 }),
+    onJob(() => {}, { name: "odd" }),
+  ];
+  const room = open(handlers, {
+    breaker: { failures: 2, pause: 300 },
+    concurrency: 1,
+    retry: { attempts: 50, delay: 5 },
+  });
+  await room.sendMany(Job, jobs(30));
+  const worker = await room.work(PROBES);
+  await until(
+    "the rest are parked",
+    async () => (await scrape(worker))['postroom_parked{queue="default"}'] >= 25,
+  );
+  isUp = true;
+  await settled(room);
+  await worker.stop();
+  expect(await worker.done).toMatchObject({ handled: 30, dead: 0 });
+  expect(logged(/breaker/)).toHaveLength(2);
 });

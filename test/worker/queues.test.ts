@@ -86,3 +86,28 @@ it("a worker that wakes from a freeze does not start what it had claimed before"
   await frozen.ended;
   expect(notes()).toEqual(["started"]);
 });
+
+it("a worker on many queues claims about its concurrency in all, and leaves the rest to others", async () => {
+  const queues = ["a", "b", "c", "d", "e", "f", "g", "h"];
+  const { open } = rig();
+  let [started, release] = [0, undefined];
+  const held = new Promise((resolve) => (release = resolve));
+  const busy = open([onJob(() => (started++, held))], { concurrency: 8 });
+  for (const queue of queues) await busy.sendMany(Job, jobs(8), { queue });
+  await busy.work({ queues });
+  await until("it is full", () => started === 8);
+  let others = 0;
+  await open([onJob(() => others++)]).work({ queues });
+  await until("the idle worker has had most of them", () => others >= 48);
+  release();
+});
+
+it("one busy queue of many still gets most of the slots", async () => {
+  let [running, release] = [0, undefined];
+  const held = new Promise((resolve) => (release = resolve));
+  const room = rig().open([onJob(() => (running++, held))], { concurrency: 16 });
+  await room.sendMany(Job, jobs(40), { queue: "a" });
+  await room.work({ queues: ["a", "b", "c", "d"] });
+  await until("all but the reserved slots are in use", () => running === 13);
+  release();
+});

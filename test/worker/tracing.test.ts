@@ -5,7 +5,7 @@ import {
   NodeTracerProvider,
   SimpleSpanProcessor,
 } from "@opentelemetry/sdk-trace-node";
-import { listener, PermanentError } from "postroom";
+import { DeferError, listener, PermanentError } from "postroom";
 import { expect, it, onTestFinished } from "vitest";
 import { Job, jobs, onJob, rig } from "./rig.js";
 
@@ -151,4 +151,35 @@ it("with no SDK nothing is added to a record, and a traceparent is still passed 
   await room.drain();
   expect(seen.get(0)).toEqual({});
   expect(seen.get(2)).toMatchObject({ traceparent });
+});
+
+it("a process span links to the span that sent it, and has error.type only if something failed", async () => {
+  const { spans } = registerSdk();
+  const thrown = [new DeferError(1), new TypeError("no"), new PermanentError("never")];
+  const room = rig().open([onJob(() => Promise.reject(thrown.shift()))]);
+  await room.send(Job, { n: 0 });
+  await room.drain();
+  const processed = spans("process");
+  expect(processed.map(({ attributes }) => attributes["error.type"])).toEqual([
+    undefined,
+    "TypeError",
+    "PermanentError",
+  ]);
+  const { spanId } = spans("send")[0].spanContext();
+  for (const { links } of processed) expect(links).toMatchObject([{ context: { spanId } }]);
+});
+
+it("a batch has one span of its own, with a link to each message", async () => {
+  const { spans, paths } = registerSdk();
+  const batch = { size: 3, wait: 60_000, handle: () => inSpan("insert", () => {}) };
+  const room = rig().open([listener(Job, { name: "bulk", batch })]);
+  await room.sendMany(Job, jobs(3));
+  await room.drain();
+  expect(paths()).toContain("step bulk > insert");
+  expect(spans("step")).toMatchObject([
+    {
+      attributes: { "messaging.batch.message_count": 3 },
+      links: spans("send").map((span) => ({ context: { spanId: span.spanContext().spanId } })),
+    },
+  ]);
 });

@@ -9,9 +9,31 @@ export function paint(style: Style, text: string, stream: NodeJS.WriteStream = p
   return stream.isTTY && stream.hasColors() ? styleText(style, text, { validateStream: false }) : text;
 }
 
+/** The reader of the result has seen enough, as `head` has after ten lines. */
+export class OutputClosed extends Error {}
+
+let failure: Error | undefined;
+
+/**
+ * Notes a failed write, so that the next `print` ends the command. Exiting on the error itself would let a
+ * `console.log` in a handler end a worker in the middle of that handler.
+ */
+export function watchOutput(): void {
+  process.stdout.on("error", (error: NodeJS.ErrnoException) => {
+    failure ??= error.code === "EPIPE" ? new OutputClosed() : error;
+  });
+  process.stderr.on("error", () => undefined);
+}
+
+export function outputError(): Error | undefined {
+  return failure;
+}
+
 /** A line of the result. Await it in a loop, so that a slow reader does not fill the memory. */
 export async function print(line = ""): Promise<void> {
-  if (!process.stdout.write(`${line}\n`)) await once(process.stdout, "drain");
+  if (!failure && !process.stdout.write(`${line}\n`))
+    await once(process.stdout, "drain").catch(() => undefined);
+  if (failure) throw failure;
 }
 
 export function printJson(value: unknown): Promise<void> {

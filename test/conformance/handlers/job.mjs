@@ -25,3 +25,17 @@ export const run = handler(Job, {
     note("end");
   },
 });
+
+export const bulk = handler(Job, {
+  name: "bulk",
+  canHandle: ({ batched }) => batched,
+  batch: {
+    size: 20,
+    wait: 100,
+    handle(items) {
+      if (items.some(({ payload }) => payload.exits)) process.exit(70);
+      for (const { payload } of items)
+        appendFileSync("journal", `${JSON.stringify({ event: "end", n: payload.n })}\n`);
+    },
+  },
+});
