@@ -6,7 +6,7 @@ import type { PostroomOptions } from "./options.js";
 
 type Opener = (
   url: string,
-  options: TransportOptions & Pick<PostroomOptions, "redis" | "kafka">,
+  options: TransportOptions & Pick<PostroomOptions, "redis" | "kafka" | "postgres">,
 ) => Transport | Promise<Transport>;
 
 async function sqlite(): Promise<Opener> {
@@ -23,6 +23,8 @@ async function sqlite(): Promise<Opener> {
 
 const bullmq = async (): Promise<Opener> => (await import("../transports/bullmq/transport.js")).openBullmq;
 const kafka = async (): Promise<Opener> => (await import("../transports/kafka/transport.js")).openKafka;
+const postgres = async (): Promise<Opener> =>
+  (await import("../transports/postgres/transport.js")).openPostgres;
 
 const LOADERS = new Map([
   ["sqlite:", sqlite],
@@ -30,6 +32,8 @@ const LOADERS = new Map([
   ["rediss://", bullmq],
   ["kafka://", kafka],
   ["kafkas://", kafka],
+  ["postgres://", postgres],
+  ["postgresql://", postgres],
 ]);
 
 /** Refuses an unknown scheme at once, and loads the client library only when the result is called. */

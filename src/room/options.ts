@@ -14,13 +14,15 @@ import { DISPATCH_CHECKS, type DispatchOptions } from "../registry/settings.js";
 import type { Letter } from "../records/letter.js";
 import type { RedisSettings } from "../transports/bullmq/address.js";
 import type { KafkaSettings } from "../transports/kafka/settings.js";
+import type { PostgresSettings } from "../transports/postgres/settings.js";
 import type { BreakerOptions } from "../worker/breaker.js";
 
 /** The options of `createPostroom`, which `postroom.config.ts` may default-export too. */
 export interface PostroomOptions extends DispatchOptions {
   /**
-   * `sqlite:PATH`, `redis://…` or `kafka://…`. Default: `POSTROOM_URL`, else `sqlite:.postroom/queue.db`.
-   * Under `NODE_ENV=production` there is no such file, so that nothing is sent to a disposable one.
+   * `sqlite:PATH`, `postgres://…`, `redis://…` or `kafka://…`. Default: `POSTROOM_URL`, else
+   * `sqlite:.postroom/queue.db`. Under `NODE_ENV=production` there is no such file, so that nothing is sent to
+   * a disposable one.
    */
   readonly url?: string | undefined;
   /** Default: "default". */
@@ -42,6 +44,8 @@ export interface PostroomOptions extends DispatchOptions {
   readonly redis?: RedisSettings | undefined;
   /** Passed to kafkajs. Default: what the URL says. */
   readonly kafka?: KafkaSettings | undefined;
+  /** Passed to pg's pool. What the URL says wins. Default: up to 10 connections. */
+  readonly postgres?: PostgresSettings | undefined;
 }
 
 const checkOptions = fields({
@@ -57,6 +61,7 @@ const checkOptions = fields({
   ),
   redis: anObject,
   kafka: anObject,
+  postgres: anObject,
   ...DISPATCH_CHECKS,
 });
 

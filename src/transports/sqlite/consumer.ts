@@ -1,13 +1,14 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Logger } from "pino";
 import type { Consumer, Receiver, TransportOptions } from "../contract.js";
+import { TurnTimer } from "../turn-timer.js";
 import { type Database, pauseWhileBusy } from "./database.js";
 import { hasExpired, prune } from "./expiring.js";
 import { InFlight, SqliteDelivery } from "./in-flight.js";
 import { Lease, type Takeover } from "./lease.js";
 import type { Queue } from "./queue.js";
 import { explained, isBusy, isTemporary } from "./result-codes.js";
-import { ChangeListener, TurnTimer } from "./wake-up.js";
+import { ChangeListener } from "./wake-up.js";
 
 /** How often a consumer looks for dead workers. It must exceed every pause between two tries of a write. */
 const SWEEP_MS = 500;

@@ -1,3 +1,4 @@
+import { exchangeRoutines } from "./exchange.js";
 import { HIGH_TURNOVER, type SchemaPart } from "./part.js";
 
 /*
@@ -111,5 +112,5 @@ CREATE INDEX ON ${schema}.unique_ids (queue, expires);`;
 
 export const QUEUES: SchemaPart = {
   name: "queues",
-  steps: [(schema) => [tables].map((sql) => sql(schema)).join("\n")],
+  steps: [(schema) => [tables, exchangeRoutines].map((sql) => sql(schema)).join("\n")],
 };

@@ -1,0 +1,31 @@
+/** Calls `callback` once, from the event loop, at the earliest time that anyone has asked for. */
+export class TurnTimer {
+  readonly #fire: () => void;
+  #timer: NodeJS.Timeout | undefined;
+  #immediate: NodeJS.Immediate | undefined;
+
+  constructor(callback: () => void) {
+    this.#fire = () => {
+      this.clear();
+      callback();
+    };
+  }
+
+  /** Fires after pending I/O, so that a fast queue starves nothing and settlements can gather. */
+  soon(): void {
+    this.#immediate ??= setImmediate(this.#fire);
+  }
+
+  /** Replaces an earlier `after`. */
+  after(ms: number): void {
+    clearTimeout(this.#timer);
+    if (ms <= 0) this.soon();
+    else if (!this.#immediate) this.#timer = setTimeout(this.#fire, ms);
+  }
+
+  clear(): void {
+    clearTimeout(this.#timer);
+    clearImmediate(this.#immediate);
+    this.#timer = this.#immediate = undefined;
+  }
+}
