@@ -6,10 +6,17 @@ import type { Token } from "./tokens.js";
 export interface SendOptions {
   /** The ordering key; null for none. Default: what the type's `key` returns. */
   readonly key?: string | null | undefined;
-  /** The message id: an identity only, so a second message with it is not dropped. Default: generated. */
+  /** The message id. A second message with the same id is dropped only with `unique`. Default: generated. */
   readonly id?: string | undefined;
-  /** Milliseconds before it is due; it is then outside its key's order. Kafka refuses it. Default: 0. */
+  /** Milliseconds before it is due; it is then outside its key's order. Kafka needs `outbox`. Default: 0. */
   readonly delay?: number | undefined;
+  /** When it is due, in place of `delay`. A time in the past means now. */
+  readonly at?: Date | undefined;
+  /**
+   * Milliseconds for which `id` is remembered. Meanwhile a later send with `unique` and the same id, type and
+   * queue is dropped, and resolves as usual. Kafka needs `outbox`. Default: none.
+   */
+  readonly unique?: number | undefined;
   /** Default: none. */
   readonly headers?: Readonly<Record<string, string>> | undefined;
   /** Default: the type's `queue`, else the room's, or for `ctx.send` the one being read. */

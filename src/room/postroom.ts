@@ -41,7 +41,7 @@ export interface Postroom {
   sendMany<T extends MessageType>(
     type: T,
     inputs: Iterable<Sendable<T>> | AsyncIterable<Sendable<T>>,
-    options?: Omit<SendOptions, "id">,
+    options?: Omit<SendOptions, "id" | "unique">,
   ): Promise<{ sent: number }>;
   /** Sends bytes or text untouched and unchecked. */
   sendRaw(

@@ -1,5 +1,5 @@
 import type { Logger } from "pino";
-import { throwIfFaulty } from "../base/config-error.js";
+import { ConfigError, throwIfFaulty } from "../base/config-error.js";
 import { andThen, ignore, type MaybeAsync } from "../base/maybe-async.js";
 import { aName, fields } from "../base/option-checks.js";
 import { warnOnce } from "../base/warn-once.js";
@@ -71,8 +71,11 @@ export class Room implements Postroom {
   async sendMany(
     type: MessageType,
     inputs: Items<unknown>,
-    options?: Omit<SendOptions, "id">,
+    options?: SendOptions,
   ): Promise<{ sent: number }> {
+    if (options?.unique !== undefined) {
+      throw new ConfigError("sendMany does not take unique, since each message needs an id. Use send or sendRaw.");
+    }
     const sender = this.sender(destination(type, options, this.queue));
     const toRecord = (input: unknown): MaybeAsync<OutgoingRecord> => this.#record(type, input, options);
     return sendStream(inputs, { sender, toRecord, write: (records) => write(sender, records) });

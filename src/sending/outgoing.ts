@@ -1,7 +1,8 @@
 import { randomUUID } from "node:crypto";
+import { isDate } from "node:util/types";
 import { throwIfFaulty, ConfigError } from "../base/config-error.js";
 import { andThen, type MaybeAsync } from "../base/maybe-async.js";
-import { aName, fields, milliseconds, optional } from "../base/option-checks.js";
+import { aName, type Check, fields, milliseconds, optional } from "../base/option-checks.js";
 import type { Warn } from "../base/warn-once.js";
 import { encodePayload } from "../decode/encode.js";
 import type { Limits } from "../decode/settings.js";
@@ -14,10 +15,56 @@ const TEN_YEARS = 10 * 365 * 86_400_000;
 
 export const checkDelay = milliseconds(0, TEN_YEARS);
 
-const checkSendOptions = fields({
+export const checkAt = optional(
+  "a valid Date, at most ten years from now",
+  (value) => isDate(value) && value.getTime() - Date.now() <= TEN_YEARS,
+);
+
+type Timing = Pick<SendOptions, "id" | "delay" | "at" | "unique">;
+
+/** Checks an object that has `checks`, and the options that say when and how often a message is sent. */
+export function withTiming(checks: Readonly<Record<string, Check>>): Check {
+  const checkFields = fields({
+    ...checks,
+    id: aName,
+    delay: checkDelay,
+    at: checkAt,
+    unique: milliseconds(1, TEN_YEARS),
+  });
+  return (value, path) => {
+    const problems = checkFields(value, path);
+    if (problems.length > 0) return problems;
+    const { id, delay, at, unique } = value as Timing;
+    if (at !== undefined && delay !== undefined) problems.push("at and delay are both given. Keep one.");
+    if (unique !== undefined && id === undefined) {
+      problems.push("unique needs an id, by which a repeat is recognised. Give one, such as the event's own id.");
+    }
+    return problems;
+  };
+}
+
+/** Under a symbol, so that no store writes it: transports know only `delay`. */
+const DUE_AT = Symbol("dueAt");
+
+/** The fields of a record for checked options. */
+export function timingOf({ delay, at, unique }: Timing): Pick<OutgoingRecord, "delay" | "unique"> {
+  if (at === undefined) return { delay, unique };
+  return { delay: delayUntil(at.getTime()), unique, ...{ [DUE_AT]: at.getTime() } };
+}
+
+/** Call this just before a write. A record that was sent with `at` may have waited since its delay was worked out. */
+export function withCurrentDelay(record: OutgoingRecord & { readonly [DUE_AT]?: number }): OutgoingRecord {
+  const dueAt = record[DUE_AT];
+  return dueAt === undefined ? record : { ...record, delay: delayUntil(dueAt) };
+}
+
+function delayUntil(time: number): number | undefined {
+  const delay = time - Date.now();
+  return delay > 0 ? delay : undefined;
+}
+
+const checkSendOptions = withTiming({
   key: optional("text or null", (value) => value === null || typeof value === "string"),
-  id: aName,
-  delay: checkDelay,
   queue: aName,
   headers: optional("an object whose values are text", (value) => {
     return (
@@ -51,7 +98,7 @@ export function outgoingRecord(
     headers: options?.headers ? Object.entries(options.headers) : NO_HEADERS,
     id: options?.id ?? randomUUID(),
     type: type.name,
-    delay: options?.delay,
+    ...(options && timingOf(options)),
   }));
 }
 

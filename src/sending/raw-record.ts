@@ -1,7 +1,7 @@
 import { throwIfFaulty } from "../base/config-error.js";
-import { aName, fields, required } from "../base/option-checks.js";
+import { aName, required } from "../base/option-checks.js";
 import { isObject } from "../decode/json.js";
-import { checkDelay } from "./outgoing.js";
+import { timingOf, withTiming } from "./outgoing.js";
 import { NO_HEADERS, type OutgoingRecord } from "../records/record.js";
 
 type HeaderValue = string | Uint8Array | null;
@@ -20,6 +20,10 @@ export interface RawMessage {
   readonly id?: string | undefined;
   /** Milliseconds before it is due. Default: 0. */
   readonly delay?: number | undefined;
+  /** When it is due, in place of `delay`. */
+  readonly at?: Date | undefined;
+  /** Milliseconds for which a later message with `unique` and the same `id` and `type` is dropped. Default: none. */
+  readonly unique?: number | undefined;
 }
 
 const isBytes = (value: unknown): boolean =>
@@ -37,13 +41,11 @@ const headers = (value: unknown, path: string): string[] =>
     ? []
     : [`${path} must be an object whose values are text, bytes, null or arrays of those.`];
 
-const checkRaw = fields({
+const checkRaw = withTiming({
   body: required(bytes),
   type: aName,
   key: bytes,
   headers,
-  id: aName,
-  delay: checkDelay,
 });
 
 export function rawRecord(raw: RawMessage): OutgoingRecord {
@@ -60,7 +62,7 @@ export function rawRecord(raw: RawMessage): OutgoingRecord {
       : NO_HEADERS,
     id: raw.id,
     type: raw.type,
-    delay: raw.delay,
+    ...timingOf(raw),
   };
 }
 

@@ -1,9 +1,10 @@
-import type { Command } from "commander";
+import { type Command, InvalidArgumentError } from "commander";
 import { ConfigError } from "../../base/config-error.js";
 import { printable } from "../../base/printable.js";
 import { warnOnce } from "../../base/warn-once.js";
+import { parseMoment } from "../../dead-letters/moment.js";
 import { parseText } from "../../decode/body.js";
-import { checkDelay } from "../../sending/outgoing.js";
+import { checkAt, checkDelay, timingOf } from "../../sending/outgoing.js";
 import { NO_HEADERS, type Bytes } from "../../records/record.js";
 import type { Room } from "../../room/room.js";
 import { type CommonFlags, durationFlag, once, withExamples } from "../flags.js";
@@ -22,6 +23,7 @@ interface Flags extends CommonFlags {
   readonly raw?: boolean;
   readonly key?: string;
   readonly delay?: number;
+  readonly at?: Date;
   readonly encoding?: string;
 }
 
@@ -47,6 +49,7 @@ export function addSendCommand(program: Command): void {
       "how long before they are due, such as 30s (default: none)",
       once(durationFlag),
     )
+    .option("--at <time>", "when they are due, such as 2027-01-31T09:00:00Z, in place of --delay", once(timeFlag))
     .option("--encoding <name>", "the file's code page, such as windows-1252 (default: UTF-8 or UTF-16)")
     .action(async (type: string | undefined, json: string | undefined) => {
       const given = command.optsWithGlobals<Flags>();
@@ -66,6 +69,16 @@ export function addSendCommand(program: Command): void {
   );
 }
 
+function timeFlag(text: string): Date {
+  // With no present time, `parseMoment` refuses an age such as 2h, which would be a time in the past.
+  const time = parseMoment(text, NaN);
+  if (time !== undefined) return new Date(time);
+  throw new InvalidArgumentError(
+    "It must be a time such as 2027-01-31T09:00:00Z or 2027-01-31T09:00+01:00. With no zone it is UTC. " +
+      "For a duration, use --delay.",
+  );
+}
+
 function checkUsage(type: string | undefined, json: string | undefined, flags: Flags): void {
   const fault = [
     flags.file === undefined &&
@@ -77,6 +90,8 @@ function checkUsage(type: string | undefined, json: string | undefined, flags: F
     flags.key === "" && "--key is empty. Give a key, or leave the flag out.",
     flags.file === undefined && flags.encoding !== undefined && "--encoding applies only to --file.",
     ...checkDelay(flags.delay, "--delay"),
+    ...checkAt(flags.at, "--at"),
+    flags.at !== undefined && flags.delay !== undefined && "Give --at or --delay, not both.",
   ].find(Boolean);
   if (fault) throw new ConfigError(fault);
 }
@@ -114,7 +129,7 @@ async function sendMany(room: Room, file: string, flags: Flags): Promise<Sent> {
   }
 }
 
-async function sendingOf(room: Room, { type, queue, key, delay }: Flags): Promise<Sending> {
+async function sendingOf(room: Room, { type, queue, key, delay, at }: Flags): Promise<Sending> {
   const { decoder } = await room.registry("send");
   return {
     decoder,
@@ -124,12 +139,13 @@ async function sendingOf(room: Room, { type, queue, key, delay }: Flags): Promis
     insistsOnQueue: queue !== undefined,
     key,
     delay,
+    at,
     warn: warnOnce(room.log),
   };
 }
 
-function rawRecord({ queue }: Room, body: Bytes, { type, key, delay }: Flags): Routed {
-  return { queue, record: { body, key: key ?? null, headers: NO_HEADERS, type, delay } };
+function rawRecord({ queue }: Room, body: Bytes, { type, key, delay, at }: Flags): Routed {
+  return { queue, record: { body, key: key ?? null, headers: NO_HEADERS, type, ...timingOf({ delay, at }) } };
 }
 
 async function report(sent: Sent, { json }: Flags): Promise<void> {

@@ -13,7 +13,7 @@ import { Refusal } from "../../decode/refusal.js";
 import type { DecodeSettings } from "../../decode/settings.js";
 import { readText } from "../../decode/text.js";
 import type { MessageType } from "../../define/message.js";
-import { keyOf } from "../../sending/outgoing.js";
+import { keyOf, timingOf } from "../../sending/outgoing.js";
 import { NO_HEADERS, type OutgoingRecord } from "../../records/record.js";
 
 /** What the command line knows beside an item. */
@@ -27,6 +27,7 @@ export interface Sending {
   readonly insistsOnQueue: boolean;
   readonly key: string | undefined;
   readonly delay: number | undefined;
+  readonly at?: Date | undefined;
   readonly warn?: Warn | undefined;
 }
 
@@ -55,7 +56,7 @@ export async function toRecord(item: Parsed, sending: Sending): Promise<Routed> 
       headers: NO_HEADERS,
       id: id ?? randomUUID(),
       type: isWrapped ? undefined : type.name,
-      delay: sending.delay,
+      ...timingOf(sending),
     },
   };
 }
