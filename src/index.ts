@@ -7,6 +7,7 @@ export { DeferError, PermanentError, RetryLaterError } from "./define/errors.js"
 export { inbound } from "./define/inbound.js";
 export { anyMessage, type Input, message, type MessageType, type Payload } from "./define/message.js";
 export { type RuleGroup, rules } from "./define/rules.js";
+export { schedule } from "./define/schedule.js";
 export { type Spec, spec, where } from "./define/spec.js";
 export { action, handler, listener, middleware } from "./define/steps.js";
 export { throttle } from "./define/throttle.js";

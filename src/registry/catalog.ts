@@ -4,6 +4,7 @@ import { type Definition, isDefinition, type WarningDefinition } from "../define
 import type { InboundDefinition } from "../define/inbound.js";
 import { isAnyMessage, type MessageType } from "../define/message.js";
 import type { RuleFolderDefinition, RulesDefinition } from "../define/rules.js";
+import type { ScheduleDefinition } from "../define/schedule.js";
 import type { MiddlewareDefinition, StepDefinition } from "../define/steps.js";
 import type { Throttle } from "../define/throttle.js";
 import type { ProvideDefinition } from "../define/tokens.js";
@@ -20,6 +21,7 @@ interface Kinds {
   inbound: InboundDefinition;
   rules: RulesDefinition;
   "rule-folder": RuleFolderDefinition;
+  schedule: ScheduleDefinition;
   throttle: Throttle;
   provide: ProvideDefinition;
   warning: WarningDefinition;
@@ -57,6 +59,7 @@ export function catalogOf(definitions: Definitions): Catalog {
     inbound: of("inbound"),
     rules: of("rules"),
     "rule-folder": of("rule-folder"),
+    schedule: of("schedule"),
     throttle: of("throttle"),
     provide: of("provide"),
     warning: of("warning"),

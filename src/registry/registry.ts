@@ -8,6 +8,7 @@ import { conflictFaults, definitionWarnings } from "./check-conflicts.js";
 import { shapeFaults } from "./check-shapes.js";
 import { inboundErrors } from "./inbound.js";
 import { loadRules } from "./load-rules.js";
+import { loadSchedules, type Schedule } from "./load-schedules.js";
 import { Provided } from "./provided.js";
 import { retryPolicy, retryWarning } from "./retry.js";
 import { resolveRoutes, type Route } from "./route.js";
@@ -25,9 +26,15 @@ export class Registry {
   readonly provided: Provided;
   readonly warnings: readonly string[];
   readonly routes: ReadonlyMap<MessageType, Route>;
+  readonly schedules: readonly Schedule[];
   readonly settings: DispatchSettings;
 
-  private constructor(catalog: Catalog, routes: ReadonlyMap<MessageType, Route>, settings: DispatchSettings) {
+  private constructor(
+    catalog: Catalog,
+    routes: ReadonlyMap<MessageType, Route>,
+    schedules: readonly Schedule[],
+    settings: DispatchSettings,
+  ) {
     this.decoder = new Decoder(catalog.message, settings, catalog.inbound);
     this.inbound = catalog.inbound;
     this.middleware = catalog.middleware;
@@ -41,12 +48,13 @@ export class Registry {
       ),
     ];
     this.routes = routes;
+    this.schedules = schedules;
     this.settings = settings;
   }
 
   /**
    * Rejects with every fault of the definitions at once. A worker needs steps; "send" needs only the
-   * types, and so loads no rules.
+   * types, and so loads no rules or schedules.
    */
   static async build(
     definitions: Definitions,
@@ -56,13 +64,15 @@ export class Registry {
     const catalog = catalogOf(definitions);
     const faults = [...shapeFaults(catalog), ...inboundErrors(catalog.inbound)];
     const groups = purpose === "send" ? [] : await loadRules(catalog, settings.timeout, faults);
+    const schedules =
+      purpose === "send" ? [] : await loadSchedules(catalog.schedule, settings.limits, faults);
     const rules = groups.flatMap(({ group, site }) => group.rules.map((rule) => ({ name: rule.step, site })));
     const all = [...faults, ...conflictFaults(catalog, rules)];
     const hasSteps =
       catalog.handler.length + catalog.listener.length + catalog.rules.length + groups.length > 0;
     if (purpose === "work" && !hasSteps) all.push(NO_STEPS, ...catalog.warning.map(({ text }) => text));
     if (all.length > 0) throw configFaults("the definitions", all);
-    return new Registry(catalog, resolveRoutes(catalog, groups, settings), settings);
+    return new Registry(catalog, resolveRoutes(catalog, groups, settings), schedules, settings);
   }
 
   /**

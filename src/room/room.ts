@@ -74,7 +74,9 @@ export class Room implements Postroom {
     options?: SendOptions,
   ): Promise<{ sent: number }> {
     if (options?.unique !== undefined) {
-      throw new ConfigError("sendMany does not take unique, since each message needs an id. Use send or sendRaw.");
+      throw new ConfigError(
+        "sendMany does not take unique, since each message needs an id. Use send or sendRaw.",
+      );
     }
     const sender = this.sender(destination(type, options, this.queue));
     const toRecord = (input: unknown): MaybeAsync<OutgoingRecord> => this.#record(type, input, options);
@@ -91,8 +93,9 @@ export class Room implements Postroom {
     return worker;
   }
 
-  async drain(options?: WorkOptions): Promise<Totals> {
-    const worker = await this.work(options);
+  async drain(options: WorkOptions = {}): Promise<Totals> {
+    const worker = await this.newWorker(options);
+    await worker.start("drain");
     worker.stopWhenDrained();
     return worker.done;
   }
@@ -153,6 +156,11 @@ export class Room implements Postroom {
         log: this.log,
         transport,
         loadRegistry: () => this.registry("work"),
+        schedules: {
+          queue: this.queue,
+          state: (space) => transport.state?.(space),
+          send: (type, input, sendOptions) => this.send(type, input, sendOptions),
+        },
         publish: (messages) => this.#publish(messages),
       },
       registry,

@@ -37,7 +37,9 @@ export function withTiming(checks: Readonly<Record<string, Check>>): Check {
     const { id, delay, at, unique } = value as Timing;
     if (at !== undefined && delay !== undefined) problems.push("at and delay are both given. Keep one.");
     if (unique !== undefined && id === undefined) {
-      problems.push("unique needs an id, by which a repeat is recognised. Give one, such as the event's own id.");
+      problems.push(
+        "unique needs an id, by which a repeat is recognised. Give one, such as the event's own id.",
+      );
     }
     return problems;
   };

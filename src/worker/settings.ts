@@ -5,6 +5,7 @@ import type { Registry } from "../registry/registry.js";
 import type { Letter } from "../records/letter.js";
 import type { Transport } from "../transports/contract.js";
 import type { BreakerOptions } from "./breaker.js";
+import type { ScheduleHost } from "./schedule-runner.js";
 
 /** The options of `work` and `drain`. */
 export interface WorkOptions {
@@ -43,5 +44,6 @@ export interface WorkerSettings extends WorkOptions {
   readonly transport: Transport;
   /** Builds the registry afresh, with the rules as they are now. */
   readonly loadRegistry: () => Promise<Registry>;
+  readonly schedules: ScheduleHost;
   readonly publish: (messages: readonly Addressed[]) => Promise<void>;
 }

@@ -92,10 +92,11 @@ export class RunningWorker implements Worker {
   }
 
   /** Resolves once every queue is being read, or its broker has been found to be away. */
-  async start(): Promise<void> {
+  async start(mode: "work" | "drain" = "work"): Promise<void> {
     const { queues, concurrency, log } = this.#settings;
     try {
       await this.#serveProbes();
+      const startSchedules = mode === "work" ? await this.#prepareSchedules() : undefined;
       // Consumers that started now would never be closed.
       if (this.#isStopping()) return;
       for (const warning of this.#processor.registry.warnings) log.warn(warning);
@@ -106,7 +107,8 @@ export class RunningWorker implements Worker {
           inCleanContext(() => this.#consume(queue, receiver)),
         );
         Promise.all(this.#consumers).then(
-          () => {
+          async () => {
+            await startSchedules?.();
             if (this.#health.phase === "starting") this.#health.phase = "working";
             log.info({ queues, concurrency, port: this.port }, "The worker has started");
             resolve();
@@ -171,6 +173,15 @@ export class RunningWorker implements Worker {
     const consumer = await this.#settings.transport.consume(queue, receiver);
     this.#reading.set(queue, consumer);
     return consumer;
+  }
+
+  async #prepareSchedules(): Promise<(() => Promise<void>) | undefined> {
+    const { registry } = this.#processor;
+    if (registry.schedules.length === 0) return undefined;
+    const { prepareSchedules } = await import("./schedule-runner.js");
+    const { schedules, queues, log } = this.#settings;
+    const fail = (error: unknown): void => this.#fail(error);
+    return prepareSchedules(registry, schedules, { queues, log, stopping: this.#stopping.signal, fail });
   }
 
   async #serveProbes(): Promise<void> {

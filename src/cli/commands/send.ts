@@ -49,7 +49,11 @@ export function addSendCommand(program: Command): void {
       "how long before they are due, such as 30s (default: none)",
       once(durationFlag),
     )
-    .option("--at <time>", "when they are due, such as 2027-01-31T09:00:00Z, in place of --delay", once(timeFlag))
+    .option(
+      "--at <time>",
+      "when they are due, such as 2027-01-31T09:00:00Z, in place of --delay",
+      once(timeFlag),
+    )
     .option("--encoding <name>", "the file's code page, such as windows-1252 (default: UTF-8 or UTF-16)")
     .action(async (type: string | undefined, json: string | undefined) => {
       const given = command.optsWithGlobals<Flags>();

@@ -48,7 +48,7 @@ async function work(room: Room, flags: Flags, signals: Signals): Promise<Totals>
   const worker = await room.newWorker({ queues, grace, port, host });
   signals.target = { worker, room };
   process.once("exit", () => worker.logRunning());
-  await worker.start();
+  await worker.start(flags.drain ? "drain" : "work");
   if (flags.drain) worker.stopWhenDrained();
   return worker.done;
 }
