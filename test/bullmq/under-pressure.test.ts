@@ -1,4 +1,7 @@
+import pino from "pino";
+import { createPostroom, handler, message } from "postroom";
 import { describe, expect, onTestFinished, test } from "vitest";
+import { z } from "zod";
 import { ConfigError } from "../../src/base/config-error.js";
 import { RecordRefusedError } from "../../src/transports/contract.js";
 import { collect, until } from "../support/wait.js";
@@ -24,9 +27,7 @@ describe("a full Redis", () => {
   test("stops neither repeating jobs of any version, nor the backlog, nor shared state", async () => {
     const { url } = await ownRedis();
     const q = rig({ url });
-    const [four, five, six] = await Promise.all(
-      [4, 5, 6].map((v) => openQueue(v, q.name, onTestFinished, url)),
-    );
+    const [four, five, six] = await Promise.all([4, 5, 6].map((v) => openQueue(v, q.name, onTestFinished, url)));
     const every = 8760 * 3_600_000;
     await four.add("four", 4, { repeat: { every, immediately: true } });
     await five.add("five", 5, { repeat: { every, immediately: true } });
@@ -39,6 +40,29 @@ describe("a full Redis", () => {
     expect(next.map(payload).sort()).toEqual([4, 5, 6]);
     const change = { name: "n", write: { expected: null, value: "v", ttl: 9000 } };
     expect((await q.transport.state("s").swap([change])).entries).toEqual([{ written: true, value: "v" }]);
+  });
+
+  test("costs a step that sends no attempt, and holds up no other message", async () => {
+    const { url } = await ownRedis();
+    const q = rig({ url });
+    const Step = message("step", z.string());
+    const seen = [];
+    const handle = async (text, ctx) => {
+      seen.push(text);
+      if (text === "sender") await ctx.send(Step, "follow-up");
+    };
+    const handlers = [handler(Step, { name: "run", handle, retry: { attempts: 1 } })];
+    const logger = pino({ level: "silent" });
+    const room = createPostroom({ url, queue: q.name, handlers, concurrency: 1, logger });
+    onTestFinished(() => room.close());
+    await room.sendMany(Step, ["sender", "sender", "sender", "other"]);
+    await fill(q);
+    await room.work();
+    await until("the other message has run", () => seen.includes("other"));
+    await q.redis.config("SET", "maxmemory", "0");
+    await until("all is settled", async () => (await room.status()).waiting === 0);
+    expect(seen.filter((text) => text === "follow-up")).toHaveLength(3);
+    expect(await room.status()).toMatchObject({ dead: 0 });
   });
 });
 
@@ -57,12 +81,7 @@ test("a flood of due retries takes half of the claims, and other messages the re
   await q.send(...range(10).map(() => record("fresh")));
   const worker = await q.consume(() => DONE, 1);
   await worker.drained();
-  expect(
-    worker
-      .payloads()
-      .slice(0, 20)
-      .filter((kind) => kind === "fresh"),
-  ).toHaveLength(10);
+  expect(worker.payloads().slice(0, 20).filter((kind) => kind === "fresh")).toHaveLength(10);
   expect(worker.delivered).toHaveLength(310);
 });
 
