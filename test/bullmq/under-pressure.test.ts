@@ -42,27 +42,43 @@ describe("a full Redis", () => {
     expect((await q.transport.state("s").swap([change])).entries).toEqual([{ written: true, value: "v" }]);
   });
 
-  test("costs a step that sends no attempt, and holds up no other message", async () => {
+  /** A worker on a full Redis, whose handler answers each text but "other" and its own answers with `followUp`. */
+  async function sendingWorker(texts, followUp) {
     const { url } = await ownRedis();
     const q = rig({ url });
     const Step = message("step", z.string());
     const seen = [];
     const handle = async (text, ctx) => {
       seen.push(text);
-      if (text === "sender") await ctx.send(Step, "follow-up");
+      if (text !== "other" && text !== followUp) await ctx.send(Step, followUp);
     };
     const handlers = [handler(Step, { name: "run", handle, retry: { attempts: 1 } })];
     const logger = pino({ level: "silent" });
     const room = createPostroom({ url, queue: q.name, handlers, concurrency: 1, logger });
     onTestFinished(() => room.close());
-    await room.sendMany(Step, ["sender", "sender", "sender", "other"]);
+    await room.sendMany(Step, texts);
     await fill(q);
     await room.work();
+    const settled = async () => {
+      await until("all is settled", async () => (await room.status()).waiting === 0);
+      return { followUps: seen.filter((text) => text === followUp).length, dead: (await room.status()).dead };
+    };
+    return { q, seen, settled, send: (text) => room.send(Step, text) };
+  }
+
+  test("empties although every step sends, if the steps send less than they free", async () => {
+    const { settled, send } = await sendingWorker(Array(30).fill("x".repeat(5000)), "small");
+    expect(await settled()).toEqual({ followUps: 30, dead: 0 });
+    await expect(send("new")).rejects.toThrow("Redis is full");
+  });
+
+  test("makes a step that sends more wait, at no attempt, and holds up no other message", async () => {
+    const large = "x".repeat(50_000);
+    const { q, seen, settled } = await sendingWorker(["a", "b", "c", "other"], large);
     await until("the other message has run", () => seen.includes("other"));
+    expect(await q.redis.get(`${q.base}id`)).toBe("4");
     await q.redis.config("SET", "maxmemory", "0");
-    await until("all is settled", async () => (await room.status()).waiting === 0);
-    expect(seen.filter((text) => text === "follow-up")).toHaveLength(3);
-    expect(await room.status()).toMatchObject({ dead: 0 });
+    expect(await settled()).toEqual({ followUps: 3, dead: 0 });
   });
 });
 

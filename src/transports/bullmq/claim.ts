@@ -50,6 +50,8 @@ export class Claim {
   readonly number: number;
   /** When the request that last set the lock's expiry was made, on the monotonic clock. */
   renewedAt: number;
+  /** Bytes that steps may send while Redis is full, because this job will free as many. */
+  sendAllowance = 0;
   /** Its last change is on its way, and the result of that says whether the lock held. */
   ending = false;
   delivered: { readonly delivery: Delivery; settlement?: Settlement } | undefined;

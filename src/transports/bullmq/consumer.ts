@@ -13,6 +13,7 @@ import {
   type Reply,
   takeBatch,
 } from "./exchange.js";
+import { jobSize } from "./job-format.js";
 import { DRAINED } from "./lua/queue.js";
 import { OverruledOptions } from "./overruled-options.js";
 import { addNextRepeat, repeats } from "./repeats.js";
@@ -53,12 +54,16 @@ export class BullmqConsumer implements Consumer, ClaimOwner {
     );
     this.#wakeListener = new WakeListener(address, context.keys, () => this.#poll());
     this.#upkeep = new Upkeep(context, {
-      claims: () => [...this.#held.values()],
+      claims: () => this.claims(),
       lose: (claim) => this.#lose(claim),
       poll: () => this.#poll(),
     });
     context.receiver.onRoom(() => void this.#run());
     this.#poll();
+  }
+
+  claims(): Claim[] {
+    return [...this.#held.values()];
   }
 
   async drained(): Promise<boolean> {
@@ -261,6 +266,7 @@ export class BullmqConsumer implements Consumer, ClaimOwner {
       this.#end(claim, claim.fail(doomed));
     } else {
       try {
+        if (claim.job.starts === "1") claim.sendAllowance = jobSize(data.length);
         claim.delivered = { delivery: new JobDelivery(this, claim, data) };
         receiver.deliver(claim.delivered.delivery);
       } catch (error) {

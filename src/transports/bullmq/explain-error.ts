@@ -36,6 +36,10 @@ export function explainError(thrown: unknown, address: Address): Error {
   return remedy ? new ConfigError(`${message} ${remedy}`) : new Error(message + hint(text, address));
 }
 
+export function isRedisFull(thrown: unknown): boolean {
+  return errorMessage(thrown).includes("OOM command");
+}
+
 export function remedyFor(thrown: unknown): string | undefined {
   const text = errorMessage(thrown);
   return REMEDIES.find(([pattern]) => pattern.test(text))?.[1];
@@ -43,7 +47,7 @@ export function remedyFor(thrown: unknown): string | undefined {
 
 /** For trouble that may pass by itself, but often does not. */
 function hint(text: string, { options }: Address): string {
-  if (text.includes("OOM command")) return " Redis is full: raise maxmemory, or let workers empty the queue.";
+  if (isRedisFull(text)) return " Redis is full: raise maxmemory, or let workers empty the queue.";
   if (text.includes("READONLY")) return " Unless a failover is under way, the URL names a replica.";
   if (/ECONNREFUSED|ENOTFOUND/.test(text))
     return " Check that Redis is running, and the host and port in the URL.";

@@ -96,12 +96,17 @@ export function encodeRecord(record: OutgoingRecord): Argument[] {
   ];
 }
 
-/** The arguments of SEND for one record. */
-export function encodeOutgoing(record: OutgoingRecord): Argument[] {
+/** The arguments of SEND for one record, in a call where any may be unique. */
+export function encodeWithUnique(record: OutgoingRecord): Argument[] {
   const args = encodeRecord(record);
   if (record.unique === undefined) args.push("", "");
   else args.push(uniqueName(record), Math.min(Math.max(Math.ceil(record.unique), 1), MAX_DELAY_MS));
   return args;
+}
+
+/** Roughly the bytes that a job takes in Redis. A small one consists mostly of its other fields. */
+export function jobSize(bodyBytes: number): number {
+  return Math.max(bodyBytes, 512);
 }
 
 function uniqueName({ type, id }: OutgoingRecord): string {

@@ -1,5 +1,5 @@
 import { ConfigError } from "../../base/config-error.js";
-import { byteLength, type OutgoingRecord } from "../../records/record.js";
+import { byteLength, headerValue, type OutgoingRecord } from "../../records/record.js";
 import type { Inspector, SharedState } from "../capabilities.js";
 import {
   type Consumer,
@@ -15,8 +15,9 @@ import { type Address, queueKeys, readAddress, type RedisSettings } from "./addr
 import { warnOfEviction } from "./client.js";
 import { Connection } from "./connection.js";
 import { BullmqConsumer } from "./consumer.js";
+import { isRedisFull } from "./explain-error.js";
 import { BullmqInspector } from "./inspector.js";
-import { encodeOutgoing, MAX_DELAY_MS } from "./job-format.js";
+import { encodeRecord, encodeWithUnique, jobSize, MAX_DELAY_MS } from "./job-format.js";
 import { BullmqLetters } from "./letter-store.js";
 import { CHECK_KEYS, DEPTH, SEND } from "./lua/queue.js";
 import { inCalls } from "./lua/script.js";
@@ -26,6 +27,8 @@ import { BullmqState } from "./shared-state.js";
 const PATIENCE_MS = 2000;
 /** As a dead letter a body can grow sixfold, and must still fit the 512 MB of a string in Redis and in Node. */
 const MAX_BODY_BYTES = 64 * 1024 * 1024;
+/** Only a message from `ctx.send` has this header. */
+const SENT_BY_A_STEP = "postroom-hops";
 
 /** Connects on first use. Throws a ConfigError for a URL or setting that cannot work. */
 export function openBullmq(
@@ -41,7 +44,7 @@ class BullmqTransport implements Transport {
   readonly #options: TransportOptions;
   readonly #connection: Connection;
   readonly #closed = new AbortController();
-  readonly #toClose: (() => void)[] = [];
+  readonly #consumers: BullmqConsumer[] = [];
   #evictionCheck: Promise<void> | undefined;
 
   constructor(address: Address, options: TransportOptions) {
@@ -64,7 +67,18 @@ class BullmqTransport implements Transport {
       const reason = refusal(record);
       if (reason !== undefined) throw new RecordRefusedError(`Redis cannot store a message. ${reason}`);
     }
-    for (const args of inCalls(records, encodeOutgoing)) await this.#connection.script(SEND, keys, args);
+    const hasUnique = records.some((record) => record.unique !== undefined);
+    const [encode, stride] = hasUnique ? [encodeWithUnique, 7] : [encodeRecord, 5];
+    let isPaidFor = false;
+    for (const args of inCalls(records, encode)) {
+      try {
+        await this.#connection.script(SEND, keys, [0, stride, ...args]);
+      } catch (error) {
+        isPaidFor ||= isRedisFull(error) && this.#payFromClaims(queue, records);
+        if (!isPaidFor || !isRedisFull(error)) throw error;
+        await this.#connection.script(SEND, keys, [1, stride, ...args]);
+      }
+    }
     await this.#checkEviction(this.#connection);
   }
 
@@ -95,7 +109,7 @@ class BullmqTransport implements Transport {
       log,
       lease: Math.ceil(lease),
     });
-    this.#toClose.push(() => consumer.abandon());
+    this.#consumers.push(consumer);
     return consumer;
   }
 
@@ -115,9 +129,28 @@ class BullmqTransport implements Transport {
 
   close(): Promise<void> {
     this.#closed.abort();
-    for (const close of this.#toClose.splice(0)) close();
+    for (const consumer of this.#consumers.splice(0)) consumer.abandon();
     this.#connection.close();
     return Promise.resolve();
+  }
+
+  /**
+   * If every handler sends a message, a full Redis would never empty: no job can end until its send is stored.
+   * So steps may send as much as the jobs that this process holds will free. Each job pays only once.
+   */
+  #payFromClaims(queue: string, records: readonly OutgoingRecord[]): boolean {
+    if (!records.every((record) => headerValue(record.headers, SENT_BY_A_STEP) !== undefined)) return false;
+    // On a Cluster another queue may be on another node.
+    const consumers = this.#consumers.filter((consumer) => !this.#address.cluster || consumer.queue === queue);
+    const claims = consumers.flatMap((consumer) => consumer.claims());
+    let cost = records.reduce((sum, record) => sum + jobSize(byteLength(record.body)), 0);
+    if (cost > claims.reduce((sum, claim) => sum + claim.sendAllowance, 0)) return false;
+    for (const claim of claims) {
+      const paid = Math.min(cost, claim.sendAllowance);
+      claim.sendAllowance -= paid;
+      cost -= paid;
+    }
+    return true;
   }
 
   #checkEviction(connection: Connection): Promise<void> {

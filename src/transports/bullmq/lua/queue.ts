@@ -43,12 +43,17 @@ local function jobsInList(name)
 end
 `;
 
-/** Arguments for each record: those of `addRecord`, then the name and the milliseconds that make it unique. */
+/**
+ * Arguments: 1 to go on even if Redis is full, and how many arguments each record has. Those are the five of
+ * `addRecord`, and perhaps the name and the milliseconds that make it unique.
+ */
 export const SEND = script(
   addRecord,
   `
-for at = 2, #ARGV, 7 do
-  local unique = ARGV[at + 5] ~= "" and queue .. "postroom:v1:unique:" .. ARGV[at + 5]
+local stride = tonumber(ARGV[3])
+if ARGV[2] == "1" then goOnWhenFull() end
+for at = 4, #ARGV, stride do
+  local unique = stride > 5 and ARGV[at + 5] ~= "" and queue .. "postroom:v1:unique:" .. ARGV[at + 5]
   if not unique then
     addRecord(at)
   elseif call("SET", unique, 1, "NX", "PX", ARGV[at + 6]) then
