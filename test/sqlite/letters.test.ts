@@ -6,10 +6,10 @@ const ids = (letters) => letters.map(({ id }) => id);
 const refuse = (table) =>
   `CREATE TRIGGER refuse BEFORE INSERT ON ${table} BEGIN SELECT RAISE(ABORT, 'no room'); END`;
 
-test("letters keep their order, any text is an id, and a second add or remove counts nothing", async () => {
+test("letters keep their order, any text that is not empty is an id, and a second add or remove counts nothing", async () => {
   const transport = open();
   const store = transport.letters("q");
-  const odd = ["z", "a\0b", "a", "'; --", "1", "01", ""];
+  const odd = ["z", "a\0b", "a", "'; --", "1", "01", " "];
   expect(await store.add(odd.map((id) => letter(id)))).toBe(7);
   expect(await store.add([letter("a"), letter("new")])).toBe(1);
   expect(ids(await store.get(["missing", "z", ...odd.toReversed()]))).toEqual(odd);
