@@ -27,7 +27,9 @@ describe("a full Redis", () => {
   test("stops neither repeating jobs of any version, nor the backlog, nor shared state", async () => {
     const { url } = await ownRedis();
     const q = rig({ url });
-    const [four, five, six] = await Promise.all([4, 5, 6].map((v) => openQueue(v, q.name, onTestFinished, url)));
+    const [four, five, six] = await Promise.all(
+      [4, 5, 6].map((v) => openQueue(v, q.name, onTestFinished, url)),
+    );
     const every = 8760 * 3_600_000;
     await four.add("four", 4, { repeat: { every, immediately: true } });
     await five.add("five", 5, { repeat: { every, immediately: true } });
@@ -97,7 +99,12 @@ test("a flood of due retries takes half of the claims, and other messages the re
   await q.send(...range(10).map(() => record("fresh")));
   const worker = await q.consume(() => DONE, 1);
   await worker.drained();
-  expect(worker.payloads().slice(0, 20).filter((kind) => kind === "fresh")).toHaveLength(10);
+  expect(
+    worker
+      .payloads()
+      .slice(0, 20)
+      .filter((kind) => kind === "fresh"),
+  ).toHaveLength(10);
   expect(worker.delivered).toHaveLength(310);
 });
 

@@ -141,7 +141,9 @@ class BullmqTransport implements Transport {
   #payFromClaims(queue: string, records: readonly OutgoingRecord[]): boolean {
     if (!records.every((record) => headerValue(record.headers, SENT_BY_A_STEP) !== undefined)) return false;
     // On a Cluster another queue may be on another node.
-    const consumers = this.#consumers.filter((consumer) => !this.#address.cluster || consumer.queue === queue);
+    const consumers = this.#consumers.filter(
+      (consumer) => !this.#address.cluster || consumer.queue === queue,
+    );
     const claims = consumers.flatMap((consumer) => consumer.claims());
     let cost = records.reduce((sum, record) => sum + jobSize(byteLength(record.body)), 0);
     if (cost > claims.reduce((sum, claim) => sum + claim.sendAllowance, 0)) return false;
