@@ -13,6 +13,7 @@ export default defineConfig({
   resolve: {
     alias: [
       { find: /^postroom$/, replacement: source("index.ts") },
+      { find: /^postroom\/console$/, replacement: source("console/index.ts") },
       { find: /^postroom\/testing$/, replacement: source("testing/index.ts") },
     ],
   },

@@ -3,6 +3,7 @@ import { type Context, Hono } from "hono";
 import { bodyLimit } from "hono/body-limit";
 import { HTTPException } from "hono/http-exception";
 import { ConfigError } from "../base/config-error.js";
+import { hidePasswords } from "../base/secrets.js";
 import { checkEdit } from "../dead-letters/check-edit.js";
 import type { DeadLetters } from "../dead-letters/dead-letters.js";
 import { viewLetter } from "../dead-letters/payload-view.js";
@@ -15,9 +16,12 @@ import type { Depths, Page, Routes, Row, Session } from "./protocol.js";
 import { editIn, jobIn, selectionIn, wholeNumberIn } from "./requests.js";
 import type { Searches } from "./searches.js";
 
+/** What a console shows and allows. */
+export type ViewOptions = Omit<Session, "url">;
+
 interface Parts {
   readonly room: Room;
-  readonly session: Session;
+  readonly options: ViewOptions;
   readonly searches: Searches;
   readonly jobs: Jobs;
 }
@@ -26,12 +30,15 @@ const MAX_ROWS = 200;
 const MAX_REQUEST_BYTES = 16 * 2 ** 20;
 
 /** Each route calls one of the library's operations. Only a POST changes anything. */
-export function createApi({ room, session, searches, jobs }: Parts): Hono {
+export function createApi({ room, options, searches, jobs }: Parts): Hono {
+  const session: Session = { ...options, url: hidePasswords(room.url) };
   const view = { reveal: session.reveal };
   const queueIn = (c: Context): string => {
     const queue = c.req.query("queue") ?? "";
     if (session.queues.includes(queue)) return queue;
-    throw new ConfigError(`This console does not show the queue "${queue}". Start it with that --queue.`);
+    throw new ConfigError(
+      `This console does not show the queue "${queue}". Add it to --queue, or to queues.`,
+    );
   };
   const lettersIn = (c: Context): DeadLetters => room.deadLetters({ queue: queueIn(c) });
 
@@ -80,7 +87,14 @@ export function createApi({ room, session, searches, jobs }: Parts): Hono {
     })
     .get("/jobs", (c) => c.json(jobs.running()))
     .get("/jobs/:id", (c) => c.json(jobs.get(c.req.param("id"))))
-    .post("/jobs", async (c) => c.json(jobs.start(await jobIn(c.req)), 202))
+    .post("/jobs", async (c) => {
+      const request = await jobIn(c.req);
+      // A job is the only way to change anything.
+      if (options.readOnly && request.kind !== "dry-run") {
+        throw new HTTPException(403, { message: `This console is read-only, so it cannot ${request.kind}.` });
+      }
+      return c.json(jobs.start(request), 202);
+    })
     .post("/jobs/:id/stop", async (c) => c.json(await jobs.stop(c.req.param("id"))));
   return api;
 }

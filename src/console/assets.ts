@@ -3,7 +3,7 @@ import { getMimeType } from "hono/utils/mime";
 import { builtPage } from "./built-page.cjs";
 
 /** Every file is in memory, so no request's path ever reaches the file system. */
-export function serveAssets(): Handler {
+export function serveAssets(): Handler<{ Bindings: { assetPrefix: string } }> {
   let page: Record<string, string>;
   try {
     page = builtPage();
@@ -14,6 +14,15 @@ export function serveAssets(): Handler {
   return (c) => {
     const name = c.req.path.slice(1) || "index.html";
     const file = files.get(name);
-    return file ? c.body(file, 200, { "Content-Type": getMimeType(name) ?? "text/plain" }) : c.notFound();
+    if (file === undefined) return c.notFound();
+    const headers = { "Content-Type": getMimeType(name) ?? "text/plain" };
+    if (name !== "index.html") return c.body(file, 200, headers);
+    // The prefix is part of a parsed URL, where quotes and angle brackets are encoded.
+    const prefix = c.env.assetPrefix.replaceAll("&", "&amp;");
+    return c.body(
+      file.toString().replace(/ (href|src)="/g, (start) => start + prefix),
+      200,
+      headers,
+    );
   };
 }

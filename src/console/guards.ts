@@ -17,28 +17,38 @@ const POLICY = [
   "trusted-types 'none'",
 ].join("; ");
 
+const HEADERS = {
+  "Content-Security-Policy": POLICY,
+  "X-Content-Type-Options": "nosniff",
+  "Cross-Origin-Resource-Policy": "same-origin",
+  "Referrer-Policy": "same-origin",
+  "Cache-Control": "no-store",
+};
+
 export const strictHeaders: MiddlewareHandler = async (c, next) => {
   await next();
-  c.header("Content-Security-Policy", POLICY);
-  c.header("X-Content-Type-Options", "nosniff");
-  c.header("Cross-Origin-Resource-Policy", "same-origin");
-  c.header("Referrer-Policy", "same-origin");
-  c.header("Cache-Control", "no-store");
+  for (const [name, value] of Object.entries(HEADERS)) c.header(name, value);
 };
+
+/** The answer to a request that is turned away before it reaches the routes. */
+export function errorResponse(status: number, error: string): Response {
+  return Response.json({ error }, { status, headers: HEADERS });
+}
 
 export function isLoopback(name: string): boolean {
   return /^(localhost|127(\.\d{1,3}){3}|::1|\[::1\])$/i.test(name);
 }
 
 /**
- * Keeps other sites' pages out. A site can point its own name at 127.0.0.1, so a console on loopback answers
- * only to loopback's names, on any port, as a tunnel may change that. Elsewhere the token does that job.
+ * Keeps other sites' pages out. A site can point its own name at 127.0.0.1, so a console with no token and no
+ * `authorize` answers only to loopback's names, on any port, as a tunnel may change that.
  */
-export function ownPageOnly(isLocal: boolean): MiddlewareHandler {
+export function ownPageOnly(loopbackOnly: boolean): MiddlewareHandler {
   return async (c, next) => {
-    const host = c.req.header("host") ?? "";
-    if (isLocal && !isLoopback(host.replace(/:\d+$/, ""))) {
-      throw refusal("This console answers only to localhost. For another name, give it --host and a token.");
+    // HTTP/2 has no Host header, and nor has a Request that was made in code.
+    const host = c.req.header("host") ?? new URL(c.req.url).host;
+    if (loopbackOnly && !isLoopback(host.replace(/:\d+$/, ""))) {
+      throw refusal("This console answers only to localhost. For another name, give it a token.");
     }
     const [origin, site] = [c.req.header("origin"), c.req.header("sec-fetch-site")];
     const isForeign =

@@ -22,6 +22,7 @@ export class Jobs {
   readonly #room: Room;
   readonly #searches: Searches;
   readonly #entries = new Map<string, Entry>();
+  #isClosed = false;
 
   constructor(room: Room, searches: Searches) {
     this.#room = room;
@@ -29,6 +30,8 @@ export class Jobs {
   }
 
   start(request: JobRequest): Job {
+    // The request may have been on its way while the console closed.
+    if (this.#isClosed) throw new HTTPException(503, { message: "This console has been closed." });
     const snapshot = this.#searches.get(request.search);
     const { queue, ids } = snapshot;
     const job: Job = {
@@ -65,6 +68,7 @@ export class Jobs {
   }
 
   async close(): Promise<void> {
+    this.#isClosed = true;
     await Promise.all(Array.from(this.#entries.keys(), (id) => this.stop(id)));
   }
 

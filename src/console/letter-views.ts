@@ -13,10 +13,11 @@ import type { Excerpt, Opened, Row, Verdict } from "./protocol.js";
 const TEXT_BYTES = 2 ** 20;
 const HEX_BYTES = 16 * 1024;
 
-export function rowOf({ id, type, key, reason, step, failedAt, replays, error }: Letter): Row {
+export function rowOf({ id, messageId, type, key, reason, step, failedAt, replays, error }: Letter): Row {
   const short = (text: string | null): string | null => text && clip(text, 200);
   return {
     id,
+    messageId: clip(messageId, 200),
     type: short(type),
     key: short(key),
     reason,

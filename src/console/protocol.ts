@@ -14,6 +14,7 @@ export interface Session {
   readonly url: string;
   readonly queues: readonly string[];
   readonly reveal: boolean;
+  readonly readOnly: boolean;
   /** How to call the command line, and the flags that point it where the console points. */
   readonly cli: { readonly program: string; readonly flags: readonly (readonly [string, string])[] };
 }
@@ -47,7 +48,7 @@ export interface Found {
 
 export interface Row extends Pick<
   Letter,
-  "id" | "type" | "key" | "reason" | "step" | "failedAt" | "replays"
+  "id" | "messageId" | "type" | "key" | "reason" | "step" | "failedAt" | "replays"
 > {
   readonly error: string;
 }

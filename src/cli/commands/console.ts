@@ -43,6 +43,7 @@ async function serve(room: Room, flags: Flags, token: string | undefined): Promi
     token,
     queues: [...new Set(flags.queue ?? [room.queue])],
     reveal: flags.reveal ?? false,
+    readOnly: false,
     cli: {
       // Under npm the command is seldom on the PATH.
       program: process.env.npm_command === undefined ? "postroom" : "npx postroom",

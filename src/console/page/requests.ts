@@ -10,10 +10,15 @@ export class Failure extends Error {
   }
 }
 
+/** The URL of one of the console's files or routes. The page's own URL may lack its last slash; the script's cannot. */
+export function urlOf(path: string): string {
+  return new URL(path, import.meta.url).href;
+}
+
 /** Rejects only with a Failure. */
 export async function request<T>(path: string, init: RequestInit = {}): Promise<T> {
-  const response = await fetch(`api/${path}`, init).catch(() => {
-    throw new Failure("The console does not answer. Is its command still running?", 0);
+  const response = await fetch(urlOf(`api/${path}`), init).catch(() => {
+    throw new Failure("The console does not answer. Is it still running, and are you still signed in?", 0);
   });
   const body = (await response.json().catch(() => undefined)) as { error?: string } | undefined;
   if (response.ok && body !== undefined) return body as T;

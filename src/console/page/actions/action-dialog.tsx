@@ -7,6 +7,7 @@ import { Command } from "../parts/command.js";
 import { ErrorLine } from "../parts/error-line.js";
 import { Icon } from "../parts/icon.js";
 import { Empty, Notice, Problem, Skeleton } from "../parts/states.js";
+import { urlOf } from "../requests.js";
 import { count, number } from "../words.js";
 import { type Action, deliberate } from "./action.js";
 import { CloseButton, Dialog } from "./dialog.js";
@@ -119,7 +120,7 @@ function ExportDialog({ action: { selection }, found, onClose }: DialogProps): J
   const buttons = (
     <>
       <CloseButton onClose={onClose}>Close</CloseButton>
-      <a class="button primary" href={`api/search/${found.id}/export`} download>
+      <a class="button primary" href={urlOf(`api/search/${found.id}/export`)} download>
         <Icon name="export" /> Download
       </a>
     </>

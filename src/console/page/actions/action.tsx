@@ -6,6 +6,7 @@ import type { Flags } from "../parts/command.js";
 import { Icon } from "../parts/icon.js";
 
 const TITLES = { export: "Export", discard: "Discard", edit: "Edit", "dry-run": "Dry run", replay: "Replay" };
+const HARMLESS = ["export", "dry-run"] as const;
 
 /** Something to do with one letter, a cause or a search. */
 export interface Action {
@@ -24,10 +25,11 @@ interface Props extends Omit<Action, "kind"> {
 }
 
 export function ActionButtons({ disabled, compactFor, ...target }: Props): JSX.Element {
-  const { begin } = useDesk();
+  const { session, begin } = useDesk();
+  const kinds = session.readOnly ? HARMLESS : (Object.keys(TITLES) as Action["kind"][]);
   return (
     <div class="actions">
-      {(Object.keys(TITLES) as Action["kind"][]).map((kind) => (
+      {kinds.map((kind) => (
         <button
           key={kind}
           class={compactFor ? "button quiet square" : kind === "replay" ? "button primary" : "button"}

@@ -1,6 +1,7 @@
 import type { JSX } from "preact";
 import { useEffect, useRef, useState } from "preact/hooks";
 import type { Edit } from "../../protocol.js";
+import { useDesk } from "../desk.js";
 import { Command, type Flags } from "../parts/command.js";
 import { Icon } from "../parts/icon.js";
 import { Segments } from "../parts/segments.js";
@@ -28,6 +29,7 @@ const MODES = [
 export function ReplayDialog(props: DialogProps): JSX.Element {
   const { action, found, control, onClose } = props;
   const { opened, selection } = action;
+  const { readOnly } = useDesk().session;
   // A binary body cannot be edited as text, but it can be replaced.
   const stored = opened && !opened.body?.isTextCut ? (opened.payload?.text ?? opened.body?.text ?? "") : null;
   const [mode, setMode] = useState<Mode>(
@@ -76,19 +78,21 @@ export function ReplayDialog(props: DialogProps): JSX.Element {
       <button class="button" disabled={isEditRefused} onClick={tryOut}>
         <Icon name="dry-run" /> Dry run
       </button>
-      <button
-        class="button primary"
-        disabled={control.isBusy || !isRateSound || isEditRefused}
-        onClick={replay}
-      >
-        <Icon name="replay" /> Replay {letters}
-      </button>
+      {!readOnly && (
+        <button
+          class="button primary"
+          disabled={control.isBusy || !isRateSound || isEditRefused}
+          onClick={replay}
+        >
+          <Icon name="replay" /> Replay {letters}
+        </button>
+      )}
     </>
   );
 
   return (
     <Dialog
-      title={`${mode === "stored" ? "Replay" : "Edit and replay"} ${letters}`}
+      title={`${readOnly ? "Dry run of" : mode === "stored" ? "Replay" : "Edit and replay"} ${letters}`}
       selection={selection}
       isWide
       hasDraft={texts.body !== (stored ?? "") || texts.patch !== EMPTY_PATCH}
@@ -120,7 +124,7 @@ export function ReplayDialog(props: DialogProps): JSX.Element {
       )}
       <DryRun trial={trial} flags={flags} />
       <div class="options">
-        {found.total > 1 && (
+        {found.total > 1 && !readOnly && (
           <label>
             At most
             <input

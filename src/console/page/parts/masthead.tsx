@@ -1,6 +1,7 @@
 import type { JSX } from "preact";
 import { go, linkTo } from "../address.js";
 import { useDesk } from "../desk.js";
+import { urlOf } from "../requests.js";
 import { number } from "../words.js";
 import { Icon } from "./icon.js";
 import { ThemeSwitch } from "./theme-switch.js";
@@ -18,7 +19,7 @@ export function Masthead({ view }: { view: View }): JSX.Element {
     <header class="masthead">
       <div>
         <a class="brand" href={linkTo("overview")}>
-          <img src="icon.svg" alt="" width="24" height="24" /> postroom
+          <img src={urlOf("icon.svg")} alt="" width="24" height="24" /> postroom
         </a>
         <nav aria-label="Views">
           <a {...tab("overview")}>Overview</a>
@@ -26,6 +27,7 @@ export function Masthead({ view }: { view: View }): JSX.Element {
           <a {...tab("routes")}>Routes</a>
         </nav>
         <div class="tools">
+          {session.readOnly && <span class="tag plain">read-only</span>}
           {session.reveal && <span class="tag warn">unmasked</span>}
           <span class="transport" title={session.url}>
             {session.url}

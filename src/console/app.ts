@@ -1,0 +1,41 @@
+import { Hono, type MiddlewareHandler } from "hono";
+import { HTTPException } from "hono/http-exception";
+import { ConfigError } from "../base/config-error.js";
+import { errorMessage } from "../base/describe-error.js";
+import { hidePasswords } from "../base/secrets.js";
+import type { Room } from "../room/room.js";
+import { createApi, type ViewOptions } from "./api.js";
+import { serveAssets } from "./assets.js";
+import { strictHeaders } from "./guards.js";
+import { Jobs } from "./jobs.js";
+import { Searches } from "./searches.js";
+
+export interface ConsoleApp {
+  /** `assetPrefix` leads from the page's URL to its files, where that URL does not end in a slash. */
+  readonly fetch: (request: Request, assetPrefix?: string) => Promise<Response>;
+  /** Stops running actions after their batch in flight. */
+  readonly close: () => Promise<void>;
+}
+
+/** The page and its API behind `guards`, at the root path. The command and `createConsole` both serve this. */
+export function createApp(
+  room: Room,
+  options: ViewOptions,
+  guards: readonly MiddlewareHandler[],
+): ConsoleApp {
+  const searches = new Searches(room, options.reveal);
+  const jobs = new Jobs(room, searches);
+  const app = new Hono()
+    .use(strictHeaders, ...guards)
+    .route("/api", createApi({ room, searches, jobs, options }))
+    .get("*", serveAssets())
+    .notFound((c) => c.json({ error: "The console has no such address. Start at /." }, 404))
+    .onError((error, c) => {
+      const status = error instanceof HTTPException ? error.status : error instanceof ConfigError ? 400 : 503;
+      return c.json({ error: hidePasswords(status === 503 ? errorMessage(error) : error.message) }, status);
+    });
+  return {
+    fetch: async (request, assetPrefix = "") => app.fetch(request, { assetPrefix }),
+    close: () => jobs.close(),
+  };
+}
