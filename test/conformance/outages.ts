@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { pino } from "pino";
 import { expect } from "vitest";
 import { gate, until } from "../support/wait.js";
 import type { Case } from "./cases.js";
@@ -48,6 +49,36 @@ export function outages(it: Case) {
       await sleep(1000);
       expect(await room.status()).toMatchObject({ waiting: 1 });
       expect(seen).not.toContain(50);
+    },
+    { place: "withOutage" },
+  );
+
+  it(
+    "a step whose send the broker cannot take for now spends no attempt",
+    async ({ open, fault }) => {
+      const hold = gate();
+      const [seen, logged] = [[], []];
+      const handle = async ({ n }, ctx) => {
+        seen.push(`${n}.${ctx.attempt}`);
+        await hold.opened;
+        if (n === 1) await ctx.send(Job, { n: 2 });
+      };
+      const logger = pino({ level: "warn" }, { write: (line) => logged.push(line) });
+      const room = open([onJob(handle, { retry: { attempts: 1 } })], { logger });
+      await room.send(Job, { n: 1 });
+      await room.work();
+      await until("the step is running", () => seen.length > 0);
+      await fault.start();
+      hold.open();
+      await until("the send has failed", () => logged.some((line) => line.includes("what steps have sent")));
+      await fault.end();
+
+      await reachable(room);
+      await until("the sent message has run", () => seen.includes("2.1"));
+      await settled(room);
+      // A worker that lost its lease in the outage repeats the step, as the same attempt.
+      expect(new Set(seen)).toEqual(new Set(["1.1", "2.1"]));
+      expect(await letters(room)).toEqual([]);
     },
     { place: "withOutage" },
   );
