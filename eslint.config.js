@@ -12,7 +12,7 @@ const layers = {
   base: [],
   records: ["base"],
   rules: ["base"],
-  telemetry: foundation,
+  telemetry: [...foundation, "redaction"],
   transports: foundation,
   define: [...foundation, "rules"],
   decode: [...foundation, "define"],

@@ -14,8 +14,8 @@ import { Refusal } from "../decode/refusal.js";
 import { writeJson } from "../decode/write-json.js";
 import { anyMessage, isAnyMessage, type MessageType } from "../define/message.js";
 import { DAMAGED_CAUSE, type Letter } from "../records/letter.js";
-import type { QueueRecord } from "../records/record.js";
-import { maskLetter, redactionOfLetter } from "../redaction/letter.js";
+import { byteLength, type QueueRecord } from "../records/record.js";
+import { isPastLimits, maskLetter, redactionOfLetter } from "../redaction/letter.js";
 import type { Registry } from "../registry/registry.js";
 import { recordOf } from "./record-of.js";
 
@@ -66,8 +66,9 @@ export class PayloadReader {
    * is known. Rejects only with a DecoderUnavailable.
    */
   async read(record: QueueRecord, typeName?: string | null): Promise<StoredPayload | undefined> {
-    if (record.body === null) return undefined;
     const registry = this.#registry;
+    if (record.body === null || byteLength(record.body) > (registry?.settings.limits.bodyBytes ?? Infinity))
+      return undefined;
     const decoded = registry && (await this.#decode(record, registry));
     if (registry && decoded && decoded.value !== undefined) return describe(decoded, record, registry);
     return this.#readBuiltIn(record, typeName);
@@ -76,7 +77,8 @@ export class PayloadReader {
   /** A dead letter's payload as JSON that may be shown. `letter` must be the stored one, not a masked view. */
   async show(letter: Letter, reveal: boolean): Promise<Pick<StoredPayload, "text" | "origin"> | undefined> {
     // A body past the limits must not be parsed, and a damaged letter has no body that a worker wrote.
-    if (letter.reason === "too-large" || letter.cause === DAMAGED_CAUSE) return undefined;
+    if (letter.cause === DAMAGED_CAUSE || isPastLimits(letter, this.#registry?.settings.limits))
+      return undefined;
     const payload = await this.read(recordOf(letter), letter.type);
     if (payload === undefined || reveal) return payload;
     if (payload.redact !== undefined) return { text: maskedText(letter, payload), origin: payload.origin };

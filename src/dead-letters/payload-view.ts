@@ -1,6 +1,7 @@
 import { isSpace, skipSpace, type Span, stringEnd, valueEnd } from "../decode/json-scan.js";
 import { findSpans } from "../decode/json-source.js";
 import type { Issue, Letter } from "../records/letter.js";
+import { TextBuilder } from "../redaction/json-text.js";
 import { maskLetter } from "../redaction/letter.js";
 import { type DeadLetters, sourceOf } from "./dead-letters.js";
 import { DecoderUnavailable, type StoredPayload } from "./payload-reader.js";
@@ -20,10 +21,13 @@ export interface Mark extends Issue, Span {
 /** Deeper than this, indenting would make the text many times its size. */
 const MAX_INDENT = 32;
 
+/** Parsed and indented, a body can take a hundred times its size. One with more values is shown as it is. */
+const MAX_VALUES = 500_000;
+
 /** One dead letter for display. */
 export interface LetterView {
   readonly letter: Letter;
-  /** Undefined if the body cannot be read. */
+  /** Undefined if the body cannot be read, or is too long to lay out. */
   readonly payload: PayloadView | undefined;
   /** Why the payload cannot be shown at the moment, though it may be later. */
   readonly unavailable?: string;
@@ -38,6 +42,7 @@ export async function viewLetter(
   const stored = await dead.get(id, { reveal: true });
   if (stored === undefined) return undefined;
   const letter = reveal ? stored : maskLetter(stored);
+  if (hasTooManyValues(stored)) return { letter, payload: undefined };
   try {
     const payload = await (await sourceOf(dead).payloads()).show(stored, reveal);
     return { letter, payload: payload && viewPayload(payload, letter.issues) };
@@ -46,6 +51,14 @@ export async function viewLetter(
       return { letter, payload: undefined, unavailable: error.message };
     throw error;
   }
+}
+
+/** An estimate, which counts the commas and brackets in strings too. */
+function hasTooManyValues({ body, bodyBase64 }: Letter): boolean {
+  const text = body ?? atob(bodyBase64 ?? "");
+  const marks = /[,[{]/g;
+  for (let count = 0; marks.test(text);) if (++count > MAX_VALUES) return true;
+  return false;
 }
 
 export function viewPayload(
@@ -66,7 +79,7 @@ function mark(text: string, issue: Issue): Mark {
 }
 
 function indent(json: string): string {
-  let text = "";
+  const text = new TextBuilder(json);
   let depth = 0;
   const newLine = (): string => `\n${"  ".repeat(Math.min(depth, MAX_INDENT))}`;
   for (let at = 0; at < json.length;) {
@@ -74,21 +87,20 @@ function indent(json: string): string {
     let end = at + 1;
     if (char === "{" || char === "[") {
       const next = skipSpace(json, end);
-      if (json[next] === "}" || json[next] === "]") [text, end] = [text + char + json.charAt(next), next + 1];
+      if (json[next] === "}" || json[next] === "]")
+        text.replace(at, (end = next + 1), char + json.charAt(next));
       else {
         depth++;
-        text += char + newLine();
+        text.replace(at, end, char + newLine());
       }
     } else if (char === "}" || char === "]") {
       depth--;
-      text += newLine() + char;
-    } else if (char === ",") text += char + newLine();
-    else if (char === ":") text += ": ";
-    else if (!isSpace(json.charCodeAt(at))) {
-      end = char === '"' ? stringEnd(json, at) : valueEnd(json, at);
-      text += json.slice(at, end);
-    }
+      text.replace(at, end, newLine() + char);
+    } else if (char === ",") text.replace(at, end, char + newLine());
+    else if (char === ":") text.replace(at, end, ": ");
+    else if (isSpace(json.charCodeAt(at))) text.replace(at, (end = skipSpace(json, at)), "");
+    else end = char === '"' ? stringEnd(json, at) : valueEnd(json, at);
     at = end;
   }
-  return text;
+  return text.toString();
 }

@@ -120,6 +120,11 @@ export function lineage(type: MessageType): MessageType[] {
   return [...found];
 }
 
+/** A type's `redact` paths and those that it inherits. */
+export function redactPathsOf(type: MessageType): string[] {
+  return lineage(type).flatMap(({ options }) => options.redact ?? []);
+}
+
 export function typeList(types: OneOrMoreTypes): readonly MessageType[] {
   return [types].flat();
 }

@@ -2,6 +2,7 @@ import { inOwnContext } from "../base/async-context.js";
 import { ignore, isThenable } from "../base/maybe-async.js";
 import { deferralOf, isPermanent, isRetryLater } from "../define/errors.js";
 import type { BatchItem, BatchOptions } from "../define/steps.js";
+import { shareSecrets } from "../redaction/run.js";
 import type { Step } from "../registry/route.js";
 import type { StepContext } from "./context.js";
 import type { Permit } from "./deps.js";
@@ -44,6 +45,7 @@ export class BatchRun {
   async run(items: readonly Item[]): Promise<void> {
     const [first] = items;
     if (!first) return;
+    shareSecrets(items.map(({ ctx }) => ctx.run));
     this.#releaseSlot = await first.ctx.run.slot.borrow();
     this.#patience = this.#fullPatience = 2 * Math.ceil(Math.log2(items.length));
     try {

@@ -6,6 +6,7 @@ import { isDefinition } from "../define/definition.js";
 import { isAnyMessage, lineage } from "../define/message.js";
 import type { ComputedToken, DatabaseToken, ServiceToken, Token } from "../define/tokens.js";
 import { headersAsText, toText } from "../records/record.js";
+import { redactedLogger } from "../redaction/logger.js";
 import type { Step } from "../registry/route.js";
 import { type Addressed, PendingSends } from "../sending/pending-sends.js";
 import type { Run } from "./run.js";
@@ -60,9 +61,8 @@ export class StepContext implements Context {
   get log(): Logger {
     if (this.#state.log) return this.#state.log;
     const { id: messageId, type, step, attempt, queue } = this;
-    const { log, guardLog } = this.#run.deps;
-    const child = log.child({ queue, messageId, type, step, attempt });
-    return (this.#state.log = guardLog?.(child, this.#run) ?? child);
+    const bindings = { queue, messageId, type, step, attempt };
+    return (this.#state.log = redactedLogger(this.#run.deps.log, bindings, this.#run));
   }
 
   get signal(): AbortSignal {

@@ -17,8 +17,6 @@ export interface DispatchDeps {
   readonly watchdog: Watchdog;
   /** Resolves once the messages are stored. Rejects with `MustWait` if the broker cannot take them now. */
   publish(messages: readonly Addressed[], run: Run): Promise<void>;
-  /** Has the last word on each step's `ctx.log`. */
-  readonly guardLog?: (log: Logger, run: Run) => Logger;
   readonly breaker?: StepBreaker | undefined;
   readonly throttles?: StepThrottles | undefined;
   readonly batches?: Batches | undefined;

@@ -28,6 +28,8 @@ export interface StepFailure {
   readonly error: ErrorInfo;
 }
 
+type ErrorRewrite = (error: ErrorInfo) => ErrorInfo;
+
 const NONE: readonly never[] = Object.freeze([]);
 
 const NOT_KEPT: ErrorInfo = {
@@ -111,15 +113,15 @@ export class Ledger {
     return this.waits?.get(step)?.ticket;
   }
 
-  /** `isTaken` is false if the step's `canHandle` has not said yes. */
-  record(subject: Subject, result: StepResult, isTaken: boolean): void {
+  /** `isTaken` is false if the step's `canHandle` has not said yes. `rewrite` has the last word on an error. */
+  record(subject: Subject, result: StepResult, isTaken: boolean, rewrite?: ErrorRewrite): void {
     if (this.waits && subject.name !== null) {
       const earlier = this.ticketOf(subject);
       if (result.kind !== "wait" || result.ticket !== earlier) earlier?.leave();
       this.waits.delete(subject);
     }
     if (result.kind === "failed") {
-      this.#fail(subject, result.error, isTaken);
+      this.#fail(subject, result.error, isTaken, rewrite);
     } else if (result.kind === "wait") {
       this.#wait(subject, result, isTaken);
     } else {
@@ -158,10 +160,11 @@ export class Ledger {
   }
 
   /** Spends one of the step's attempts. */
-  #fail({ name: step, retry }: Subject, thrown: unknown, isTaken: boolean): void {
+  #fail({ name: step, retry }: Subject, thrown: unknown, isTaken: boolean, rewrite?: ErrorRewrite): void {
     const { attempts: before = 0, deferringSince } = this.#open?.get(step) ?? {};
     const attempts = before + 1;
-    const error = withoutOwnFrames(describeError(thrown));
+    const described = withoutOwnFrames(describeError(thrown));
+    const error = rewrite?.(described) ?? described;
     this.newFailures = [...this.newFailures, { step, error }];
     const gaveUp = isPermanent(thrown) ? "rejected" : attempts >= retry.attempts ? "failed" : undefined;
     if (gaveUp) {

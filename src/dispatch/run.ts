@@ -1,6 +1,7 @@
 import type { Token } from "../define/tokens.js";
 import type { Progress } from "../records/progress.js";
 import type { QueueRecord } from "../records/record.js";
+import type { Redaction } from "../redaction/redaction.js";
 import type { Registry } from "../registry/registry.js";
 import type { Route, Step } from "../registry/route.js";
 import { StepContext } from "./context.js";
@@ -35,6 +36,9 @@ export class Run {
   /** The route and payload that steps get: the same type, unless it was converted. */
   route: Route | undefined;
   payload: unknown;
+
+  /** Knows the secrets of every message in its latest batch, since a batch's code sees them all. */
+  batchRedaction: Redaction | undefined;
 
   headers: Readonly<Record<string, string>> | undefined;
   values: Map<Token, unknown> | undefined;

@@ -1,4 +1,5 @@
 import { awaited, type Coroutine, isThenable, type MaybeAsync, runCoroutine } from "../base/maybe-async.js";
+import { storableError } from "../redaction/run.js";
 import type { Step } from "../registry/route.js";
 import type { StepContext } from "./context.js";
 import type { Observation, Permit } from "./deps.js";
@@ -109,7 +110,7 @@ function record(run: Run, step: Step, ctx: StepContext, result: StepResult): Ste
   ctx.end();
   // An abort is no failure of the step, whatever it made the step throw.
   const counted = run.aborted && result.kind === "failed" ? undefined : result;
-  if (counted) run.ledger.record(step, counted, ctx.isTaken);
+  if (counted) run.ledger.record(step, counted, ctx.isTaken, run.batchRedaction && storableError(run));
   run.deps.breaker?.ended(step, run, counted, ctx.isTaken);
   return result;
 }

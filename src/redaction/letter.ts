@@ -1,4 +1,5 @@
 import type { ErrorInfo } from "../base/describe-error.js";
+import { DEFAULT_LIMITS } from "../decode/settings.js";
 import { DAMAGED_CAUSE, type Letter } from "../records/letter.js";
 import { recordFromJson } from "../records/record-json.js";
 import { Redaction } from "./redaction.js";
@@ -15,6 +16,15 @@ export function isOwnError({ reason, error }: Pick<Letter, "reason" | "error">):
   return OWN_WORDS.has(reason) && !/^The (?:codec|envelope option|inbound )/.test(error.message);
 }
 
+/** Whether a letter's body must not be parsed. A worker gives the other reasons only to a body within its limits. */
+export function isPastLimits(letter: Letter, { bodyBytes } = DEFAULT_LIMITS): boolean {
+  if (letter.reason !== "unknown-type" && letter.reason !== "crashed") return letter.reason === "too-large";
+  const { body, bodyBase64 } = letter;
+  return (
+    Buffer.byteLength(bodyBase64 ?? body ?? "", bodyBase64 === undefined ? "utf8" : "base64") > bodyBytes
+  );
+}
+
 /** What masks a stored letter's secrets. It needs no handlers, since the letter has the paths. */
 export function redactionOfLetter(letter: Letter): Redaction {
   const { reason, redactWhole, originalBody, originalBodyBase64 } = letter;
@@ -25,7 +35,7 @@ export function redactionOfLetter(letter: Letter): Redaction {
     record: { body, headers, type: letter.recordType, jobName: letter.jobName },
     paths: letter.redact ?? [],
     type: letter.type,
-    state: reason === "too-large" || redactWhole ? "closed" : UNREAD.has(reason) ? "unread" : undefined,
+    state: isPastLimits(letter) || redactWhole ? "closed" : UNREAD.has(reason) ? "unread" : undefined,
     // The original was most likely an envelope, and the type outside the body came with the edit.
     original: original === undefined ? undefined : { body: original, headers: [] },
     hidesText: redactWhole === "all",
@@ -51,7 +61,7 @@ export function maskLetter(letter: Letter): Letter {
     message: mask(info.message),
     stack: mask(info.stack),
   });
-  const messageId = text(letter.messageId);
+  const messageId = redaction.id(letter.messageId);
   const masked: { -readonly [Field in keyof Letter]: Letter[Field] } = {
     ...shown,
     masked: true,

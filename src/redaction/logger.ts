@@ -22,9 +22,9 @@ export function redactedLogger(
   bindings: { readonly messageId: string },
   run: RedactedRun,
 ): Logger {
-  const redaction = redactionOf(run);
+  const redaction = run.batchRedaction ?? redactionOf(run);
   if (!redaction.isActive) return parent.child(bindings);
-  const log = parent.child({ ...bindings, messageId: redaction.text(bindings.messageId) });
+  const log = parent.child({ ...bindings, messageId: redactionOf(run).id(bindings.messageId) });
   const masker = new ValueMasker(redaction, run);
   for (const level of Object.keys(log.levels.values)) maskLevel(log, level, masker);
   // A child inherits those methods, but bindings are written out when they are given.

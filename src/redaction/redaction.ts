@@ -19,6 +19,9 @@ const LARGEST_BODY = 16 * 2 ** 20;
 
 const TELLING_VALUES: Search = { shortest: TELLING, kinds: VALUE };
 
+const UUID = /^[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12}$/i;
+const UUID_PARTS: Search = { shortest: 8, kinds: VALUE | KEY };
+
 export interface Subject {
   readonly record: SourceRecord;
   readonly paths: readonly string[];
@@ -43,6 +46,8 @@ type Reading = JsonBody | "opaque" | "empty";
 /** Masks one message. It reads the body on first use, once. No method throws: it hides more instead. */
 export class Redaction {
   readonly #subject: Subject;
+  /** Those whose secrets it masks. */
+  #members: readonly Redaction[];
   readonly #readings = new Map<SourceRecord, Reading>();
   /** Null if collecting them failed. */
   #secrets: Secrets | null | undefined;
@@ -51,6 +56,16 @@ export class Redaction {
 
   constructor(subject: Subject) {
     this.#subject = subject;
+    this.#members = [this];
+  }
+
+  /** Masks the secrets of several messages in any text. Undefined if none of them has paths. */
+  static across(redactions: readonly Redaction[]): Redaction | undefined {
+    const members = redactions.filter(({ isActive }) => isActive);
+    if (members[0] === undefined) return undefined;
+    const joint = new Redaction(members[0].#subject);
+    joint.#members = members;
+    return joint;
   }
 
   /** There are paths to mask. */
@@ -64,6 +79,12 @@ export class Redaction {
     if (this.#subject.hidesText) return HIDDEN;
     return this.#mask(text, (secrets) => secrets.guess(text, secrets.find(text, EVERYTHING, [])));
   };
+
+  /** The same for a message id. A short secret among the digits of a UUID is a coincidence. */
+  id(id: string): string {
+    if (!this.isActive || this.#subject.hidesText || !UUID.test(id)) return this.text(id);
+    return this.#mask(id, (secrets) => secrets.guess(id, secrets.find(id, UUID_PARTS, [])));
+  }
 
   /** The same for postroom's own wording, where a word that an opaque body shares is a coincidence. */
   readonly ownText = (text: string): string => {
@@ -159,14 +180,16 @@ export class Redaction {
   }
 
   /** Whether `text` holds a secret other than a key that reads like the name of a field. */
-  isValue(text: string): boolean {
-    return (
-      this.#mask(text, (secrets) => secrets.find(text, { shortest: 1, kinds: VALUE | KEY }, [])) !== text
-    );
+  isValue(text: string, shortest = 1): boolean {
+    return this.#mask(text, (secrets) => secrets.find(text, { shortest, kinds: VALUE | KEY }, [])) !== text;
   }
 
   /** Calls `visit` with each key and each scalar at the paths of `payload`. */
-  eachSecret(payload: unknown, visit: (value: unknown, isKey: boolean) => void): void {
+  eachSecret(
+    payload: unknown,
+    visit: (value: unknown, isKey: boolean) => void,
+    paths = this.#subject.paths,
+  ): void {
     const seen = new Set<unknown>();
     const all = (value: unknown): void => {
       if (!isContainer(value) || isDate(value) || ArrayBuffer.isView(value)) return visit(value, false);
@@ -188,7 +211,7 @@ export class Redaction {
       else if (value instanceof Map) value.forEach((child, key) => follow(child, place.under(String(key))));
       else for (const key of Object.keys(value)) follow(value[key], place.under(key));
     };
-    follow(payload, rootOf(this.#subject.paths, false, false));
+    follow(payload, rootOf(paths, false, false));
   }
 
   #mask(text: string, find: (secrets: Secrets) => Range[]): string {
@@ -211,24 +234,25 @@ export class Redaction {
 
   #known(): Secrets | null {
     if (this.#secrets !== undefined) return this.#secrets;
-    const { record, original, paths, payloads = [] } = this.#subject;
     const secrets = new Secrets();
     try {
-      for (const each of !this.isActive ? [] : original ? [record, original] : [record]) {
-        const reading = this.#read(each);
-        if (reading === "opaque") secrets.addOpaque(each.body ?? "");
-        else if (reading !== "empty") collectPaths(reading, paths, secrets);
-      }
-      for (const payload of payloads) {
-        this.eachSecret(payload, (value, isKey) => {
-          if (isKey && typeof value === "string") secrets.addKey(value);
-          else secrets.addScalar(value);
-        });
-      }
+      for (const member of this.#members) if (member.isActive) this.#collect(member, secrets);
       return (this.#secrets = secrets);
     } catch {
       return (this.#secrets = null);
     }
+  }
+
+  #collect(member: Redaction, secrets: Secrets): void {
+    const { record, original, paths, payloads = [] } = member.#subject;
+    for (const each of original ? [record, original] : [record]) {
+      const reading = member.#read(each);
+      if (reading === "opaque") secrets.addOpaque(each.body ?? "");
+      else if (reading !== "empty") collectPaths(reading, paths, secrets);
+    }
+    const add = (value: unknown, isKey: boolean): void =>
+      isKey && typeof value === "string" ? secrets.addKey(value) : secrets.addScalar(value);
+    for (const payload of payloads) this.eachSecret(payload, add, paths);
   }
 
   #collectValues(): Secrets {

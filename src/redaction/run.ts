@@ -1,44 +1,60 @@
 // The redaction of a message that is on its way through dispatch: in a worker, a dry run or `explain`.
+import type { ErrorInfo } from "../base/describe-error.js";
 import { foldName } from "../decode/paths.js";
 import type { Letter } from "../records/letter.js";
-import { byteLength, type Bytes, type QueueRecord, toBuffer } from "../records/record.js";
+import { byteLength, type QueueRecord, toBuffer, toText } from "../records/record.js";
 import type { Registry } from "../registry/registry.js";
 import type { Route } from "../registry/route.js";
+import { jsonText } from "./json-text.js";
 import { maskLetter, redactionOfLetter } from "./letter.js";
-import { Redaction } from "./redaction.js";
+import { HIDDEN, Redaction } from "./redaction.js";
 import { MASK } from "./secret-index.js";
+import { TELLING } from "./secrets.js";
 
-/** A record, and as much as dispatch has made of it. A waiting message needs only the first two fields. */
+/** A record, and as much as dispatch has made of it. */
 export interface RedactedRun {
   readonly registry: Registry;
+  readonly queue: string;
   readonly record: QueueRecord;
   readonly wireRoute?: Route | undefined;
   readonly wireValue?: unknown;
   readonly payload?: unknown;
+  batchRedaction?: Redaction | undefined;
 }
 
-const made = new WeakMap<RedactedRun, { payload: unknown; type: string | null; redaction: Redaction }>();
+const made = new WeakMap<
+  RedactedRun,
+  { payload: unknown; wireValue: unknown; type: string | null; redaction: Redaction }
+>();
 
 /** `named` is the type that the record names, for a run that has no route. */
 export function redactionOf(run: RedactedRun, named: string | null = null): Redaction {
-  const { registry, record, wireRoute, wireValue, payload } = run;
+  const { record, wireRoute, wireValue, payload } = run;
   const type = wireRoute?.type.name ?? named ?? record.type ?? null;
   const last = made.get(run);
-  if (last && last.payload === payload && last.type === type) return last.redaction;
+  if (last && last.payload === payload && last.wireValue === wireValue && last.type === type)
+    return last.redaction;
   const paths = redactedPaths(run, type);
-  const isTooLarge = wireValue === undefined && byteLength(record.body) > registry.settings.limits.bodyBytes;
+  const isTooLarge = wireValue === undefined && isPastLimits(run);
   const isParsed = wireValue !== undefined && !wireRoute?.type.options.codec;
   const redaction = new Redaction({
     record,
     paths,
     type,
-    state: isTooLarge ? "closed" : isParsed ? "decoded" : wireValue === undefined ? "unread" : undefined,
+    state:
+      isTooLarge || (paths.length > 0 && isUndecoded(run))
+        ? "closed"
+        : isParsed
+          ? "decoded"
+          : wireValue === undefined
+            ? "unread"
+            : undefined,
     payloads:
       paths.length === 0
         ? []
         : [...new Set(isPlainJson(run) ? [payload ?? wireValue] : [wireValue, payload])],
   });
-  made.set(run, { payload, type, redaction });
+  made.set(run, { payload, wireValue, type, redaction });
   return redaction;
 }
 
@@ -46,8 +62,32 @@ export function redactionOf(run: RedactedRun, named: string | null = null): Reda
 export function redactedPaths(run: RedactedRun, typeName: string | null): readonly string[] {
   const { registry, record } = run;
   const type = run.wireRoute?.type ?? (typeName === null ? undefined : registry.decoder.find(typeName));
-  const own = (type && registry.routes.get(type)?.redact) ?? likelyPaths(registry, record.body);
-  return [...new Set([...own, ...(record.replay?.redact ?? [])])];
+  const own = (type && registry.routes.get(type)?.redact) ?? likelyPaths(run);
+  return record.replay?.redact ? [...new Set([...own, ...record.replay.redact])] : own;
+}
+
+/** A batch's `handle` may log or throw any item's values through any other item. */
+export function shareSecrets(runs: readonly RedactedRun[]): void {
+  if (runs.every((run) => redactedPaths(run, null).length === 0)) return;
+  const joint = Redaction.across(runs.map((run) => redactionOf(run)));
+  for (const run of runs) run.batchRedaction = joint;
+}
+
+/**
+ * A dead letter is masked from its own body, which says nothing of the other messages in its batch. So a text
+ * that quotes their secrets is masked before it is stored.
+ */
+export function storableError(run: RedactedRun): (error: ErrorInfo) => ErrorInfo {
+  const store = (text: string): string => {
+    const joint = run.batchRedaction;
+    return joint?.isValue(redactionOf(run).ownText(text)) ? joint.ownText(text) : text;
+  };
+  return ({ name, message, stack }) => {
+    const kept = store(message);
+    // The numbers of lines and columns in a stack often equal some short secret.
+    const isQuoting = kept !== message || run.batchRedaction?.isValue(stack, TELLING) === true;
+    return { name: store(name), message: kept, stack: isQuoting ? store(stack) : stack };
+  };
 }
 
 /**
@@ -55,31 +95,64 @@ export function redactedPaths(run: RedactedRun, typeName: string | null): readon
  * values that the run knows to be secret, and the letter must then say how much more to hide.
  */
 export function redactWholeOf(run: RedactedRun, letter: Letter): Letter["redactWhole"] {
-  if (!letter.redact?.length || run.wireValue === undefined || isPlainJson(run)) return undefined;
+  if (!letter.redact?.length) return undefined;
+  if (run.wireValue === undefined) {
+    // A worker also refuses an unknown type, and blames a crash, without a look at the size.
+    const isUnopened = letter.reason !== "too-large" && isPastLimits(run);
+    return isUnopened || isUndecoded(run) ? "body" : undefined;
+  }
   try {
+    const own = redactionOf(run);
     const stored = redactionOfLetter(letter);
-    let isMissed = false as boolean;
-    stored.eachSecret(run.wireValue, (value) => {
+    const isPlain = isPlainJson(run);
+    const isRebuilt = run.wireRoute?.conversion ?? run.wireRoute?.type.options.repair;
+    const whole = (!isPlain || isRebuilt) && missesSecrets(run, stored) ? "body" : undefined;
+    // Where postroom has parsed the body, only a value that the schema has changed can be left.
+    const shortest = whole || (!isPlain && stored.body() === MASK) ? 1 : TELLING;
+    const showsSecret = (text: string): boolean => own.isValue(text, shortest);
+    if (!textsOf(letter).some(showsSecret)) return whole;
+    return textsOf(maskLetter({ ...letter, redactWhole: whole })).some(showsSecret) ? "all" : whole;
+  } catch {
+    return "all";
+  }
+}
+
+/** Whether `stored`, which has only the body to go by, would show a value that the run knows to be secret. */
+export function missesSecrets(run: RedactedRun, stored: Redaction): boolean {
+  const body = stored.body();
+  if (body === MASK || body === HIDDEN) return false;
+  const misses = (payload: unknown): boolean => {
+    let isMissed = false;
+    stored.eachSecret(payload, (value) => {
       const text = typeof value === "object" ? "" : String(value as string | number | boolean | undefined);
       if (value !== undefined && /[\p{L}\p{N}]/u.test(text))
         isMissed ||= !stored.ownText(text).includes(MASK);
     });
-    const body = stored.body();
-    if (!isMissed && body !== MASK) return undefined;
-    const whole = body === MASK ? undefined : "body";
-    const { messageId, headers, error, failures, issues } = maskLetter({ ...letter, redactWhole: whole });
-    const texts = [
-      messageId,
-      ...Object.values(headers),
-      error.message,
-      ...failures.map((f) => f.error.message),
-    ];
-    texts.push(...issues.flatMap(({ path, message }) => [path, message]));
-    const { ownText } = redactionOf(run);
-    return texts.some((text) => ownText(text) !== text) ? "all" : whole;
-  } catch {
-    return "all";
-  }
+    return isMissed;
+  };
+  if (!isPlainJson(run) && misses(run.wireValue)) return true;
+  // A repair or a conversion may have moved a value to a path. A default at one is nowhere in the body.
+  return misses(run.payload) && redactionOf(run).isValue(body ?? toText(run.record.body ?? ""), TELLING);
+}
+
+function textsOf({ messageId, key, headers, error, failures, issues }: Letter): string[] {
+  return [
+    messageId,
+    key ?? "",
+    ...Object.values(headers),
+    error.message,
+    ...failures.map((failure) => failure.error.message),
+    ...issues.flatMap(({ path, message }) => [path, message]),
+  ];
+}
+
+/** The queue's `inbound` functions make the payload, and have not done so. No path says anything about the body. */
+function isUndecoded({ registry, record, queue, wireValue }: RedactedRun): boolean {
+  return wireValue === undefined && registry.decoder.reshapes(record, queue);
+}
+
+function isPastLimits({ registry, record }: RedactedRun): boolean {
+  return byteLength(record.body) > registry.settings.limits.bodyBytes;
 }
 
 /** The payload is the body, parsed by postroom. */
@@ -91,9 +164,16 @@ function isPlainJson({ record, wireRoute }: RedactedRun): boolean {
  * With no type to go by, any type's secret may be in the body. But a letter with a path and no JSON is
  * masked whole, so it gets only the paths whose field the body names.
  */
-function likelyPaths(registry: Registry, body: Bytes | null): string[] {
-  const paths = [...new Set([...registry.routes.values()].flatMap((route) => route.redact))];
+function likelyPaths(run: RedactedRun): string[] {
+  const { registry, record } = run;
+  const { body } = record;
+  const routes = [...registry.routes.values()];
+  const paths = [...new Set(routes.flatMap((route) => route.redact))];
   if (paths.length === 0 || body === null) return [];
+  // Formats such as Avro and Protobuf name no fields.
+  if (isUndecoded(run)) return paths;
+  const hasCodec = routes.some(({ type, redact }) => type.options.codec && redact.length > 0);
+  if (hasCodec && (isPastLimits(run) || jsonText(body) === undefined)) return paths;
   try {
     // Node keeps a long Latin-1 string outside the heap.
     const text = typeof body === "string" ? body : toBuffer(body).toString("latin1");

@@ -1,7 +1,7 @@
 import { andThen, type MaybeAsync } from "../base/maybe-async.js";
 import type { ConversionDefinition } from "../define/checks.js";
 import type { Context } from "../define/context.js";
-import { anyMessage, isAnyMessage, lineage, type MessageType } from "../define/message.js";
+import { anyMessage, isAnyMessage, lineage, type MessageType, redactPathsOf } from "../define/message.js";
 import { isSpec, objections, type Spec } from "../define/spec.js";
 import type { BatchOptions, StepDefinition } from "../define/steps.js";
 import type { Throttle } from "../define/throttle.js";
@@ -77,9 +77,7 @@ export function resolveRoutes(
   const conversionOf = (type: MessageType): ConversionDefinition | undefined =>
     catalog.conversion.find(({ types }) => types.includes(type));
   const redactOf = (type: MessageType | undefined): string[] =>
-    type
-      ? [...lineage(type).flatMap((t) => t.options.redact ?? []), ...redactOf(conversionOf(type)?.to)]
-      : [];
+    type ? [...redactPathsOf(type), ...redactOf(conversionOf(type)?.to)] : [];
 
   const validatorsOf = (type: MessageType): Spec<unknown>[] => {
     const all = [...lineage(type), anyMessage];

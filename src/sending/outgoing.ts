@@ -7,7 +7,7 @@ import type { Warn } from "../base/warn-once.js";
 import { encodePayload } from "../decode/encode.js";
 import type { Limits } from "../decode/settings.js";
 import type { SendOptions } from "../define/context.js";
-import { isAnyMessage, type MessageType } from "../define/message.js";
+import { isAnyMessage, type MessageType, redactPathsOf } from "../define/message.js";
 import { NO_HEADERS, type OutgoingRecord } from "../records/record.js";
 import { isMessageType } from "../registry/catalog.js";
 
@@ -100,6 +100,9 @@ export function outgoingRecord(
     headers: options?.headers ? Object.entries(options.headers) : NO_HEADERS,
     id: options?.id ?? randomUUID(),
     type: type.name,
+    // A generated id holds no secret.
+    ...(options?.id !== undefined &&
+      (type.options.redact ?? type.options.extends) && { redact: redactPathsOf(type) }),
     ...(options && timingOf(options)),
   }));
 }

@@ -11,20 +11,22 @@ import {
   type Tracer,
 } from "@opentelemetry/api";
 import { describeError } from "../base/describe-error.js";
-import { headersAsText, type OutgoingRecord, type QueueRecord } from "../records/record.js";
+import { headersAsText, type OutgoingRecord } from "../records/record.js";
+import { Redaction } from "../redaction/redaction.js";
+import { type RedactedRun, redactionOf } from "../redaction/run.js";
 
 /** Where every copy of the OpenTelemetry API keeps the SDK that was registered. */
 const REGISTRATION = Symbol.for("opentelemetry.js.api.1");
 
-interface TracedRun {
-  readonly queue: string;
-  readonly record: QueueRecord;
+interface TracedRun extends RedactedRun {
   readonly id: string;
   readonly attempt: number;
   readonly ledger: { readonly newFailures: readonly { readonly error: { readonly name: string } }[] };
   readonly aborted: Error | undefined;
-  readonly wireRoute: { readonly type: { readonly name: string } } | undefined;
 }
+
+/** `redact` has its type's paths, if its id may repeat a value at one of them. No transport stores it. */
+type SentRecord = OutgoingRecord & { readonly redact?: readonly string[] };
 
 /** Asked for each message, since an SDK may be registered at any time. It is all that tracing costs without one. */
 export function isTracing(): boolean {
@@ -32,7 +34,7 @@ export function isTracing(): boolean {
 }
 
 /** A span for each record, whose context the record then carries in its headers. */
-export function traceSend(queue: string, records: readonly OutgoingRecord[]): SendTrace {
+export function traceSend(queue: string, records: readonly SentRecord[]): SendTrace {
   const spans: Span[] = [];
   const active = context.active();
   const traced = records.map((record) => {
@@ -42,7 +44,7 @@ export function traceSend(queue: string, records: readonly OutgoingRecord[]): Se
       : propagation.extract(active, headersAsText(record.headers));
     const attributes = {
       ...messaging("send", queue),
-      "messaging.message.id": record.id,
+      "messaging.message.id": shownId(record),
       "postroom.type": record.type,
     };
     const span = tracer().startSpan(`send ${queue}`, { kind: SpanKind.PRODUCER, attributes }, parent);
@@ -53,6 +55,11 @@ export function traceSend(queue: string, records: readonly OutgoingRecord[]): Se
     return { ...record, headers: [...kept, ...Object.entries(carrier)] };
   });
   return { records: traced, end: (failure) => spans.forEach((span) => end(span, failure)) };
+}
+
+function shownId(record: SentRecord): string | undefined {
+  const { id, redact: paths, type = null } = record;
+  return id === undefined || paths === undefined ? id : new Redaction({ record, paths, type }).id(id);
 }
 
 export interface SendTrace {
@@ -73,7 +80,7 @@ export function traceMessage<
     origins.set(run, creation ?? span.spanContext());
     const outcome = await dispatch(run);
     span.setAttributes({
-      "messaging.message.id": run.id,
+      "messaging.message.id": span.isRecording() ? redactionOf(run).id(run.id) : undefined,
       "postroom.type": run.wireRoute?.type.name,
       "postroom.attempt": run.attempt,
       "postroom.replays": run.record.replay?.replays,
@@ -82,7 +89,7 @@ export function traceMessage<
     });
     // A message that only waits, or is handed back, has not failed.
     const error = outcome.kind === "dead" ? outcome.error : run.ledger.newFailures[0]?.error;
-    end(span, error && { error });
+    end(span, error && { error }, run);
     return outcome;
   });
 }
@@ -109,7 +116,7 @@ export function traceStep(
   const span = tracer().startSpan(`step ${step.name}`, { attributes, links }, parent);
   return {
     within: (work) => context.with(trace.setSpan(parent, span), work),
-    end: ({ kind, error }) => end(span, kind === "failed" ? { error } : undefined),
+    end: ({ kind, error }) => end(span, kind === "failed" ? { error } : undefined, runs[0]),
   };
 }
 
@@ -121,9 +128,10 @@ export async function flushSpans(): Promise<void> {
 }
 
 /** Only the error's name is recorded: its message may quote the payload. */
-function end(span: Span, failure?: { readonly error: unknown }): void {
+function end(span: Span, failure?: { readonly error: unknown }, run?: RedactedRun): void {
   if (failure) {
-    span.setAttribute("error.type", describeError(failure.error).name);
+    const { name } = describeError(failure.error);
+    span.setAttribute("error.type", run ? (run.batchRedaction ?? redactionOf(run)).ownText(name) : name);
     span.setStatus({ code: SpanStatusCode.ERROR });
   }
   span.end();

@@ -88,7 +88,7 @@ export class FailureLog {
 }
 
 function about(run: Run, redaction = redactionOf(run)): Record<string, unknown> {
-  const messageId = clip(redaction.text(run.id), LONGEST_ID);
+  const messageId = clip(redaction.id(run.id), LONGEST_ID);
   return { queue: run.queue, messageId, type: run.wireRoute?.type.name, attempt: run.attempt };
 }
 

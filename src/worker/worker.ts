@@ -17,7 +17,6 @@ import type { Totals } from "./job.js";
 import type { ProbeServer } from "./probe-server.js";
 import { Processor } from "./processor.js";
 import { Publisher } from "./publisher.js";
-import { redactLog } from "./redacted-log.js";
 import { Reporter } from "./reporter.js";
 import type { WorkerSettings } from "./settings.js";
 import { shutDown } from "./shutdown.js";
@@ -69,7 +68,6 @@ export class RunningWorker implements Worker {
     });
     const deps = {
       log,
-      guardLog: redactLog,
       publish: (messages: readonly Addressed[], run: Run) => publisher.publish(messages, run),
       services: this.#services,
       watchdog: this.#watchdog,

@@ -1,1 +1,0 @@
-export { maskLetter } from "../redaction/letter.js";
