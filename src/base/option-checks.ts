@@ -43,16 +43,21 @@ export const aName = optional("text that is not empty", isName);
 export const names = optional("an array of text", (v) => Array.isArray(v) && v.every(isName));
 export const anything: Check = () => [];
 
-/** An object with no fields but these. A misspelt option is a fault, never silently ignored. */
+/** For a field that postroom itself puts on the user's object. It is checked, but never offered as an option. */
+export function internal(check: Check = anything): Check {
+  return Object.assign((value: unknown, path: string) => check(value, path), { isInternal: true });
+}
+
+/** An object with no fields but these. A misspelt option is an error, never silently ignored. */
 export function fields(checks: Readonly<Record<string, Check>>): Check {
-  const known = Object.keys(checks);
+  const known = Object.entries(checks).flatMap(([name, check]) => ("isInternal" in check ? [] : name));
   return (value, path) => {
     const faults = anObject(value, path || "The options argument");
     if (value === undefined || faults.length > 0) return faults;
     const given = value as Record<string, unknown>;
     const pathOf = (name: string): string => (path ? `${path}.${name}` : name);
     for (const name of Object.keys(given)) {
-      if (known.includes(name)) continue;
+      if (Object.hasOwn(checks, name)) continue;
       faults.push(
         `${pathOf(name)} is not an option.${didYouMean(name, known) || ` Choose from ${known.join(", ")}.`}`,
       );

@@ -1,8 +1,8 @@
 import {
   aFunction,
   aName,
-  anything,
   fields,
+  internal,
   milliseconds,
   names,
   optional,
@@ -48,10 +48,10 @@ const actionFields = {
   throttle: optional("what throttle() returns", (v) => isDefinition(v) && v.kind === "throttle"),
   throttleKey: aFunction,
   transaction: optional("what database() returns", (v) => isDefinition(v) && v.kind === "database"),
-  types: checkTypes,
-  kind: anything,
-  order: anything,
-  site: anything,
+  types: internal(checkTypes),
+  kind: internal(),
+  order: internal(),
+  site: internal(),
 };
 const listenerFields = {
   ...actionFields,
