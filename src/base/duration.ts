@@ -1,12 +1,38 @@
-const UNITS = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000, w: 604_800_000 };
-const PART = /(\d+(?:\.\d+)?)(ms|[smhdw])/g;
+const [SECOND, MINUTE, HOUR, DAY] = [1000, 60_000, 3_600_000, 86_400_000];
 
-/** The milliseconds in text such as "500ms", "30s" or "1h30m"; undefined for any other text. */
+const UNITS: readonly (readonly [RegExp, number])[] = [
+  [/^(?:ms|milliseconds?)$/, 1],
+  [/^(?:s|secs?|seconds?)$/, SECOND],
+  [/^(?:m|mins?|minutes?)$/, MINUTE],
+  [/^(?:h|hrs?|hours?)$/, HOUR],
+  [/^(?:d|days?)$/, DAY],
+  [/^(?:w|weeks?)$/, 7 * DAY],
+];
+
+// Units are in lower case, because "1M" may mean a month.
+const PART = /(\d{1,3}(?:,\d{3})+|\d+(?:\.\d+)?) ?([a-z]+) ?/gy;
+
+const AMOUNT = String.raw`(\d+(?:[.,]\d+)?)`;
+/** ISO 8601 without years and months, which have no fixed length. */
+const ISO = new RegExp(
+  `^P(?=.)(?:${AMOUNT}W)?(?:${AMOUNT}D)?(?:T(?=.)(?:${AMOUNT}H)?(?:${AMOUNT}M)?(?:${AMOUNT}S)?)?$`,
+);
+
+/** The milliseconds in text such as "500ms", "1h30m", "3 min 5 s" or "PT90S"; undefined for any other text. */
 export function parseDuration(text: string): number | undefined {
-  if (text === "" || text.replace(PART, "") !== "") return undefined;
-  const parts = Array.from(
-    text.matchAll(PART),
-    ([, n, unit]) => Number(n) * UNITS[unit as keyof typeof UNITS],
-  );
-  return parts.reduce((sum, part) => sum + part, 0);
+  const iso = ISO.exec(text);
+  if (iso) {
+    return [7 * DAY, DAY, HOUR, MINUTE, SECOND].reduce(
+      (sum, unit, at) => sum + Number(iso[at + 1]?.replace(",", ".") ?? 0) * unit,
+      0,
+    );
+  }
+  let [sum, read] = [0, 0];
+  for (const [part, amount = "", name = ""] of text.matchAll(PART)) {
+    const unit = UNITS.find(([names]) => names.test(name))?.[1];
+    if (unit === undefined) return undefined;
+    sum += Number(amount.replaceAll(",", "")) * unit;
+    read += part.length;
+  }
+  return read > 0 && read === text.length ? sum : undefined;
 }

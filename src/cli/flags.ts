@@ -1,5 +1,6 @@
 import { type Command, InvalidArgumentError } from "commander";
 import { parseDuration } from "../base/duration.js";
+import { note } from "./output/print.js";
 
 /** The flags that every command takes. */
 export interface CommonFlags {
@@ -48,9 +49,11 @@ export function wholeNumberFlag(min: number, max = Number.MAX_SAFE_INTEGER): (te
 
 export const portFlag = wholeNumberFlag(0, 65535);
 
-/** In milliseconds. A bare number is milliseconds too, as everywhere in the library. */
+/** In milliseconds. So is a bare number, as everywhere in the library, but someone may have meant seconds. */
 export function durationFlag(text: string): number {
-  const ms = /^\d+$/.test(text) ? Number(text) : parseDuration(text);
+  if (/^0*[1-9]\d*$/.test(text))
+    note(`${text} has no unit, so it means ${text} ms. For seconds, write ${text}s.`, "yellow");
+  const ms = /^\d+$/.test(text) ? Number(text) : parseDuration(text.trim());
   if (ms === undefined) throw new InvalidArgumentError("It must be a duration such as 500ms, 30s, 5m or 2h.");
   return Math.round(ms);
 }

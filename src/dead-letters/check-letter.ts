@@ -1,4 +1,5 @@
 import { checkFormat } from "../base/format-version.js";
+import { parseTime } from "../base/moment.js";
 import { type Container, isObject } from "../decode/json.js";
 import { MASK } from "../redaction/secret-index.js";
 import { type Letter, LETTER_FORMAT, letterProblem } from "../records/letter.js";
@@ -12,6 +13,9 @@ export function checkedLetter(given: unknown, subject: string): Letter {
   if (!isObject(given)) throw refuse("it is not a JSON object");
   const value: Container = { version: LETTER_FORMAT, ...given, source: given.source ?? "an import" };
   if (typeof value.version === "number") checkFormat(subject, value.version, LETTER_FORMAT);
+  // A time may be written in any form, but is stored in the one that sorts as text.
+  const failedAt = typeof value.failedAt === "string" ? parseTime(value.failedAt) : undefined;
+  if (failedAt !== undefined) value.failedAt = new Date(failedAt).toISOString();
   if (value.masked !== undefined) {
     throw refuse(`it has "${MASK}" in place of its values. Use dlq export, or list with reveal`);
   }

@@ -1,4 +1,5 @@
 import { ConfigError, throwIfFaulty } from "../base/config-error.js";
+import { MOMENTS, parseMoment } from "../base/moment.js";
 import { didYouMean } from "../base/nearest.js";
 import { aName, anObject, type Check, fields, optional, wholeNumber } from "../base/option-checks.js";
 import { MASK } from "../redaction/secret-index.js";
@@ -8,7 +9,6 @@ import { type Letter, type Reason, REASONS } from "../records/letter.js";
 import { toText } from "../records/record.js";
 import { type CompiledFilter, type Filter, tryFilter } from "../rules/filter.js";
 import { maskLetter } from "../redaction/letter.js";
-import { MOMENTS, parseMoment } from "./moment.js";
 import { PayloadReader } from "./payload-reader.js";
 import { recordOf } from "./record-of.js";
 import type { LetterSource } from "./source.js";

@@ -1,3 +1,5 @@
+import { parseTime } from "../base/moment.js";
+
 /** Anything that a path can step into by name. */
 export function isDocument(value: unknown): value is Readonly<Record<string, unknown>> {
   return typeof value === "object" && value !== null && !Array.isArray(value) && !(value instanceof Date);
@@ -18,13 +20,23 @@ export function isNumeric(value: unknown): value is number | bigint {
   return typeof value === "number" || typeof value === "bigint";
 }
 
-// A time needs its zone, or a rule would mean different things on different machines.
-const ISO_DATE = /^\d{4}-\d\d-\d\d(?:T\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:\d\d))?$/;
+/** Operands come from rules and are compared with every message, so each is parsed once. */
+const instants = new Map<string, number>();
+const MAX_INSTANTS = 10_000;
 
-/** The instant that an operand names, or NaN. JSON has no dates, so ISO 8601 text counts. */
+/**
+ * The instant that an operand names, or NaN. JSON has no dates, so ISO 8601 text counts. With no offset it is in
+ * UTC, so that a rule means the same on every machine.
+ */
 export function instantOf(operand: unknown): number {
   if (operand instanceof Date) return operand.getTime();
-  return typeof operand === "string" && ISO_DATE.test(operand) ? Date.parse(operand) : NaN;
+  if (typeof operand !== "string") return NaN;
+  let instant = instants.get(operand);
+  if (instant === undefined) {
+    if (instants.size >= MAX_INSTANTS) instants.clear();
+    instants.set(operand, (instant = parseTime(operand) ?? NaN));
+  }
+  return instant;
 }
 
 /** Negative, zero or positive as `value` is below, at or above `operand`; NaN if their kinds differ. */

@@ -1,8 +1,9 @@
 import { type Command, InvalidArgumentError } from "commander";
 import { ConfigError } from "../../base/config-error.js";
+import { parseDuration } from "../../base/duration.js";
+import { parseMoment } from "../../base/moment.js";
 import { printable } from "../../base/printable.js";
 import { warnOnce } from "../../base/warn-once.js";
-import { parseMoment } from "../../dead-letters/moment.js";
 import { parseText } from "../../decode/body.js";
 import { checkAt, checkDelay, timingOf } from "../../sending/outgoing.js";
 import { NO_HEADERS, type Bytes } from "../../records/record.js";
@@ -74,8 +75,8 @@ export function addSendCommand(program: Command): void {
 }
 
 function timeFlag(text: string): Date {
-  // With no present time, `parseMoment` refuses an age such as 2h, which would be a time in the past.
-  const time = parseMoment(text, NaN);
+  // "2h" alone would be read as an age, and so as a time in the past.
+  const time = parseDuration(text.trim()) === undefined ? parseMoment(text, Date.now()) : undefined;
   if (time !== undefined) return new Date(time);
   throw new InvalidArgumentError(
     "It must be a time such as 2027-01-31T09:00:00Z or 2027-01-31T09:00+01:00. With no zone it is UTC. " +
