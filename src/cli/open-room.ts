@@ -25,8 +25,8 @@ interface Needs {
 }
 
 /**
- * Runs a command with the room that its flags describe, and closes that. A flag beats the environment, which
- * beats the configuration file. The handlers are loaded, and the broker reached, only if the command asks.
+ * Runs a command with the room that its flags describe, and closes that. The handlers are loaded, and the
+ * broker reached, only if the command asks.
  */
 export async function withRoom<T>(
   command: Command,
@@ -37,16 +37,10 @@ export async function withRoom<T>(
   if (!needs.manyQueues && new Set(flags.queue).size > 1) {
     throw new ConfigError(`\`${command.name()}\` works on one queue. Give --queue once.`);
   }
-  const config = await readConfig();
-  const options = withDefaults(config, {
-    ...needs.options,
-    url: flags.url ?? urlFromEnvironment() ?? config.url ?? (needs.offline ? DEFAULT_URL : undefined),
-    queue: flags.queue?.[0],
-    logger: config.logger ?? (process.stderr.isTTY ? defaultLogger(readableLog) : undefined),
-  });
+  const options = await readOptions(command, needs);
   let definitions: Promise<Definitions> | undefined;
   const room = new Room(options, () => {
-    if (flags.handlers === undefined && config.handlers) return Promise.resolve(config.handlers);
+    if (flags.handlers === undefined && options.handlers) return Promise.resolve(options.handlers);
     return (definitions ??= loadHandlers(flags.handlers ?? "handlers"));
   });
   try {
@@ -54,6 +48,18 @@ export async function withRoom<T>(
   } finally {
     await room.close();
   }
+}
+
+/** A flag beats the environment, which beats the configuration file. */
+export async function readOptions(command: Command, needs: Needs): Promise<PostroomOptions> {
+  const flags = command.optsWithGlobals<CommonFlags>();
+  const config = await readConfig();
+  return withDefaults(config, {
+    ...needs.options,
+    url: flags.url ?? urlFromEnvironment() ?? config.url ?? (needs.offline ? DEFAULT_URL : undefined),
+    queue: flags.queue?.[0],
+    logger: config.logger ?? (process.stderr.isTTY ? defaultLogger(readableLog) : undefined),
+  });
 }
 
 /** For a queue that was found empty: a forgotten variable or the wrong folder must not pass for good news. */

@@ -6,6 +6,7 @@ import { addConsoleCommand } from "./commands/console.js";
 import { addDlqCommands } from "./commands/dlq/index.js";
 import { addInitCommand } from "./commands/init.js";
 import { addExplainCommand } from "./commands/explain.js";
+import { addMigrateCommand } from "./commands/migrate.js";
 import { addRoutesCommand } from "./commands/routes.js";
 import { addSendCommand } from "./commands/send.js";
 import { addStatusCommand } from "./commands/status.js";
@@ -15,7 +16,9 @@ import { addCommonFlags, withExamples } from "./flags.js";
 export function createProgram(): Command {
   const manifest = readFileSync(new URL("../../package.json", import.meta.url), "utf8");
   const program = new Command("postroom")
-    .description("Typed message dispatch on SQLite, BullMQ and Kafka, with dead letters you can replay.")
+    .description(
+      "Typed message dispatch on SQLite, PostgreSQL, BullMQ and Kafka, with dead letters you can replay.",
+    )
     .version((JSON.parse(manifest) as { version: string }).version)
     .configureHelp({ showGlobalOptions: true })
     .configureOutput({ outputError: (text, write) => write(printableLines(hidePasswords(text))) })
@@ -29,6 +32,7 @@ export function createProgram(): Command {
   addExplainCommand(program);
   addDlqCommands(program);
   addConsoleCommand(program);
+  addMigrateCommand(program);
   addInitCommand(program);
   return withExamples(program, "send --file messages.jsonl", "worker --drain", "dlq summary");
 }

@@ -194,13 +194,17 @@ export class Room implements Postroom {
 
   #open(): Promise<Transport> {
     if (this.#isClosed) return Promise.reject(closed());
-    const { redis, kafka } = this.#options;
-    return (this.#transport ??= this.#connect({ log: this.log, lease: this.#lease, redis, kafka }).catch(
-      (error: unknown) => {
-        this.#transport = undefined;
-        throw error;
-      },
-    ));
+    const { redis, kafka, postgres } = this.#options;
+    return (this.#transport ??= this.#connect({
+      log: this.log,
+      lease: this.#lease,
+      redis,
+      kafka,
+      postgres,
+    }).catch((error: unknown) => {
+      this.#transport = undefined;
+      throw error;
+    }));
   }
 
   async #close(): Promise<void> {

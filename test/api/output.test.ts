@@ -32,6 +32,7 @@ const COMMANDS = [
   "dlq replay --limit 1",
   "dlq discard --all --yes",
   "dlq import --file letters.jsonl",
+  "migrate --print",
   "init",
 ];
 

@@ -1,3 +1,4 @@
+import { sql } from "../brokers/postgres.js";
 import { capabilities } from "../conformance/capabilities.js";
 import { casesOf } from "../conformance/cases.js";
 import { startProxy } from "../conformance/proxy.js";
@@ -27,9 +28,10 @@ const subject = {
     };
   },
 
-  async damageLetter({ sql, schema, queue }, id, text) {
+  async damageLetter({ url, queue }, id, text) {
+    const schema = new URL(url).searchParams.get("postroom_schema");
     const values = [Buffer.from(text), queue, Buffer.from(JSON.stringify(id))];
-    await sql(`UPDATE ${schema}.letters SET json = $1 WHERE queue = $2 AND id = $3`, values);
+    await sql(url, `UPDATE ${schema}.letters SET json = $1 WHERE queue = $2 AND id = $3`, values);
   },
 
   urlWithPassword: async (password) =>

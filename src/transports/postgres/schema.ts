@@ -38,12 +38,15 @@ export async function ensureSchema(connections: Connections, address: Address): 
   return formats.get(QUEUES.name)?.identity ?? "";
 }
 
-/** What `postroom migrate` does, whatever `create` says. Returns the names of the parts that it changed. */
-export async function migrate(url: string, settings?: PostgresSettings): Promise<string[]> {
+/** What `postroom migrate` does, whatever `create` says. `migrated` names the parts that it changed. */
+export async function migrate(
+  url: string,
+  settings?: PostgresSettings,
+): Promise<{ schema: string; migrated: string[] }> {
   const address = readAddress(url, settings);
   const connections = new Connections(address);
   try {
-    return await update(connections, address);
+    return { schema: address.schema, migrated: await update(connections, address) };
   } finally {
     await connections.close();
   }
