@@ -5,12 +5,13 @@ import { join } from "node:path";
 import { fileURLToPath, pathToFileURL } from "node:url";
 import { build, type Plugin } from "esbuild";
 import { startKafka } from "../test/brokers/kafka.js";
+import { sql, startPostgres } from "../test/brokers/postgres.js";
 import { startRedis } from "../test/brokers/redis.js";
 import type { Sides } from "./sides/main.js";
 import type { Place } from "./sides/workload.js";
 
 export const ROOT = fileURLToPath(new URL("..", import.meta.url));
-export const TRANSPORTS = ["sqlite", "bullmq", "kafka"] as const;
+export const TRANSPORTS = ["sqlite", "postgres", "bullmq", "kafka"] as const;
 export type Transport = (typeof TRANSPORTS)[number];
 
 export interface LabOptions {
@@ -49,6 +50,7 @@ export class Lab {
   readonly #dir: string;
   #compiled: Promise<unknown> | undefined;
   #redis: ReturnType<typeof startRedis> | undefined;
+  #postgres: ReturnType<typeof startPostgres> | undefined;
   #kafka: ReturnType<typeof startKafka> | undefined;
   #count = 0;
 
@@ -68,6 +70,12 @@ export class Lab {
   async place(transport: Transport): Promise<Place> {
     const queue = `bench${++this.#count}`;
     if (transport === "sqlite") return { url: `sqlite:${join(this.#dir, "data", queue)}.db`, queue };
+    if (transport === "postgres") {
+      // PostgreSQL's defaults, so each commit waits for the disk. Each place is a database of its own.
+      const { url } = await (this.#postgres ??= startPostgres({ durable: true }));
+      await sql(url, `CREATE DATABASE ${queue}`);
+      return { url: url.replace(/\w+$/, queue), queue };
+    }
     if (transport === "bullmq") {
       // As BullMQ advises for production. A rewrite of the log would fall on whichever side ran just then.
       const config = ["appendonly yes", "appendfsync everysec", "auto-aof-rewrite-percentage 0"];
@@ -118,11 +126,11 @@ export class Lab {
     return results;
   }
 
-  /** Ends Redis and deletes the SQLite files, so that neither weighs on the next part. Kafka is slow to start. */
+  /** Ends Redis and PostgreSQL and deletes the SQLite files, so that none weighs on the next part. Kafka is slow to start. */
   async clear(): Promise<void> {
-    const redis = this.#redis;
-    this.#redis = undefined;
-    await Promise.allSettled([redis?.then((it) => it.close())]);
+    const servers = [this.#redis, this.#postgres];
+    this.#redis = this.#postgres = undefined;
+    await Promise.allSettled(servers.map(async (server) => (await server)?.close()));
     rmSync(join(this.#dir, "data"), { recursive: true, force: true });
   }
 

@@ -13,7 +13,10 @@ export interface Contender {
   work(order: Work): Promise<Result>;
 }
 
-export function contender(lab: Lab, name: "postroom" | "plainjob" | "bullmq" | "groupmq"): Contender {
+export function contender(
+  lab: Lab,
+  name: "postroom" | "plainjob" | "bullmq" | "groupmq" | "graphile" | "pgBoss",
+): Contender {
   return { fill: (order) => lab.run(name, "fill", order), work: (order) => lab.run(name, "work", order) };
 }
 

@@ -3,12 +3,21 @@ import { type Lab, type Transport, TRANSPORTS } from "../lab.js";
 import { letters } from "./letters.js";
 import { lightLoad } from "./light-load.js";
 import { bullmq, dispatch, kafka, rules, sqlite } from "./peers.js";
+import { besideOpenTransaction, postgres } from "./postgres.js";
 import { redaction } from "./redaction.js";
 import { scaling } from "./scaling.js";
 
 type Part = (lab: Lab) => Promise<Figure[]>;
 
-export const PEER_PARTS: Record<string, Part> = { dispatch, sqlite, bullmq, kafka, rules };
+export const PEER_PARTS: Record<string, Part> = {
+  dispatch,
+  sqlite,
+  postgres,
+  "open-transaction": besideOpenTransaction,
+  bullmq,
+  kafka,
+  rules,
+};
 
 /** These run on each transport, as `scaling:sqlite` and so on. */
 export const TRANSPORT_PARTS: Record<string, (lab: Lab, transport: Transport) => Promise<Figure[]>> = {
@@ -20,7 +29,8 @@ export const TRANSPORT_PARTS: Record<string, (lab: Lab, transport: Transport) =>
 /** In the order that they run. Kafka's come last, so that its broker starts once and weighs on no other. */
 export const PARTS = new Map<string, Part>(Object.entries({ dispatch, rules, redaction }));
 for (const transport of TRANSPORTS) {
-  PARTS.set(transport, { sqlite, bullmq, kafka }[transport]);
+  PARTS.set(transport, { sqlite, postgres, bullmq, kafka }[transport]);
+  if (transport === "postgres") PARTS.set("open-transaction", besideOpenTransaction);
   for (const [name, part] of Object.entries(TRANSPORT_PARTS)) {
     PARTS.set(`${name}:${transport}`, (lab) => part(lab, transport));
   }

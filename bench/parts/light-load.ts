@@ -16,7 +16,12 @@ export async function lightLoad(lab: Lab, transport: Transport): Promise<Figure[
     ...trickle,
   });
   return [
-    { label: "Send to handler, median", unit: "ms", values: [quantile(latencies, 0.5)] },
+    {
+      label: "Send to handler, median",
+      unit: "ms",
+      values: [quantile(latencies, 0.5)],
+      ...(transport === "postgres" && { target: { atMost: 10 } }),
+    },
     { label: "Send to handler, 99th percentile", unit: "ms", values: [quantile(latencies, 0.99)] },
     { label: "Launch to first message handled", unit: "ms", values: starts },
     { label: "Idle CPU, of one core", unit: "%", values: idleCpuPercent },

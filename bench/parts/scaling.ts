@@ -3,9 +3,9 @@ import type { Lab, Transport } from "../lab.js";
 import type { Result } from "../sides/workload.js";
 import { contender, draining, type Load } from "./draining.js";
 
-const TIMED = { sqlite: 50_000, bullmq: 10_000, kafka: 60_000 };
+const TIMED = { sqlite: 50_000, postgres: 50_000, bullmq: 10_000, kafka: 60_000 };
 /** About five seconds of work, which is long enough for the heap to reach its size. */
-const WEIGHED = { sqlite: 400_000, bullmq: 50_000, kafka: 400_000 };
+const WEIGHED = { sqlite: 400_000, postgres: 200_000, bullmq: 50_000, kafka: 400_000 };
 
 /** Each trial times the same number of messages from the head of its backlog, so that all are as warm. */
 export async function scaling(lab: Lab, transport: Transport): Promise<Figure[]> {
@@ -27,7 +27,10 @@ export async function scaling(lab: Lab, transport: Transport): Promise<Figure[]>
   return [
     { label: "Default concurrency, 32", unit: "/s", values: rates(modest) },
     { label: "Concurrency 256", unit: "/s", values: rates(base) },
-    relative("… with 1,000,000 waiting", backlog),
+    {
+      ...relative("… with 1,000,000 waiting", backlog),
+      ...(transport === "postgres" && { target: { atLeast: 0.8 } }),
+    },
     relative("… with 1,000 types", types),
     relative("… with 10,000 keys", keys),
     { label: "Peak memory with 1,000,000 waiting", unit: "MB", values: [peakMB], target: { atMost: 200 } },

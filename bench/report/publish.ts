@@ -3,6 +3,7 @@ import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { arch, availableParallelism, cpus, totalmem, type } from "node:os";
 import { join } from "node:path";
 import { format, resolveConfig } from "prettier";
+import { postgresProgram } from "../../test/brokers/postgres.js";
 import type { Figure } from "../figure.js";
 import { ROOT } from "../lab.js";
 import { PEER_PARTS, TRANSPORT_PARTS } from "../parts/index.js";
@@ -61,23 +62,21 @@ async function formatted(text: string, filepath: string): Promise<string> {
 
 function describeMachine(): string {
   const read = (path: string): string => readFileSync(join(ROOT, path), "utf8");
-  const packages = ["bullmq", "groupmq", "kafkajs", "mingo", "plainjob", "zod"].map(
+  const packages = ["bullmq", "graphile-worker", "groupmq", "kafkajs", "mingo", "pg-boss", "plainjob", "zod"].map(
     (name) =>
       `${name} ${(JSON.parse(read(`node_modules/${name}/package.json`)) as { version: string }).version}`,
   );
   const kafka = /<(?:kafka\.)?version>(\d+\.\d+\.\d+)/.exec(read("test/brokers/kafka/pom.xml"))?.[1];
   const hardware = `${availableParallelism()} cores (${cpus()[0]?.model.trim()}), ${Math.round(totalmem() / 2 ** 30)} GiB`;
   return (
-    `Measured on ${hardware}, ${type()} ${arch()}, with Node ${process.versions.node}, Redis ${redisVersion()} and ` +
-    `Kafka ${kafka}.\nPackages: ${packages.join(", ")}.`
+    `Measured on ${hardware}, ${type()} ${arch()}, with Node ${process.versions.node}, PostgreSQL ${versionOf(() => postgresProgram("postgres"))}, ` +
+    `Redis ${versionOf(() => "redis-server")} and Kafka ${kafka}.\nPackages: ${packages.join(", ")}.`
   );
 }
 
-function redisVersion(): string {
+function versionOf(program: () => string): string {
   try {
-    return (
-      /v=(\S+)/.exec(execFileSync("redis-server", ["--version"], { encoding: "utf8" }))?.[1] ?? "unknown"
-    );
+    return /\d+(\.\d+)+/.exec(execFileSync(program(), ["--version"], { encoding: "utf8" }))?.[0] ?? "unknown";
   } catch {
     return "not installed";
   }

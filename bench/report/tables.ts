@@ -1,6 +1,8 @@
 import { digits, type Figure, isMet, median, spread, targetText } from "../figure.js";
 import { TRANSPORTS } from "../lab.js";
 
+const TITLES = { sqlite: "SQLite", postgres: "PostgreSQL", bullmq: "BullMQ", kafka: "Kafka" };
+
 function table(head: readonly string[], rows: readonly (readonly string[])[]): string {
   if (rows.length === 0) return "Not measured on this machine.";
   return [head, head.map(() => "---"), ...rows].map((cells) => `| ${cells.join(" | ")} |`).join("\n");
@@ -33,11 +35,23 @@ export function figureTable(figures: readonly Figure[]): string {
 export function transportTable(name: string, parts: Readonly<Record<string, readonly Figure[]>>): string {
   const columns = TRANSPORTS.map((transport) => parts[`${name}:${transport}`]);
   const model = columns.find(Boolean) ?? [];
-  const hasTargets = model.some(({ target }) => target);
+  const hasTargets = columns.some((column) => column?.some(({ target }) => target));
   const rows = model.map((figure) => {
     const cells = columns.map((column) => column?.find(({ label }) => label === figure.label));
-    const last = hasTargets ? [targetText(figure)] : [];
+    const last = hasTargets ? [targetOf(cells)] : [];
     return [figure.label, ...cells.map((cell) => (cell ? judged(cell) : "not measured")), ...last];
   });
-  return table(["", "SQLite", "BullMQ", "Kafka", ...(hasTargets ? ["Target"] : [])], rows);
+  return table(
+    ["", ...TRANSPORTS.map((transport) => TITLES[transport]), ...(hasTargets ? ["Target"] : [])],
+    rows,
+  );
+}
+
+/** A target that not every transport has is shown with the names of those that do. */
+function targetOf(cells: readonly (Figure | undefined)[]): string {
+  const aimed = cells.find((cell) => cell?.target);
+  if (!aimed) return "";
+  if (cells.every((cell) => !cell || cell.target)) return targetText(aimed);
+  const names = TRANSPORTS.filter((_, at) => cells[at]?.target).map((transport) => TITLES[transport]);
+  return `${targetText(aimed)} on ${names.join(", ")}`;
 }

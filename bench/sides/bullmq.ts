@@ -1,5 +1,6 @@
-import { Queue, Worker } from "bullmq";
+import { createPostgresBackend, Queue, setDefaultBackendFactory, Worker } from "bullmq";
 import { Redis } from "ioredis";
+import { analyze } from "./postgres.js";
 import { RollCall } from "./roll-call.js";
 import {
   expectCount,
@@ -13,7 +14,14 @@ import {
   type Work,
 } from "./workload.js";
 
-const connect = (url: string): Redis => new Redis(url, { maxRetriesPerRequest: null });
+const isPostgres = (url: string): boolean => url.startsWith("postgres:");
+
+function connect(url: string): Redis {
+  if (!isPostgres(url)) return new Redis(url, { maxRetriesPerRequest: null });
+  // With this backend the same classes take a pool's options, which their default types do not show.
+  setDefaultBackendFactory(createPostgresBackend as never);
+  return { connectionString: url, migrate: true } as never;
+}
 
 /** Completed jobs are deleted, as postroom deletes them. */
 export async function fill(order: Fill): Promise<void> {
@@ -21,6 +29,7 @@ export async function fill(order: Fill): Promise<void> {
   for (const chunk of inChunks(payloads(order), 1000)) {
     await queue.addBulk(chunk.map((data) => ({ name: typeName(0), data, opts: { removeOnComplete: true } })));
   }
+  if (isPostgres(order.url)) await analyze(order.url);
 }
 
 export async function work(order: Work): Promise<Result> {

@@ -2,10 +2,12 @@
 export const sides = {
   bullmq: () => import("./bullmq.js"),
   dispatch: () => import("./dispatch.js"),
+  graphile: () => import("./graphile.js"),
   groupmq: () => import("./groupmq.js"),
   kafkajs: () => import("./kafkajs.js"),
   letters: () => import("./letters.js"),
   lightLoad: () => import("./light-load.js"),
+  pgBoss: () => import("./pg-boss.js"),
   plainjob: () => import("./plainjob.js"),
   postroom: () => import("./postroom.js"),
   redaction: () => import("./redaction.js"),
