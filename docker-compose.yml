@@ -1,6 +1,7 @@
-# Brokers for development, and the example worker on each. Neither broker asks for a password, so their ports
-# are published on loopback only.
+# Brokers for development, and the example worker on each. None has a secret password, so their ports are
+# published on loopback only.
 #
+#   docker compose up -d postgres                           postgres://postroom:postroom@127.0.0.1:5432/postroom
 #   docker compose up -d redis                              redis://127.0.0.1:6379
 #   docker compose up -d kafka                              kafka://127.0.0.1:9092?group=example
 #   docker compose up -d --scale worker-redis=3 worker-redis
@@ -19,6 +20,20 @@ x-worker: &worker
   volumes: [ledger:/data]
 
 services:
+  postgres:
+    image: postgres:17-alpine
+    restart: unless-stopped
+    ports: ["127.0.0.1:5432:5432"]
+    volumes: [postgres:/var/lib/postgresql/data]
+    environment:
+      POSTGRES_USER: postroom
+      POSTGRES_PASSWORD: postroom
+    healthcheck:
+      # Over TCP, since the server that sets up a new data folder listens only on a socket.
+      test: [CMD, pg_isready, --host, 127.0.0.1, --username, postroom]
+      interval: 5s
+      retries: 12
+
   redis:
     image: redis:7-alpine
     command: [redis-server, --appendonly, "yes", --appendfsync, always, --maxmemory-policy, noeviction]
@@ -60,6 +75,13 @@ services:
       timeout: 15s
       start_period: 30s
 
+  worker-postgres:
+    <<: *worker
+    environment:
+      POSTROOM_URL: postgres://postroom:postroom@postgres:5432/postroom
+    depends_on:
+      postgres: { condition: service_healthy }
+
   worker-redis:
     <<: *worker
     environment:
@@ -75,6 +97,7 @@ services:
       kafka: { condition: service_healthy }
 
 volumes:
+  postgres:
   redis:
   kafka:
   ledger:

@@ -2,10 +2,11 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { DatabaseSync } from "@photostructure/sqlite";
 import { freePorts, startKafka } from "../test/brokers/kafka.js";
+import { startPostgres } from "../test/brokers/postgres.js";
 import { startRedis } from "../test/brokers/redis.js";
 import { startProxy } from "../test/conformance/proxy.js";
 
-export const TRANSPORTS = ["sqlite", "bullmq", "kafka"] as const;
+export const TRANSPORTS = ["sqlite", "postgres", "bullmq", "kafka"] as const;
 export type Transport = (typeof TRANSPORTS)[number];
 
 /** A broker of the drill's own, on loopback. */
@@ -20,7 +21,7 @@ export interface Broker {
 }
 
 export function startBroker(transport: Transport, dir: string, clients: number): Promise<Broker> {
-  return { sqlite, bullmq, kafka }[transport](clients, dir);
+  return { sqlite, postgres, bullmq, kafka }[transport](clients, dir);
 }
 
 /** There is no connection to cut, so another program holds the write lock instead. */
@@ -37,6 +38,18 @@ async function sqlite(clients: number, dir: string): Promise<Broker> {
       tool.close();
     },
     close: async () => {},
+  };
+}
+
+async function postgres(clients: number): Promise<Broker> {
+  const server = await startPostgres({ durable: true });
+  const { ports, disconnect, close } = await proxiesTo(Array(clients).fill(server.port));
+  return {
+    urls: ports.map((port) => Object.assign(new URL(server.url), { port }).href),
+    // On SIGTERM, PostgreSQL would wait for its clients to leave. A service manager sends it SIGINT.
+    restart: (signal) => server.restart(signal === "SIGTERM" ? "SIGINT" : signal),
+    disconnect,
+    close: () => close().then(server.close),
   };
 }
 

@@ -62,7 +62,16 @@ async function formatted(text: string, filepath: string): Promise<string> {
 
 function describeMachine(): string {
   const read = (path: string): string => readFileSync(join(ROOT, path), "utf8");
-  const packages = ["bullmq", "graphile-worker", "groupmq", "kafkajs", "mingo", "pg-boss", "plainjob", "zod"].map(
+  const packages = [
+    "bullmq",
+    "graphile-worker",
+    "groupmq",
+    "kafkajs",
+    "mingo",
+    "pg-boss",
+    "plainjob",
+    "zod",
+  ].map(
     (name) =>
       `${name} ${(JSON.parse(read(`node_modules/${name}/package.json`)) as { version: string }).version}`,
   );
