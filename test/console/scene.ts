@@ -18,6 +18,9 @@ export const payment = (n: number, fields = '"currency":"GBP"') => ({
 
 export const payments = (count: number) => Array.from({ length: count }, (_, n) => payment(n));
 
+/** `postroom/console` from the build, since only that has the page. The tests' rooms come from the source. */
+export const builtConsole = () => import(join(ROOT, "dist/console/index.js"));
+
 /** A `cleanUp` for what a whole file shares. */
 export function fileCleanUp() {
   const tasks = [];

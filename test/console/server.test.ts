@@ -159,6 +159,18 @@ describe("with a token and --reveal", () => {
     expect((await ask("/api/session", { to, headers: { cookie: set.split(";")[0] } })).status).toBe(200);
   });
 
+  test("on loopback it works behind a TLS proxy that passes Host on, and still refuses other sites", async () => {
+    const proxied = { host: "dlq.example.test", "x-forwarded-proto": "https" };
+    const [set] = (await ask("/?token=s3cret", { to, headers: proxied })).headers["set-cookie"];
+    expect(set).toContain("Secure");
+    const statusWith = async (headers) =>
+      (await ask(`/api/check?queue=default&id=none`, { to, body: "{", headers: { ...proxied, ...headers } })).status;
+    const cookie = set.split(";")[0];
+    expect(await statusWith({ cookie, origin: "https://dlq.example.test" })).toBe(400);
+    expect(await statusWith({ cookie, origin: "https://other.test" })).toBe(403);
+    expect(await statusWith({ origin: "https://dlq.example.test" })).toBe(401);
+  });
+
   test("a bearer sees letters whole", async () => {
     const options = { to, headers: bearer };
     expect((await json(`/api/letter?queue=default&id=${letter.id}`, options)).payload.text).toContain(CARD);
