@@ -42,7 +42,8 @@ export interface DeadLetters {
   import(letters: Iterable<Letter> | AsyncIterable<Letter>): Promise<{ readonly imported: number }>;
 }
 
-const sources = new WeakMap<DeadLetters, LetterSource>();
+/** A registered symbol, since the console may come from the package's other copy, CommonJS or ES. */
+const SOURCE = Symbol.for("postroom.letterSource");
 
 export function openDeadLetters(source: LetterSource): DeadLetters {
   const dead: DeadLetters = {
@@ -85,13 +86,12 @@ export function openDeadLetters(source: LetterSource): DeadLetters {
       return { imported: await importLetters(await source.store(), source.queue, letters) };
     },
   };
-  sources.set(dead, source);
-  return dead;
+  return Object.defineProperty(dead, SOURCE, { value: source });
 }
 
 /** For the operations that the console and the command line have and the public API has not. */
-export function sourceOf(dead: DeadLetters): LetterSource {
-  const source = sources.get(dead);
+export function sourceOf(dead: DeadLetters & { readonly [SOURCE]?: LetterSource }): LetterSource {
+  const source = dead[SOURCE];
   if (!source) throw new Error("These dead letters did not come from room.deadLetters().");
   return source;
 }

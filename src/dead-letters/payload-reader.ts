@@ -1,5 +1,6 @@
 // Reads a stored record's payload as its schema sees it, for showing, searching and editing. With the handlers
 // at hand that is through `inbound`, `envelope` and `codec`. Without them only the built-in envelopes are known.
+import { shareAcrossCopies } from "../base/shared-error.js";
 import { isDeepStrictEqual } from "node:util";
 import type { Logger } from "pino";
 import { withDeadline } from "../base/deadline.js";
@@ -34,7 +35,11 @@ export interface StoredPayload {
 }
 
 /** The user's `decode` or codec cannot answer at the moment, as when its schema registry is down. */
-export class DecoderUnavailable extends Error {}
+export class DecoderUnavailable extends Error {
+  static {
+    shareAcrossCopies(this, "DecoderUnavailable");
+  }
+}
 
 export class PayloadReader {
   readonly #queue: string;

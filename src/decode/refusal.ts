@@ -14,6 +14,10 @@ export class Refusal extends Error {
   /** The id in the envelope or a header, if that much could be read. */
   readonly messageId: string | undefined;
 
+  static {
+    shareAcrossCopies(this, "Refusal");
+  }
+
   constructor(
     reason: Refusal["reason"],
     message: string,

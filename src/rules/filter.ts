@@ -22,6 +22,8 @@ export interface Mismatch {
 }
 
 export interface CompiledFilter {
+  /** The filter as it was given. */
+  readonly source: Filter;
   readonly condition: Condition;
   readonly test: Test;
   /** Why the value does not match; undefined if it does. */
@@ -52,7 +54,7 @@ export function tryFilter(filter: unknown, faults: string[]): CompiledFilter | u
   let clauses: readonly Clause[] | undefined;
   const limited = hasRegex(condition) ? timeLimited : <T>(search: T): T => search;
   const mismatch = limited((value: unknown) => firstMismatch((clauses ??= clausesOf(source)), value));
-  return { condition, test: limited(toTest(condition)), mismatch, explain: (value) => mismatch(value)?.why };
+  return { source, condition, test: limited(toTest(condition)), mismatch, explain: (value) => mismatch(value)?.why };
 }
 
 /** One of the things that a filter requires. */

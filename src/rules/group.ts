@@ -36,6 +36,7 @@ export interface CompiledRule {
   readonly action: string;
   /** Frozen, since every delivery shares it. */
   readonly params: unknown;
+  readonly filter: CompiledFilter;
 }
 
 export interface RuleVerdict {
@@ -57,7 +58,6 @@ export interface CompiledGroup {
 
 interface Rule extends CompiledRule {
   readonly id: string;
-  readonly filter: CompiledFilter;
 }
 
 type Fields = Readonly<Record<string, unknown>>;
