@@ -1,11 +1,11 @@
 // Reads a stored record's payload as its schema sees it, for showing, searching and editing. With the handlers
 // at hand that is through `inbound`, `envelope` and `codec`. Without them only the built-in envelopes are known.
-import { shareAcrossCopies } from "../base/shared-error.js";
 import { isDeepStrictEqual } from "node:util";
 import type { Logger } from "pino";
 import { withDeadline } from "../base/deadline.js";
 import { errorMessage } from "../base/describe-error.js";
 import { isThenable } from "../base/maybe-async.js";
+import { shareAcrossCopies } from "../base/shared-error.js";
 import { withExact } from "../decode/body.js";
 import type { Decoded } from "../decode/decoder.js";
 import { findSpans, MAX_SOURCE_DEPTH, parseSource } from "../decode/json-source.js";

@@ -54,7 +54,13 @@ export function tryFilter(filter: unknown, faults: string[]): CompiledFilter | u
   let clauses: readonly Clause[] | undefined;
   const limited = hasRegex(condition) ? timeLimited : <T>(search: T): T => search;
   const mismatch = limited((value: unknown) => firstMismatch((clauses ??= clausesOf(source)), value));
-  return { source, condition, test: limited(toTest(condition)), mismatch, explain: (value) => mismatch(value)?.why };
+  return {
+    source,
+    condition,
+    test: limited(toTest(condition)),
+    mismatch,
+    explain: (value) => mismatch(value)?.why,
+  };
 }
 
 /** One of the things that a filter requires. */

@@ -30,7 +30,8 @@ function client(options, create = createConsole) {
         body: /GET|HEAD/.test(method) ? null : JSON.stringify(body),
       }),
     );
-  const json = async (path: string, body?: object) => (await ask(path, body && { method: "POST", body })).json();
+  const json = async (path: string, body?: object) =>
+    (await ask(path, body && { method: "POST", body })).json();
   return { fetch, ask, json, close };
 }
 
@@ -41,7 +42,11 @@ async function everyPath({ json }) {
   const routes = createApi({ room, options: {} }).routes.filter(({ method }) => method !== "ALL");
   expect(routes.length).toBeGreaterThan(10);
   const paths = routes.map(({ path }) => {
-    const query = { "/letter": `&id=${letter.id}`, "/check": `&id=${letter.id}`, "/search/:id/page": "&from=0&size=9" };
+    const query = {
+      "/letter": `&id=${letter.id}`,
+      "/check": `&id=${letter.id}`,
+      "/search/:id/page": "&from=0&size=9",
+    };
     return `/api${path.replace(":id", path.startsWith("/jobs") ? job : search)}?queue=default${query[path] ?? ""}`;
   });
   return { search, paths: [...new Set(paths), "", "/", "/main.js", "/nowhere"] };
@@ -71,7 +76,9 @@ test.each([
       answers.add(`${answer.status} ${await answer.text()}`);
     }
   }
-  expect([...answers]).toEqual([expect.stringMatching(/^403 {"error":"You may not use this console[^"]*"}$/)]);
+  expect([...answers]).toEqual([
+    expect.stringMatching(/^403 {"error":"You may not use this console[^"]*"}$/),
+  ]);
   await own.close();
   expect(await room.status()).toMatchObject({ dead: 3, waiting: 1 });
 });
@@ -81,7 +88,11 @@ test("with readOnly, no request changes anything or shows a masked value, and ev
   const { search, paths } = await everyPath(own);
   const before = await letters();
   const patch = '{"currency":"EUR"}';
-  const bodies = [{ patch }, ...["discard", "replay", "dry-run"].map((kind) => ({ kind, search })), { kind: "replay", search, patch }];
+  const bodies = [
+    { patch },
+    ...["discard", "replay", "dry-run"].map((kind) => ({ kind, search })),
+    { kind: "replay", search, patch },
+  ];
   for (const path of paths) {
     for (const method of METHODS) {
       for (const body of bodies) {
@@ -157,11 +168,24 @@ test("the CommonJS entry serves a room of the ES one", async () => {
 
 test.each(["esm", "cjs"])("it is bundled with its page, as %s", async (format) => {
   const cwd = project({});
-  const contents = `import { createConsole } from "postroom/console";
+  const entry =
+    format === "esm"
+      ? 'import { createConsole } from "postroom/console"'
+      : 'const { createConsole } = require("postroom/console")';
+  const contents = `${entry};
     const room = { url: "sqlite:x", queue: "q", registry() {}, deadLetters() {} };
     createConsole(room, { authorize: () => true }).fetch(new Request("http://app.test/styles.css"))
       .then((answer) => console.log(answer.status, answer.headers.get("content-type")));`;
   const outfile = join(cwd, format === "esm" ? "app.mjs" : "app.cjs");
-  await build({ stdin: { contents, resolveDir: ROOT }, tsconfigRaw: {}, bundle: true, platform: "node", format, outfile });
-  expect(await startNode([outfile], { cwd }).ended).toMatchObject({ stdout: "200 text/css; charset=utf-8\n" });
+  await build({
+    stdin: { contents, resolveDir: ROOT },
+    tsconfigRaw: {},
+    bundle: true,
+    platform: "node",
+    format,
+    outfile,
+  });
+  expect(await startNode([outfile], { cwd }).ended).toMatchObject({
+    stdout: "200 text/css; charset=utf-8\n",
+  });
 });

@@ -50,16 +50,26 @@ const HOSTS = {
     }),
   "Hono, behind a middleware that reads the body": (mount) => {
     const { fetch } = mount({ basePath: BASE });
-    return inHono(new Hono().use(readsJson).all(`${BASE}/*`, async (c) => fetch(await cloneRawRequest(c.req))));
+    return inHono(
+      new Hono().use(readsJson).all(`${BASE}/*`, async (c) => fetch(await cloneRawRequest(c.req))),
+    );
   },
   "Express, with basePath": (mount) =>
     createServer(express().use(BASE, mount({ basePath: `${BASE}/` }).listener)),
   "Express, in a nested router behind its raw parser": (mount) => {
     const admin = express.Router().use(mount({ basePath: "/queues" }).listener);
-    return createServer(express().use(express.raw({ type: "*/*" })).use("/admin", admin));
+    return createServer(
+      express()
+        .use(express.raw({ type: "*/*" }))
+        .use("/admin", admin),
+    );
   },
   "Express, on a wildcard route behind its text parser": (mount) =>
-    createServer(express().use(express.text({ type: "*/*" })).use("/admin/*rest", mount({ basePath: BASE }).listener)),
+    createServer(
+      express()
+        .use(express.text({ type: "*/*" }))
+        .use("/admin/*rest", mount({ basePath: BASE }).listener),
+    ),
   "Fastify, before its parser": (mount) =>
     inFastify((app) => {
       const { listener } = mount({ basePath: BASE });
@@ -92,11 +102,12 @@ const post = (url: string, body: object) =>
 test.each(Object.keys(HOSTS).slice(0, 3))("in %s, a browser exports, edits and replays", async (name) => {
   const queue = name.split(",")[0];
   await fail([payment(1)], queue);
-  const authorize = async (request) => request.headers.get("x-user") === "admin";
+  const authorize = async (request) => request.headers.get("cookie") === "user=admin";
   const url = await start(HOSTS[name], { queues: [queue], authorize });
-  expect((await fetch(url)).status).toBe(403);
+  const page = await open(url);
+  await textOf(page.locator("body")).toContain("You may not use this console");
 
-  const page = await open(`${url}?view=letters`, { extraHTTPHeaders: { "x-user": "admin" } });
+  await page.context().addCookies([{ name: "user", value: "admin", url }]);
   const failed = [];
   page.on("response", (answer) => answer.ok() || failed.push(answer.url()));
   await page.goto(`${url}/?view=letters`);
@@ -136,7 +147,9 @@ describe("with one dead letter", () => {
       expect(new URL(script, page).href).toBe(`${url}/main.js`);
     }
     expect((await fetch(`${url}/main.js`)).headers.get("content-type")).toContain("javascript");
-    expect(await (await post(`${url}/${check}`, { patch: '{"currency":"EUR"}' })).json()).toEqual({ passes: true });
+    expect(await (await post(`${url}/${check}`, { patch: '{"currency":"EUR"}' })).json()).toEqual({
+      passes: true,
+    });
   });
 
   test.each([
@@ -148,7 +161,11 @@ describe("with one dead letter", () => {
           app.all(`${BASE}*`, (request, reply) => listener(request.raw, reply.hijack().raw));
         }),
     ],
-    ["Hono", (mount) => inHono(new Hono().use(readsJson).all("*", (c) => mount({ basePath: BASE }).fetch(c.req.raw)))],
+    [
+      "Hono",
+      (mount) =>
+        inHono(new Hono().use(readsJson).all("*", (c) => mount({ basePath: BASE }).fetch(c.req.raw))),
+    ],
   ])("a body that %s has read and not passed on gets an error with the remedy", async (name, host) => {
     const made = [];
     const url = await start(() =>
@@ -160,7 +177,8 @@ describe("with one dead letter", () => {
 
   test("authorize gets a web Request with the whole URL, and may read its body", async () => {
     const seen = [];
-    const authorize = async (request) => seen.push([request instanceof Request, request.url, await request.text()]) > 0;
+    const authorize = async (request) =>
+      seen.push([request instanceof Request, request.url, await request.text()]) > 0;
     for (const host of [HOSTS["Express, behind its JSON parser"], HOSTS["Node's own server"], HOSTS.Hono]) {
       const url = `${await start(host, { authorize })}/${check}`;
       expect(await (await post(url, { patch: '{"currency":"EUR"}' })).json()).toEqual({ passes: true });

@@ -164,7 +164,8 @@ describe("with a token and --reveal", () => {
     const [set] = (await ask("/?token=s3cret", { to, headers: proxied })).headers["set-cookie"];
     expect(set).toContain("Secure");
     const statusWith = async (headers) =>
-      (await ask(`/api/check?queue=default&id=none`, { to, body: "{", headers: { ...proxied, ...headers } })).status;
+      (await ask(`/api/check?queue=default&id=none`, { to, body: "{", headers: { ...proxied, ...headers } }))
+        .status;
     const cookie = set.split(";")[0];
     expect(await statusWith({ cookie, origin: "https://dlq.example.test" })).toBe(400);
     expect(await statusWith({ cookie, origin: "https://other.test" })).toBe(403);

@@ -5,7 +5,7 @@ import type { Action } from "./actions/action.js";
 import { ActionDialog } from "./actions/action-dialog.js";
 import { JobTray } from "./actions/job-tray.js";
 import { useAddress } from "./address.js";
-import { DeskContext } from "./desk.js";
+import { AppContext } from "./context.js";
 import { Masthead } from "./parts/masthead.js";
 import { Notice, Problem, Skeleton } from "./parts/states.js";
 import { Failure, useResource } from "./requests.js";
@@ -62,7 +62,7 @@ function Console({ session }: { session: Session }): JSX.Element {
   }, [depths.data, depths.failure]);
 
   return (
-    <DeskContext.Provider
+    <AppContext.Provider
       value={{ session, queue, depths: depths.data, version, refresh, isActing: action !== undefined, begin }}
     >
       <a class="skip button" href="#main">
@@ -87,6 +87,6 @@ function Console({ session }: { session: Session }): JSX.Element {
       </main>
       {action && <ActionDialog action={action} onClose={() => begin(undefined)} />}
       <JobTray isHidden={action !== undefined} />
-    </DeskContext.Provider>
+    </AppContext.Provider>
   );
 }

@@ -1,14 +1,14 @@
 import type { Reason } from "../../records/letter.js";
 
-/** Each reason as an operator would say it, and what usually mends it. */
+/** Each reason as an operator would say it, and what usually fixes it. */
 export const REASONS: Readonly<Record<Reason, { readonly means: string; readonly advice: string }>> = {
   invalid: {
     means: "The payload did not pass its checks",
-    advice: "Edit the payload, or mend the schema or add a repair. Then replay.",
+    advice: "Edit the payload, or fix the schema or add a repair. Then replay.",
   },
   failed: {
     means: "A step ran out of attempts",
-    advice: "Replay once the fault is mended. Steps that completed do not run again.",
+    advice: "Replay once the cause is fixed. Steps that completed do not run again.",
   },
   rejected: {
     means: "A step refused it for good",
@@ -24,7 +24,7 @@ export const REASONS: Readonly<Record<Reason, { readonly means: string; readonly
   },
   malformed: {
     means: "The bytes cannot be read as a message",
-    advice: "Mend the producer. Give this letter a new body, or discard it.",
+    advice: "Fix the producer. Give this dead letter a new body, or discard it.",
   },
   "too-large": {
     means: "It is past the size or depth limit",

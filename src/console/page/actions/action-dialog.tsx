@@ -2,7 +2,7 @@ import type { JSX } from "preact";
 import { useRef } from "preact/hooks";
 import type { Found } from "../../protocol.js";
 import { go, here } from "../address.js";
-import { useDesk, useSearch } from "../desk.js";
+import { useApp, useSearch } from "../context.js";
 import { Command } from "../parts/command.js";
 import { ErrorLine } from "../parts/error-line.js";
 import { Icon } from "../parts/icon.js";
@@ -26,7 +26,7 @@ export interface DialogProps {
 const CAUSES_LISTED = 5;
 
 export function ActionDialog({ action, onClose }: { action: Action; onClose: () => void }): JSX.Element {
-  const { refresh } = useDesk();
+  const { refresh } = useApp();
   // The count that the user reads is the one that is acted on, whatever arrives while the dialog is open.
   const fixed = useRef(action.found);
   const search = useSearch(fixed.current ? undefined : action.selection);
@@ -116,7 +116,7 @@ function DiscardDialog({ action: { selection }, found, control, onClose }: Dialo
 }
 
 function ExportDialog({ action: { selection }, found, onClose }: DialogProps): JSX.Element {
-  const { session } = useDesk();
+  const { session } = useApp();
   const buttons = (
     <>
       <CloseButton onClose={onClose}>Close</CloseButton>

@@ -1,7 +1,7 @@
 import type { JSX } from "preact";
 import type { Found, Opened } from "../../protocol.js";
 import type { Selection } from "../address.js";
-import { useDesk } from "../desk.js";
+import { useApp } from "../context.js";
 import type { Flags } from "../parts/command.js";
 import { Icon } from "../parts/icon.js";
 
@@ -25,7 +25,7 @@ interface Props extends Omit<Action, "kind"> {
 }
 
 export function ActionButtons({ disabled, compactFor, ...target }: Props): JSX.Element {
-  const { session, begin } = useDesk();
+  const { session, begin } = useApp();
   const kinds = session.readOnly ? HARMLESS : (Object.keys(TITLES) as Action["kind"][]);
   return (
     <div class="actions">

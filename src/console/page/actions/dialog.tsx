@@ -1,7 +1,7 @@
 import type { ComponentChildren, JSX } from "preact";
 import { useLayoutEffect, useRef } from "preact/hooks";
 import type { Selection } from "../address.js";
-import { useDesk } from "../desk.js";
+import { useApp } from "../context.js";
 import { Icon } from "../parts/icon.js";
 
 interface Props {
@@ -26,7 +26,7 @@ export function Dialog({
   children,
   onClose,
 }: Props): JSX.Element {
-  const { queue } = useDesk();
+  const { queue } = useApp();
   const dialog = useRef<HTMLDialogElement>(null);
   useLayoutEffect(() => {
     const element = dialog.current;

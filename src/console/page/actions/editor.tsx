@@ -2,7 +2,7 @@ import type { JSX } from "preact";
 import { useEffect, useMemo, useRef } from "preact/hooks";
 import type { Edit, Verdict } from "../../protocol.js";
 import { queryOf } from "../address.js";
-import { useDesk } from "../desk.js";
+import { useApp } from "../context.js";
 import { highlight, lineAt } from "../parts/highlight.js";
 import { Notice } from "../parts/states.js";
 import { posting, type Resource, useResource } from "../requests.js";
@@ -16,7 +16,7 @@ const COLOURED_LINES = 2000;
 
 /** What today's handlers make of the letter `id` with the edit. With no id it asks nothing. */
 export function useCheck(id: string | null, edit: Edit): Resource<Verdict> {
-  const { queue } = useDesk();
+  const { queue } = useApp();
   const path =
     id === null
       ? undefined

@@ -1,7 +1,7 @@
 import type { JSX } from "preact";
 import { useEffect, useState } from "preact/hooks";
 import type { Job } from "../../protocol.js";
-import { useDesk } from "../desk.js";
+import { useApp } from "../context.js";
 import { Icon } from "../parts/icon.js";
 import { Notice } from "../parts/states.js";
 import { useResource } from "../requests.js";
@@ -27,7 +27,7 @@ export function JobTray({ isHidden }: { isHidden: boolean }): JSX.Element {
 }
 
 function Entry({ id, onDismiss }: { id: string; onDismiss: () => void }): JSX.Element | null {
-  const { refresh } = useDesk();
+  const { refresh } = useApp();
   const [hasEnded, setEnded] = useState(false);
   const { data: job, failure } = useResource<Job>(hasEnded ? undefined : `jobs/${id}`, { every: 400 });
   useEffect(() => {

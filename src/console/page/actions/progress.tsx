@@ -87,7 +87,7 @@ export function ProgressDialog({
         <Notice tone="warn">
           <strong>Skipped {number(skipped)}.</strong>{" "}
           {unfit.length > 0
-            ? "A letter that the edit does not mend stays as it was."
+            ? "A letter that the edit does not fix stays as it was."
             : "Someone else replayed or discarded them meanwhile."}
         </Notice>
       )}

@@ -1,7 +1,7 @@
 import type { JSX } from "preact";
 import { useEffect, useRef, useState } from "preact/hooks";
 import type { Edit } from "../../protocol.js";
-import { useDesk } from "../desk.js";
+import { useApp } from "../context.js";
 import { Command, type Flags } from "../parts/command.js";
 import { Icon } from "../parts/icon.js";
 import { Segments } from "../parts/segments.js";
@@ -29,7 +29,7 @@ const MODES = [
 export function ReplayDialog(props: DialogProps): JSX.Element {
   const { action, found, control, onClose } = props;
   const { opened, selection } = action;
-  const { readOnly } = useDesk().session;
+  const { readOnly } = useApp().session;
   // A binary body cannot be edited as text, but it can be replaced.
   const stored = opened && !opened.body?.isTextCut ? (opened.payload?.text ?? opened.body?.text ?? "") : null;
   const [mode, setMode] = useState<Mode>(
@@ -59,7 +59,7 @@ export function ReplayDialog(props: DialogProps): JSX.Element {
   const flags: Flags = [
     ...deliberate(selection),
     ["patch", mode === "patch" && texts.patch.replace(/\s*\n\s*/g, "")],
-    ["body", mode === "body" && "mended.json"],
+    ["body", mode === "body" && "edited.json"],
     ["restart", restart],
   ];
   const letters = count(found.total, "letter");

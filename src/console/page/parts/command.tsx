@@ -1,7 +1,7 @@
 import type { JSX } from "preact";
 import { printable } from "../../../base/printable.js";
 import { quote } from "../../../base/shell-word.js";
-import { useDesk } from "../desk.js";
+import { useApp } from "../context.js";
 import { CopyButton } from "./copy-button.js";
 
 /** A flag with `true` takes no value, and one with `false` or `undefined` is left out. */
@@ -17,7 +17,7 @@ interface Props {
 
 /** The command that does the same, pointed at the same queue. */
 export function Command({ words, subject, flags = [], tail }: Props): JSX.Element {
-  const { session, queue } = useDesk();
+  const { session, queue } = useApp();
   const all: Flags = [...flags, ["queue", queue], ...session.cli.flags];
   const spelt = all.flatMap(([name, value]) => {
     if (typeof value === "string") return `--${name} ${quote(value)}`;

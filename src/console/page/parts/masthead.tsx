@@ -1,6 +1,6 @@
 import type { JSX } from "preact";
 import { go, linkTo } from "../address.js";
-import { useDesk } from "../desk.js";
+import { useApp } from "../context.js";
 import { urlOf } from "../requests.js";
 import { number } from "../words.js";
 import { Icon } from "./icon.js";
@@ -9,7 +9,7 @@ import { ThemeSwitch } from "./theme-switch.js";
 type View = Parameters<typeof linkTo>[0];
 
 export function Masthead({ view }: { view: View }): JSX.Element {
-  const { session, queue, depths, refresh } = useDesk();
+  const { session, queue, depths, refresh } = useApp();
   const dead = depths?.queues.find((each) => each.queue === queue)?.dead ?? 0;
   const tab = (to: View): { href: string; "aria-current": "page" | undefined } => ({
     href: linkTo(to),

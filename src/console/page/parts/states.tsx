@@ -43,7 +43,7 @@ export function Problem({ failure, title = "This could not be loaded", retry }: 
   return (
     <Empty icon="alert" tone="bad" title={title}>
       <p>{failure.message}</p>
-      {/* Asking again mends no wrong request. */}
+      {/* A wrong request would only fail again. */}
       {failure.status !== 400 && (
         <button class="button" onClick={retry}>
           <Icon name="refresh" /> Try again

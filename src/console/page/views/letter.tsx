@@ -3,7 +3,7 @@ import type { ErrorInfo } from "../../../base/describe-error.js";
 import type { Opened } from "../../protocol.js";
 import { ActionButtons } from "../actions/action.js";
 import { here, linkTo, queryOf } from "../address.js";
-import { useDesk } from "../desk.js";
+import { useApp } from "../context.js";
 import { Command } from "../parts/command.js";
 import { CopyButton } from "../parts/copy-button.js";
 import { Icon } from "../parts/icon.js";
@@ -19,7 +19,7 @@ type Letter = Opened["letter"];
 const ISSUES_LISTED = 4;
 
 export function LetterView({ id }: { id: string }): JSX.Element {
-  const { queue, version, refresh } = useDesk();
+  const { queue, version, refresh } = useApp();
   const path = `letter?${queryOf([
     ["queue", queue],
     ["id", id],

@@ -2,7 +2,7 @@ import type { JSX } from "preact";
 import type { Found, Page, Row } from "../../protocol.js";
 import { ActionButtons } from "../actions/action.js";
 import { go, here, linkTo, type Selection, selectionIn } from "../address.js";
-import { useDesk, useSearch } from "../desk.js";
+import { useApp, useSearch } from "../context.js";
 import { Command } from "../parts/command.js";
 import { ErrorLine } from "../parts/error-line.js";
 import { Icon } from "../parts/icon.js";
@@ -20,7 +20,7 @@ const ORDERS = [
 ] as const;
 
 export function Letters({ query }: { query: URLSearchParams }): JSX.Element {
-  const { queue, refresh } = useDesk();
+  const { queue, refresh } = useApp();
   const selection = selectionIn(query);
   const { data: found, failure, isLoading, isStale } = useSearch(selection);
   const order = query.get("order") === "oldest" ? "oldest" : "newest";
@@ -112,7 +112,7 @@ interface RowsProps {
 }
 
 function Rows({ found, selection, isOldestFirst, page: asked }: RowsProps): JSX.Element {
-  const { refresh } = useDesk();
+  const { refresh } = useApp();
   const pages = Math.ceil(found.total / PAGE_SIZE);
   const page = Math.min(Math.max(Math.floor(asked) || 1, 1), pages);
   const skipped = (page - 1) * PAGE_SIZE;

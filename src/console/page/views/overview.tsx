@@ -4,7 +4,7 @@ import type { CauseSummary } from "../../../dead-letters/summary.js";
 import type { Found } from "../../protocol.js";
 import { ActionButtons } from "../actions/action.js";
 import { linkTo } from "../address.js";
-import { useDesk, useSearch } from "../desk.js";
+import { useApp, useSearch } from "../context.js";
 import { Command } from "../parts/command.js";
 import { ErrorLine } from "../parts/error-line.js";
 import { Empty, Outdated, Problem, Skeleton } from "../parts/states.js";
@@ -17,7 +17,7 @@ import { Queues } from "./queues.js";
 const CHEAP_MS = 500;
 
 export function Overview(): JSX.Element {
-  const { queue, isActing, refresh } = useDesk();
+  const { queue, isActing, refresh } = useApp();
   const { data: found, failure, isStale } = useSearch([]);
   const isLive = found !== undefined && found.tookMs < CHEAP_MS;
   useEffect(() => {

@@ -1,12 +1,12 @@
 import type { JSX } from "preact";
 import type { Status } from "../../protocol.js";
 import { linkTo } from "../address.js";
-import { useDesk } from "../desk.js";
+import { useApp } from "../context.js";
 import { number, span } from "../words.js";
 
 /** Each queue's depth, and for the chosen one whatever else its transport knows. */
 export function Queues(): JSX.Element {
-  const { session, queue, depths } = useDesk();
+  const { session, queue, depths } = useApp();
   const statusOf = (name: string): Status | undefined => depths?.queues.find((each) => each.queue === name);
   const status = statusOf(queue);
   const more = [

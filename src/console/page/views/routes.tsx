@@ -3,7 +3,7 @@ import { useState } from "preact/hooks";
 import type { RouteDescription, StepDescription } from "../../../registry/describe-routes.js";
 import type { Routes } from "../../protocol.js";
 import { go, here, linkTo } from "../address.js";
-import { useDesk } from "../desk.js";
+import { useApp } from "../context.js";
 import { Icon } from "../parts/icon.js";
 import { Empty, Notice, Problem, Skeleton } from "../parts/states.js";
 import { useResource } from "../requests.js";
@@ -15,7 +15,7 @@ interface Group {
 }
 
 export function RoutesView({ query }: { query: URLSearchParams }): JSX.Element {
-  const { version, refresh } = useDesk();
+  const { version, refresh } = useApp();
   const { data, failure } = useResource<Routes>("routes", { version });
   const sought = query.get("find") ?? "";
   const groups = alike((data?.routes ?? []).filter((route) => mentions(route, sought)));

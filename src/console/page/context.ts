@@ -6,7 +6,7 @@ import { queryOf, type Selection } from "./address.js";
 import { type Resource, useResource } from "./requests.js";
 
 /** What every view can reach. */
-export interface Desk {
+export interface AppState {
   readonly session: Session;
   readonly queue: string;
   readonly depths: Depths | undefined;
@@ -18,17 +18,17 @@ export interface Desk {
   readonly begin: (action: Action) => void;
 }
 
-export const DeskContext = createContext<Desk | undefined>(undefined);
+export const AppContext = createContext<AppState | undefined>(undefined);
 
-export function useDesk(): Desk {
-  const desk = useContext(DeskContext);
-  if (desk === undefined) throw new Error("A view was rendered outside the app.");
-  return desk;
+export function useApp(): AppState {
+  const state = useContext(AppContext);
+  if (state === undefined) throw new Error("A view was rendered outside the app.");
+  return state;
 }
 
 /** `isStale` says that the queue has gained or lost letters since. With no selection it asks nothing. */
 export function useSearch(selection: Selection | undefined): Resource<Found> & { readonly isStale: boolean } {
-  const { queue, depths, version } = useDesk();
+  const { queue, depths, version } = useApp();
   const asked = useRef(version);
   const init = asked.current === version ? {} : { headers: { "Cache-Control": "no-cache" } };
   useEffect(() => void (asked.current = version), [version]);
