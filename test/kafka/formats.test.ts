@@ -22,12 +22,12 @@ function stored(state, limit = 4096) {
 describe("commit metadata", () => {
   it("of version 1 stays readable", () => {
     const metadata =
-      'postroom:1:{"offset":7,"seen":20,"unfinished":"yA","reach":28,"notes":[[1,99,{"attempts":2}]]}';
+      'postroom:1:{"offset":7,"seen":20,"unfinished":"yA","reach":28,"notes":[[1,99,{"attempts":2,"completed":[],"failures":[]}]]}';
     expect(readCommitState("It", 7, metadata)).toEqual({
       seen: 20,
       unfinished: [7, 8, 12],
       reach: 28,
-      notes: [{ offset: 8, due: 99, progress: { attempts: 2 } }],
+      notes: [{ offset: 8, due: 99, progress: { ...progress, attempts: 2 } }],
     });
   });
 
@@ -137,6 +137,7 @@ describe("a Kafka URL", () => {
       group: "billing",
       from: "latest",
       create: false,
+      compression: "none",
     });
   });
 

@@ -1,11 +1,8 @@
 import { describe, expect, it } from "vitest";
 import { until } from "../support/wait.js";
-import { proxyToKafka } from "./proxy.js";
+import { API, proxyToKafka } from "./proxy.js";
 import { DONE, numbered, open, range, read } from "./reader.js";
 import { brokerUrl, commit, committed, createTopic, freshPlace, produce, withAdmin } from "./topics.js";
-
-const API = { fetch: 1, metadata: 3, heartbeat: 12 };
-const isA = (name, request: Buffer) => request.readInt16BE(4) === API[name];
 
 async function onePartition(base = brokerUrl()) {
   const place = freshPlace(base);
@@ -21,7 +18,7 @@ describe.concurrent("a worker on Kafka", () => {
     await reader.transport.send(place.queue, numbered(1));
     await until("it is running", () => reader.seen.length === 1);
     let beats = 0;
-    proxy.loseAnswers((request) => isA("heartbeat", request) && ++beats <= 13);
+    proxy.loseAnswers(({ key }) => key === API.Heartbeat && ++beats <= 13);
     await until("heartbeats work again", () => beats > 14 || reader.lost.length > 0);
     expect(reader.lost).toEqual([]);
     expect(reader.troubles.size).toBe(0);
@@ -37,7 +34,7 @@ describe.concurrent("a worker on Kafka", () => {
       await admin.createPartitions({ topicPartitions: [{ topic: place.queue, count: 2 }] });
     });
     let lost = 0;
-    proxy.loseAnswers((request) => isA("metadata", request) && request.includes(place.replay) && ++lost <= 1);
+    proxy.loseAnswers(({ key, body }) => key === API.Metadata && body.includes(place.replay) && ++lost <= 1);
     await until("it takes a record", () =>
       produce(place.queue, [{ value: "1", partition: 1 }]).then(
         (stored) => stored.length,
@@ -54,10 +51,8 @@ describe.concurrent("a worker on Kafka", () => {
     const reader = await read(place, end);
     await reader.transport.send(place.queue, numbered(1));
     await reader.hasSettled(1);
-    let fetches = 0;
-    next.loseAnswers((request) => (isA("fetch", request) && fetches++, false));
     old.advertise(next.port);
-    await until("it fetches from the new leader", () => fetches > 0);
+    await until("it fetches from the new leader", () => next.requests.some(({ key }) => key === API.Fetch));
     expect(reader.seen).toEqual([0]);
   });
 

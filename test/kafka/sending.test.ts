@@ -1,6 +1,6 @@
 import { describe, expect, it } from "vitest";
 import { until } from "../support/wait.js";
-import { proxyToKafka } from "./proxy.js";
+import { API, proxyToKafka } from "./proxy.js";
 import { numbered, open, range, read } from "./reader.js";
 import { brokerUrl, createTopic, freshPlace, plainKafka, withAdmin } from "./topics.js";
 
@@ -39,7 +39,7 @@ describe.concurrent("sending to Kafka", () => {
     const largest = range(5000).findLast((size) => refusal(sized(size)) === undefined);
     expect(refusal(sized(largest + 1))).toMatch(/takes 5001 bytes.*allows 5000/);
     await transport.send(place.queue, [sized(largest), sized(largest), ...numbered(2000)]);
-    await expect(transport.send(place.queue, [sized(largest + 1)])).rejects.toThrow(/refused a write/);
+    await expect(transport.send(place.queue, [sized(largest + 1)])).rejects.toThrow(/refused a write.*too large/);
     await transport.send(place.queue, [sized(1)]);
     expect(await transport.depth(place.queue)).toEqual({ waiting: 2003 });
   });
@@ -63,7 +63,7 @@ describe.concurrent("sending to Kafka", () => {
     const place = freshPlace();
     const transport = open({ url: proxy.url }, end);
     let writes = 0;
-    proxy.loseAnswers((request) => request.readInt16BE(4) === 0 && ++writes % 2 === 1);
+    proxy.loseAnswers((request) => request.key === API.Produce && ++writes % 2 === 1);
     for (const n of range(5))
       await transport.send(
         place.queue,

@@ -15,18 +15,24 @@ export interface GroupTopics {
   readonly replays: Documents;
 }
 
-export function groupTopics(
-  cluster: Cluster,
-  { group: id, from, create }: KafkaUrl,
-  queue: string,
-): GroupTopics {
-  if (id === undefined) {
-    throw new ConfigError(
-      "On Kafka, all but sending needs a consumer group. Add one to the URL, as in kafka://host:9092?group=billing.",
-    );
-  }
+export function groupIdOf({ group }: KafkaUrl): string {
+  if (group !== undefined) return group;
+  throw new ConfigError(
+    "On Kafka, all but sending needs a consumer group. Add one to the URL, as in kafka://host:9092?group=billing.",
+  );
+}
+
+/** The queue that `topic` belongs to, if it is named as a dead-letter or replay topic of the group. */
+export function queueOfGroupTopic(topic: string, groupId: string): string | undefined {
+  const suffix = [`.${groupId}.dead`, `.${groupId}.replay`].find((one) => topic.endsWith(one));
+  return suffix && topic.slice(0, -suffix.length);
+}
+
+export function groupTopics(cluster: Cluster, url: KafkaUrl, queue: string): GroupTopics {
+  const { from, create, compression } = url;
+  const id = groupIdOf(url);
   const source = new Topic(cluster, queue, "source", create);
-  const producer = new Producer(cluster);
+  const producer = new Producer(cluster, compression);
   const documents = (role: "dead" | "replay"): Documents =>
     new Documents(cluster, producer, new Topic(cluster, `${queue}.${id}.${role}`, role, create));
   const [dead, replays] = [documents("dead"), documents("replay")];

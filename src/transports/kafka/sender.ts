@@ -1,14 +1,22 @@
 import { randomInt } from "node:crypto";
+import { ConfigError } from "../../base/config-error.js";
+import { ignore } from "../../base/maybe-async.js";
 import type { OutgoingRecord } from "../../records/record.js";
-import { type Cluster, groupBy } from "./client/cluster.js";
-import { MissingTopicError } from "./client/errors.js";
+import { RecordRefusedError } from "../contract.js";
+import type { Cluster } from "./client/cluster.js";
+import { MAX_DECOMPRESSED } from "./client/compression.js";
+import { BrokerError, MissingTopicError } from "./client/errors.js";
 import { partitionOf } from "./client/partitioner.js";
-import type { Producer } from "./client/producer.js";
-import { sizeAlone } from "./client/write-batch.js";
+import { isTooLarge, type Producer } from "./client/producer.js";
+import { groupBy } from "./client/wire.js";
+import { sizeAlone, writeBatch } from "./client/write-batch.js";
 import type { Topic } from "./topics.js";
 import { isNewer, toWire } from "./wire-record.js";
 
 const USE_OUTBOX = 'Set the "outbox" option (--outbox) to a PostgreSQL URL to send such messages.';
+const SHRINK = "Raise its max.message.bytes, or send a reference to the data.";
+/** Refusals of a write that only a change of the broker's or this client's settings can lift. */
+const MISCONFIGURED = /^(INVALID_(TOPIC|REQUIRED_ACKS|CONFIG)|UNSUPPORTED_|POLICY_VIOLATION)/;
 
 /** Writes records to the topic of a queue. */
 export class Sender {
@@ -26,6 +34,7 @@ export class Sender {
   }
 
   async admission(): Promise<(record: OutgoingRecord) => string | undefined> {
+    const compressor = await this.#producer.compressor();
     this.#limit = await this.#topic.prepare();
     return (record) => {
       if (record.delay) {
@@ -40,29 +49,53 @@ export class Sender {
       if (record.key === null && this.#topic.isCompacted) {
         return `The topic "${this.#topic.name}" is compacted, so it takes no record without a key. Give the message one.`;
       }
-      const size = sizeAlone(toWire(record));
+      const wire = toWire(record);
+      let size = sizeAlone(wire);
+      // The broker holds the compressed size against its limit.
+      if (compressor && size > this.#limit && size <= MAX_DECOMPRESSED)
+        size = writeBatch([wire], 0, { count: 1, bytes: size }, compressor).bytes.length;
       if (size <= this.#limit) return undefined;
+      // The caller keeps this test for good, so look now and then whether the limit was raised.
+      this.#topic.prepare().then((limit) => (this.#limit = limit), ignore);
       return (
         `The record is too large: it takes ${size} bytes, and the topic "${this.#topic.name}" allows ` +
-        `${this.#limit}. Raise its max.message.bytes, or send a reference to the data.`
+        `${this.#limit}. ${SHRINK}`
       );
     };
   }
 
-  send(records: readonly OutgoingRecord[]): Promise<void> {
+  async send(records: readonly OutgoingRecord[]): Promise<void> {
+    try {
+      await this.#topic.writing((limit) => this.#write(records, (this.#limit = limit)));
+    } catch (error) {
+      if (error instanceof BrokerError && MISCONFIGURED.test(error.type)) throw new ConfigError(error.message, { cause: error });
+      throw error;
+    }
+  }
+
+  async #write(records: readonly OutgoingRecord[], limit: number): Promise<void> {
     const topic = this.#topic.name;
-    return this.#topic.writing(async (limit) => {
-      this.#limit = limit;
-      const { length: count } = await this.#cluster.persist(() => this.#cluster.partitions(topic));
-      if (count === 0) throw new MissingTopicError(topic);
-      const shares = groupBy(records.map(toWire), ({ key }) =>
-        key === null ? this.#turn++ % count : partitionOf(key, count),
-      );
-      // All of them, even after a failure: nothing may still be on its way when the next send starts.
-      const results = await Promise.allSettled(
-        Array.from(shares, ([index, share]) => this.#producer.append({ topic, index }, share, limit)),
-      );
-      for (const result of results) if (result.status === "rejected") throw result.reason;
+    const { length: count } = await this.#cluster.persist(() => this.#cluster.partitions(topic));
+    if (count === 0) throw new MissingTopicError(topic);
+    const wires = records.map(toWire);
+    const shares = groupBy(wires, ({ key }) => (key === null ? this.#turn++ % count : partitionOf(key, count)));
+    const reasons = new Map<unknown, string>();
+    const appends = Array.from(shares, async ([index, share]) => {
+      const { refused } = await this.#producer.append({ topic, index }, share, limit, "continue");
+      for (const [at, error] of refused) {
+        const advice = `The record is too large for the topic. ${SHRINK}`;
+        reasons.set(share[at], isTooLarge(error) ? `${error.message} ${advice}` : error.message);
+      }
     });
+    // All of them, even after a failure: nothing may still be on its way when the next send starts.
+    for (const result of await Promise.allSettled(appends)) if (result.status === "rejected") throw result.reason;
+    if (reasons.size === 0) return;
+    const refused = new Map<number, string>();
+    for (const [at, wire] of wires.entries()) {
+      const reason = reasons.get(wire);
+      if (reason !== undefined) refused.set(at, reason);
+    }
+    const [first] = refused.values();
+    throw Object.assign(new RecordRefusedError(first), { refused });
   }
 }

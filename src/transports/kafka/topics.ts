@@ -1,11 +1,17 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { ConfigError } from "../../base/config-error.js";
+import { createTopic, describeTopicConfig, type TopicConfig } from "./client/admin.js";
 import type { Cluster } from "./client/cluster.js";
-import { CODES, errorFromCode, errorType, explainDenial, MissingTopicError } from "./client/errors.js";
+import { CODES } from "./client/error-codes.js";
+import { BrokerError, errorType, explainDenial, MissingTopicError } from "./client/errors.js";
+import { UnsupportedVersionError } from "./client/link.js";
+import { metadataRequest } from "./client/metadata.js";
 import { LEGAL_NAME } from "./url.js";
 
 type Role = "source" | "dead" | "replay";
-type Config = Readonly<Record<string, string | undefined>>;
+
+/** A topic is missing and cannot be created, or has settings with which it cannot serve. */
+export class UnfitTopicError extends ConfigError {}
 
 const KEEP_FOR_EVER = { "retention.ms": "-1", "retention.bytes": "-1" };
 const SETTINGS: Record<Role, Record<string, string>> = {
@@ -15,11 +21,12 @@ const SETTINGS: Record<Role, Record<string, string>> = {
   replay: { "cleanup.policy": "delete", ...KEEP_FOR_EVER },
 };
 const READ_SETTINGS = ["max.message.bytes", "cleanup.policy", "retention.ms", "retention.bytes"];
-const DEFAULT_LIMIT = 1_048_588;
+/** A broker hangs up on a request past `socket.request.max.bytes`, which is 100 MiB by default. */
+const LARGEST_REQUEST = 100 * 2 ** 20 - 1024;
 const SMALLEST_LIMIT = 2048;
 const CONFIG_AGE = 60_000;
 
-/** One topic: made if it is missing, and checked for its role. */
+/** One topic: created if it is missing, and checked for its role. */
 export class Topic {
   readonly name: string;
   /** As `prepare` last found it. */
@@ -41,7 +48,10 @@ export class Topic {
     this.#create = create;
   }
 
-  /** Makes sure that the topic exists and is fit, and resolves with its `max.message.bytes`. */
+  /**
+   * Makes sure that the topic exists and is fit, and resolves with its `max.message.bytes`. If this user may
+   * not read that, it resolves with the most that any broker takes.
+   */
   prepare(): Promise<number> {
     if (!this.#prepared || performance.now() - this.#prepared.at > CONFIG_AGE) {
       const limit = this.#cluster.persist(() => this.#inspect());
@@ -71,65 +81,50 @@ export class Topic {
   }
 
   async #inspect(): Promise<number> {
-    if (!(await this.#cluster.metadata(this.name, 0)).leaders) {
+    if (!(await this.#cluster.metadata(this.name, 0))) {
       await this.#make();
       await this.#cluster.leader({ topic: this.name, index: 0 });
     }
     const config = await this.#config();
-    const fault = this.#role === "source" ? undefined : faultOf(this.#role, config);
-    if (fault !== undefined) {
+    const problem = this.#role === "source" ? undefined : problemWith(this.#role, config);
+    if (problem !== undefined) {
       const subject = `The ${this.#role === "dead" ? "dead-letter" : "replay"} topic "${this.name}"`;
-      throw new ConfigError(`${subject} ${fault}`);
+      throw new UnfitTopicError(`${subject} ${problem}`);
     }
     this.isCompacted = config["cleanup.policy"]?.includes("compact") ?? false;
-    return Number(config["max.message.bytes"] ?? DEFAULT_LIMIT);
+    return Math.min(Number(config["max.message.bytes"] ?? Infinity), LARGEST_REQUEST);
   }
 
   async #make(): Promise<void> {
-    const settings = Object.entries(SETTINGS[this.#role]);
-    const how = settings.length > 0 ? ` with ${describe(SETTINGS[this.#role])}` : "";
-    if (!this.#create) {
-      throw new ConfigError(
-        `The topic "${this.name}" does not exist, and the URL says create=false. Create it${how}.`,
-      );
-    }
-    const topic = {
-      topic: this.name,
-      numPartitions: this.#role === "source" ? -1 : 1,
-      replicationFactor: -1,
-      configEntries: settings.map(([name, value]) => ({ name, value })),
-    };
-    const { controller } = await this.#cluster.metadata(this.name);
-    if (!controller) throw errorFromCode(CODES.notController);
+    const settings = SETTINGS[this.#role];
+    const remedy = this.#role === "source" ? "Create it." : `Create it with ${describe(settings)}.`;
+    if (!this.#create)
+      throw new UnfitTopicError(`The topic "${this.name}" does not exist, and the URL says create=false. ${remedy}`);
+    const { controller } = await this.#cluster.any(metadataRequest([]));
+    if (!controller) throw new BrokerError(CODES.notController, `to create the topic "${this.name}"`);
+    const link = this.#cluster.link(controller);
     try {
-      await this.#cluster.link(controller).call((broker) => broker.createTopics({ topics: [topic] }));
-    } catch (thrown) {
-      const error = (thrown as { errors?: Error[] }).errors?.[0] ?? (thrown as Error);
-      if (errorType(error) === "TOPIC_ALREADY_EXISTS") return;
-      if (!("type" in error) || ("retriable" in error && error.retriable)) throw error;
-      throw new ConfigError(
-        `The topic "${this.name}" does not exist and could not be created (${error.message}). Create it${how}.`,
-      );
+      await link.send(createTopic(this.name, this.#role === "source" ? -1 : 1, settings, link.requestTimeout));
+    } catch (error) {
+      const isRefusal = error instanceof UnsupportedVersionError || (error instanceof BrokerError && !error.retriable);
+      if (!isRefusal) throw error;
+      throw new UnfitTopicError(`The topic "${this.name}" does not exist and could not be created. ${error.message} ${remedy}`);
     }
   }
 
-  async #config(): Promise<Config> {
-    const resources = [{ type: 2 as const, name: this.name, configNames: READ_SETTINGS }];
+  async #config(): Promise<TopicConfig> {
     try {
-      const answer = await this.#cluster.any((link) =>
-        link.call((broker) => broker.describeConfigs({ resources })),
-      );
-      const entries = answer.resources[0]?.configEntries ?? [];
-      return Object.fromEntries(entries.map((entry) => [entry.configName, entry.configValue]));
+      return await this.#cluster.any(describeTopicConfig(this.name, READ_SETTINGS));
     } catch (error) {
-      // Most producers and consumers lack this right, and the broker still enforces its limit.
-      if (this.#role === "source" && errorType(error) === "TOPIC_AUTHORIZATION_FAILED") return {};
+      // Most producers and consumers lack this right, and the broker still enforces the settings.
+      const isHidden = error instanceof UnsupportedVersionError || errorType(error) === "TOPIC_AUTHORIZATION_FAILED";
+      if (this.#role === "source" && isHidden) return {};
       throw explainDenial(error, "DescribeConfigs", `the topic "${this.name}"`);
     }
   }
 }
 
-function faultOf(role: "dead" | "replay", config: Config): string | undefined {
+function problemWith(role: "dead" | "replay", config: TopicConfig): string | undefined {
   const policy = config["cleanup.policy"] ?? "";
   const expires = config["retention.ms"] !== "-1" || config["retention.bytes"] !== "-1";
   if (policy.includes("compact") !== (role === "dead") || (policy.includes("delete") && expires)) {
@@ -143,7 +138,7 @@ function faultOf(role: "dead" | "replay", config: Config): string | undefined {
     : undefined;
 }
 
-function describe(config: Config): string {
+function describe(config: TopicConfig): string {
   return Object.entries(config)
     .map(([name, value]) => `${name}=${value ?? ""}`)
     .join(", ");

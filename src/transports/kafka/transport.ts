@@ -1,6 +1,8 @@
 import type { OutgoingRecord } from "../../records/record.js";
 import type { Consumer, Depth, LetterStore, Receiver, Transport, TransportOptions } from "../contract.js";
 import { Cluster } from "./client/cluster.js";
+import { checkCanCompress } from "./client/compression.js";
+import { resilientLogin } from "./client/login.js";
 import { Producer } from "./client/producer.js";
 import { KafkaConsumer } from "./consumer/consumer.js";
 import { lagOf } from "./group/group.js";
@@ -15,18 +17,21 @@ type KafkaOptions = TransportOptions & { readonly kafka?: KafkaSettings | undefi
 
 /** Checks the URL. Nothing connects before it is needed. */
 export function openKafka(url: string, options: KafkaOptions): Transport {
-  // A kafkajs configuration that is carried over has more, none of which can do harm by its absence.
+  // A kafkajs configuration that is carried over has more settings. None is needed, so they draw only a warning.
   const unused = Object.keys(options.kafka ?? {}).filter((name) => !SETTINGS.some((known) => known === name));
   if (unused.length > 0) {
     options.log.warn(
       `The option kafka takes ${SETTINGS.join(", ")}. These have no effect: ${unused.join(", ")}.`,
     );
   }
-  return new KafkaTransport(parseKafkaUrl(url), options);
+  const parsed = parseKafkaUrl(url);
+  checkCanCompress(parsed.compression);
+  return new KafkaTransport(parsed, options);
 }
 
 class KafkaTransport implements Transport {
   readonly #url: KafkaUrl;
+  readonly #settings: KafkaSettings;
   readonly #options: KafkaOptions;
   readonly #cluster: Cluster;
   readonly #producer: Producer;
@@ -36,8 +41,10 @@ class KafkaTransport implements Transport {
   constructor(url: KafkaUrl, options: KafkaOptions) {
     this.#url = url;
     this.#options = options;
-    this.#cluster = this.#newCluster();
-    this.#producer = new Producer(this.#cluster);
+    const given = options.kafka ?? {};
+    this.#settings = { ...given, ssl: given.ssl ?? url.tls, sasl: resilientLogin(given.sasl ?? url.sasl) };
+    this.#cluster = new Cluster(url.seeds, this.#settings);
+    this.#producer = new Producer(this.#cluster, url.compression);
   }
 
   async admission(queue: string): Promise<(record: OutgoingRecord) => string | undefined> {
@@ -50,7 +57,7 @@ class KafkaTransport implements Transport {
 
   async consume(queue: string, receiver: Receiver): Promise<Consumer> {
     this.#cluster.closed.throwIfAborted();
-    const cluster = this.#newCluster();
+    const cluster = new Cluster(this.#url.seeds, this.#settings);
     const consumer = new KafkaConsumer(
       cluster,
       groupTopics(cluster, this.#url, queue),
@@ -64,14 +71,14 @@ class KafkaTransport implements Transport {
 
   async depth(queue: string): Promise<Depth> {
     const { group } = groupTopics(this.#cluster, this.#url, queue);
-    return { waiting: await this.#cluster.persist(() => lagOf(this.#cluster, group)) };
+    return { waiting: await lagOf(this.#cluster, group) };
   }
 
   letters(queue: string): LetterStore {
     let letters = this.#letters.get(queue);
     if (!letters) {
       const { dead, replays } = groupTopics(this.#cluster, this.#url, queue);
-      this.#letters.set(queue, (letters = new KafkaLetters(this.#cluster, dead, replays)));
+      this.#letters.set(queue, (letters = new KafkaLetters(this.#cluster, queue, dead, replays)));
     }
     return letters;
   }
@@ -88,11 +95,5 @@ class KafkaTransport implements Transport {
       this.#senders.set(queue, (sender = new Sender(this.#cluster, this.#producer, topic)));
     }
     return sender;
-  }
-
-  #newCluster(): Cluster {
-    const { seeds, tls, sasl } = this.#url;
-    const given = this.#options.kafka ?? {};
-    return new Cluster(seeds, { ...given, ssl: given.ssl ?? tls, sasl: given.sasl ?? sasl });
   }
 }

@@ -1,10 +1,15 @@
 import type { SASLOptions } from "kafkajs";
 import { ConfigError } from "../../base/config-error.js";
 import { didYouMean } from "../../base/nearest.js";
+import { type Compression, COMPRESSIONS } from "./client/compression.js";
 
 export interface Address {
   readonly host: string;
   readonly port: number;
+}
+
+export function nameOf({ host, port }: Address): string {
+  return `${host}:${port}`;
 }
 
 export interface KafkaUrl {
@@ -14,13 +19,14 @@ export interface KafkaUrl {
   readonly group: string | undefined;
   readonly from: "earliest" | "latest";
   readonly create: boolean;
+  readonly compression: Compression;
 }
 
 /** What Kafka allows in the name of a topic. */
 export const LEGAL_NAME = /^[\w.-]+$/;
 
 const EXAMPLE = "kafka://host:9092,host2:9092?group=billing";
-const OPTIONS = ["group", "from", "create", "mechanism"];
+const OPTIONS = ["group", "from", "create", "mechanism", "compression"];
 // WHATWG URL takes no list of hosts.
 const SHAPE = /^kafka(?<tls>s?):\/\/(?:(?<login>[^?]*)@)?(?<hosts>[^/?@]*)\/?(?:\?(?<query>[^@]*))?$/i;
 const ADDRESS = /^(?:\[(?<ipv6>[\da-f:.]+)\]|(?<name>[\w.-]+))(?::(?<port>\d+))?$/i;
@@ -47,6 +53,7 @@ export function parseKafkaUrl(url: string): KafkaUrl {
     group: parseGroup(query.get("group")),
     from: choice(query, "from", ["earliest", "latest"]),
     create: choice(query, "create", ["true", "false"]) === "true",
+    compression: choice(query, "compression", COMPRESSIONS),
   };
 }
 
@@ -81,7 +88,7 @@ function parseGroup(group: string | null): string | undefined {
 }
 
 /** The first choice is the default. */
-function choice<const T extends string>(query: URLSearchParams, name: string, choices: [T, ...T[]]): T {
+function choice<const T extends string>(query: URLSearchParams, name: string, choices: readonly [T, ...T[]]): T {
   const given = query.get(name);
   const found = given === null ? choices[0] : choices.find((value) => value === given.toLowerCase());
   if (found !== undefined) return found;

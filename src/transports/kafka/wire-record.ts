@@ -1,8 +1,8 @@
 import { isUtf8 } from "node:buffer";
 import { checkFormat } from "../../base/format-version.js";
 import { type Bytes, headerValue, NO_HEADERS, type QueueRecord, toText } from "../../records/record.js";
-import type { TopicPartition } from "./client/cluster.js";
 import type { StoredRecord } from "./client/read-batches.js";
+import type { TopicPartition } from "./client/wire.js";
 import type { WireRecord } from "./client/write-batch.js";
 
 const TYPE = "postroom-type";
@@ -21,6 +21,11 @@ export function refuseNewer({ topic, index }: TopicPartition, record: StoredReco
   if (!isNewer(record)) return;
   const subject = `The record at offset ${record.offset} of partition ${index} of the topic "${topic}"`;
   checkFormat(subject, Number(headerValue(record.headers, FORMAT)), RECORD_FORMAT);
+}
+
+/** A topic that is created again counts from 0, so the time is part of the id. */
+export function nativeIdOf({ topic, index }: TopicPartition, record: Pick<StoredRecord, "offset" | "timestamp">): string {
+  return `${topic}:${index}:${record.offset}:${record.timestamp}`;
 }
 
 /** A record as it stands in the queue's topic: the bare body, with the type and the id as headers. */

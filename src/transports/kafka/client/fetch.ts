@@ -1,7 +1,22 @@
-import Encoder from "kafkajs/src/protocol/encoder.js";
-import { byTopic, type Cluster, partitionId, type TopicPartition } from "./cluster.js";
-import { CODES, errorFromCode, errorType, explainDenial } from "./errors.js";
-import type { Exchange } from "./link.js";
+import type { Cluster } from "./cluster.js";
+import { CODES } from "./error-codes.js";
+import {
+  BrokerError,
+  errorType,
+  explainDenial,
+  readError,
+  UnavailableError,
+  UnreadableBatchError,
+} from "./errors.js";
+import {
+  type Api,
+  describePartition,
+  partitionId,
+  readPartitions,
+  type Request,
+  type TopicPartition,
+  writePartitions,
+} from "./wire.js";
 
 export interface Position extends TopicPartition {
   readonly offset: number;
@@ -24,51 +39,73 @@ interface FetchLimits {
   readonly bytes: number;
 }
 
+/** Version 4 is the first with transactions, and version 10 the first that may carry zstd. */
+const FETCH: Api = { name: "Fetch", key: 1, versions: [4, 10], clientThrottlesFrom: 8 };
 const MAX_RESPONSE = 8 * 2 ** 20;
-const NO_BYTES = Buffer.alloc(0);
 
-/** Reads committed records only. Version 10 is the first that may carry zstd. */
-export function fetchFrom(positions: readonly Position[], limits: FetchLimits): Exchange<Fetched[]> {
-  const topics = byTopic(positions, (position) => position);
-  const request = new Encoder().writeInt32(-1).writeInt32(limits.wait).writeInt32(1).writeInt32(MAX_RESPONSE);
-  request.writeInt8(1).writeInt32(0).writeInt32(-1).writeInt32(topics.length); // Isolation; no session.
-  for (const { topic, partitions } of topics) {
-    request.writeString(topic).writeInt32(partitions.length);
-    for (const { index, offset } of partitions) {
-      request.writeInt32(index).writeInt32(-1).writeInt64(offset).writeInt64(-1).writeInt32(limits.bytes);
-    }
-  }
+/**
+ * Reads committed records only. A broker whose own epoch is not `leaderEpoch` refuses the partition. One
+ * that applies a quota answers with no partitions.
+ */
+export function fetchRequest(
+  positions: readonly (Position & { readonly leaderEpoch: number })[],
+  limits: FetchLimits,
+): Request<Fetched[]> {
   const asked = new Map(positions.map((position) => [partitionId(position), position]));
   return {
-    api: { apiName: "Fetch", apiKey: 1, apiVersion: 10 },
-    request: request.writeInt32(0),
-    read(response) {
-      const int64 = (): number => Number(response.readInt64());
-      const readPartition = (topic: string): Fetched[] => {
-        const from = asked.get(partitionId({ topic, index: response.readInt32() }));
-        const code = response.readInt16();
-        const [, end] = [int64(), int64(), int64()]; // High watermark, last stable offset, log start.
-        const aborted = response.readArray(() => ({ producer: int64(), offset: int64() }));
-        const bytes = response.readBytes() ?? NO_BYTES;
-        const error = code ? explainDenial(errorFromCode(code), "Read", `the topic "${topic}"`) : undefined;
-        return from ? [{ from, error, end, aborted, bytes }] : [];
-      };
-      response.readInt32(); // Throttle time.
-      const code = response.readInt16();
-      if (code !== 0) throw errorFromCode(code);
-      response.readInt32(); // Session.
-      const byTopics = response.readArray(() => {
-        const topic = response.readString() ?? "";
-        return response.readArray(() => readPartition(topic));
+    api: FETCH,
+    held: limits.wait,
+    write(body, version) {
+      body.int32(-1).int32(limits.wait).int32(1).int32(MAX_RESPONSE).int8(1); // Not a replica; read_committed.
+      if (version >= 7) body.int32(0).int32(-1); // No session.
+      writePartitions(body, positions, ({ offset, leaderEpoch }) => {
+        if (version >= 9) body.int32(leaderEpoch);
+        body.int64(offset);
+        if (version >= 5) body.int64(-1); // Log start, which only a replica has.
+        body.int32(limits.bytes);
       });
-      return byTopics.flat(2);
+      if (version >= 7) body.int32(0); // No forgotten topics.
+    },
+    read(body, version) {
+      body.throttle();
+      if (version >= 7) {
+        const code = body.int16();
+        if (code !== 0) throw readError(code, "a fetch");
+        body.int32(); // Session.
+      }
+      return readPartitions(body, (partition): Fetched[] => {
+        const code = body.int16();
+        const [highWatermark, lastStable] = [body.int64(), body.int64()];
+        if (version >= 5) body.int64(); // Log start.
+        const aborted = body.array(() => ({ producer: body.int64(), offset: body.int64() }));
+        const bytes = body.bytes();
+        const from = asked.get(partitionId(partition));
+        if (!from) return [];
+        const end = lastStable < 0 ? highWatermark : lastStable;
+        return [{ from, error: code === 0 ? undefined : fetchError(code, from), end, aborted, bytes }];
+      }).flat();
     },
   };
 }
 
+function fetchError(code: number, from: Position): unknown {
+  // A producer retries this code, since the damage may have been in transit. Here it is on the broker's disk.
+  if (code === CODES.corruptMessage) return new UnreadableBatchError(from, "The broker found it corrupt.");
+  const error = readError(code, `a fetch at offset ${from.offset} of ${describePartition(from)}`);
+  return explainDenial(error, "Read", `the topic "${from.topic}"`);
+}
+
+/** The broker says that there are records at `from`, and yet gives none. */
+export function withheld(from: Position, end: number): UnavailableError {
+  return new UnavailableError(
+    `Kafka gives no records at offset ${from.offset} of ${describePartition(from)}, although it ends at ` +
+      `offset ${end}. Its log may be corrupt there, or its remote storage out of reach.`,
+  );
+}
+
 /**
- * What is there now. Undefined if the log has no such offset. A new leader may not yet show the latest
- * records, so for one that was `seen` before, an empty answer is no answer.
+ * What is there now: at least one batch, unless `from` is the end. Undefined if the log has no such offset.
+ * A new leader may not yet show the latest records, so for an offset that was `seen` before, the end is no answer.
  */
 export function fetchOnce(
   cluster: Cluster,
@@ -77,28 +114,18 @@ export function fetchOnce(
   seen = false,
 ): Promise<Fetched | undefined> {
   return cluster.persist(async () => {
-    const link = cluster.link(await cluster.leader(from));
-    const [fetched] = await link.exchange(fetchFrom([from], { wait: 0, bytes }));
-    // A broker that throttles a client answers with no partitions.
-    if (!fetched) throw errorFromCode(CODES.requestTimedOut);
-    if (errorType(fetched.error) === "OFFSET_OUT_OF_RANGE") return undefined;
-    if (fetched.error !== undefined) throw fetched.error as Error;
-    if (seen && fetched.end <= from.offset) throw errorFromCode(CODES.offsetNotAvailable);
-    return fetched;
+    for (;;) {
+      const { address, epoch } = await cluster.leader(from);
+      const link = cluster.link(address);
+      const [fetched] = await link.send(fetchRequest([{ ...from, leaderEpoch: epoch }], { wait: 0, bytes }));
+      if (!fetched && link.throttledFor > 0) continue;
+      if (!fetched) throw new BrokerError(CODES.requestTimedOut, `a fetch of ${describePartition(from)}`);
+      if (errorType(fetched.error) === "OFFSET_OUT_OF_RANGE") return undefined;
+      if (fetched.error !== undefined) throw fetched.error as Error;
+      if (seen && fetched.end <= from.offset)
+        throw new BrokerError(CODES.offsetNotAvailable, `a fetch of ${describePartition(from)}`);
+      if (fetched.bytes.length === 0 && from.offset < fetched.end) throw withheld(from, fetched.end);
+      return fetched;
+    }
   });
-}
-
-/** The first offset of the log, or the one after the last that can be read. */
-export async function logOffset(
-  cluster: Cluster,
-  partition: TopicPartition,
-  which: "start" | "end",
-): Promise<number> {
-  const timestamp = which === "start" ? -2 : -1;
-  const topics = byTopic([partition], ({ index }) => ({ partition: index, timestamp }));
-  const link = cluster.link(await cluster.leader(partition));
-  const { responses } = await link.call((broker) => broker.listOffsets({ topics }));
-  const offset = Number(responses[0]?.partitions[0]?.offset ?? -1);
-  if (offset < 0) throw errorFromCode(CODES.offsetNotAvailable);
-  return offset;
 }

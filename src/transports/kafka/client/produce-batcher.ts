@@ -1,83 +1,93 @@
-import Encoder from "kafkajs/src/protocol/encoder.js";
-import { byTopic, partitionId, type TopicPartition } from "./cluster.js";
-import { CODES, errorFromCode } from "./errors.js";
-import type { Exchange, Link } from "./link.js";
+import { CODES } from "./error-codes.js";
+import { BrokerError } from "./errors.js";
+import type { Link } from "./link.js";
+import {
+  partitionId,
+  readPartitions,
+  type Request,
+  type TopicPartition,
+  writePartitions,
+} from "./wire.js";
 
 const MAX_REQUEST = 2 ** 20;
-/** How long the broker waits for its replicas: less than a request may take. */
-const ACKS_TIMEOUT = 7000;
 
-interface Parcel extends TopicPartition {
+interface PartitionBatch extends TopicPartition {
   readonly batch: Buffer;
 }
 
-interface Load {
-  readonly parcels: Parcel[];
-  bytes: number;
-  readonly receipts: Promise<Receipts>;
-}
+type Results = Map<string, { readonly code: number; readonly offset: number; readonly detail: string }>;
 
-type Receipts = Map<string, { readonly code: number; readonly offset: number }>;
+interface PendingRequest {
+  readonly batches: PartitionBatch[];
+  bytes: number;
+  readonly results: Promise<Results>;
+}
 
 /**
  * Puts the batches that one turn of the event loop has for a broker into one request. A broker serves a
  * connection's requests one by one, so a request for each would wait for the replicas once for each.
  */
 export class ProduceBatcher {
-  readonly #loads = new Map<Link, Load>();
+  readonly #pending = new Map<Link, PendingRequest>();
+  readonly #lowestVersion: number;
 
-  /** Resolves with the batch's offset. A partition may have only one batch under way. */
-  async post(link: Link, partition: TopicPartition, batch: Buffer): Promise<number> {
-    let load = this.#loads.get(link);
-    if (!load || load.bytes + batch.length > MAX_REQUEST) this.#loads.set(link, (load = this.#open(link)));
-    load.parcels.push({ ...partition, batch });
-    load.bytes += batch.length;
-    const receipt = (await load.receipts).get(partitionId(partition));
-    if (receipt?.code === 0) return receipt.offset;
-    const error = errorFromCode(receipt?.code ?? CODES.requestTimedOut);
-    throw Object.assign(error, {
-      message: `The topic "${partition.topic}" refused a write: ${error.message}.`,
-    });
+  /** Version 3 is the first with idempotence, and version 7 the first that may carry zstd. */
+  constructor(usesZstd: boolean) {
+    this.#lowestVersion = usesZstd ? 7 : 3;
   }
 
-  #open(link: Link): Load {
-    const parcels: Parcel[] = [];
-    const receipts = new Promise((resolve) => setImmediate(resolve)).then(() => {
-      this.#loads.delete(link);
-      return link.exchange(produce(parcels));
+  /**
+   * Resolves with the batch's offset, or with -1 if the broker has it from an earlier try and no longer knows
+   * where. A partition may have only one batch under way.
+   */
+  async produce(link: Link, partition: TopicPartition, batch: Buffer): Promise<number> {
+    let pending = this.#pending.get(link);
+    if (!pending || pending.bytes + batch.length > MAX_REQUEST)
+      this.#pending.set(link, (pending = this.#open(link)));
+    pending.batches.push({ ...partition, batch });
+    pending.bytes += batch.length;
+    const result = (await pending.results).get(partitionId(partition));
+    if (result?.code === 0) return result.offset;
+    if (result?.code === CODES.duplicateSequence) return -1;
+    const action = `a write to the topic "${partition.topic}"`;
+    throw new BrokerError(result?.code ?? CODES.requestTimedOut, action, { detail: result?.detail });
+  }
+
+  #open(link: Link): PendingRequest {
+    const batches: PartitionBatch[] = [];
+    const results = new Promise((resolve) => setImmediate(resolve)).then(() => {
+      this.#pending.delete(link);
+      return link.send(produceRequest(batches, link.requestTimeout, this.#lowestVersion));
     });
-    return { parcels, bytes: 0, receipts };
+    return { batches, bytes: 0, results };
   }
 }
 
-/** Version 7 is the first that a topic with `compression.type=zstd` accepts. */
-function produce(parcels: readonly Parcel[]): Exchange<Receipts> {
-  const topics = byTopic(parcels, (parcel) => parcel);
-  // No transaction, and acks from all replicas in sync.
-  const request = new Encoder()
-    .writeString(null)
-    .writeInt16(-1)
-    .writeInt32(ACKS_TIMEOUT)
-    .writeInt32(topics.length);
-  for (const { topic, partitions } of topics) {
-    request.writeString(topic).writeInt32(partitions.length);
-    for (const { index, batch } of partitions) request.writeInt32(index).writeBytes(batch);
-  }
+/** The broker waits up to `timeout` for its replicas. */
+function produceRequest(
+  batches: readonly PartitionBatch[],
+  timeout: number,
+  lowestVersion: number,
+): Request<Results> {
   return {
-    api: { apiName: "Produce", apiKey: 0, apiVersion: 7 },
-    request,
-    read(response) {
-      const receipts: Receipts = new Map();
-      response.readArray(() => {
-        const topic = response.readString() ?? "";
-        response.readArray(() => {
-          const id = partitionId({ topic, index: response.readInt32() });
-          receipts.set(id, { code: response.readInt16(), offset: Number(response.readInt64()) });
-          response.readInt64(); // Append time.
-          response.readInt64(); // Log start.
-        });
+    api: { name: "Produce", key: 0, versions: [lowestVersion, 8], clientThrottlesFrom: 6 },
+    // So that the broker's own verdict arrives before this side gives up.
+    held: Math.ceil(timeout / 16),
+    write(body) {
+      body.string(null).int16(-1).int32(timeout); // No transaction; acks from all replicas in sync.
+      writePartitions(body, batches, ({ batch }) => body.bytes(batch));
+    },
+    read(body, version) {
+      const results: Results = new Map();
+      readPartitions(body, (partition) => {
+        const [code, offset] = [body.int16(), body.int64(), body.int64()]; // The last is the append time.
+        if (version >= 5) body.int64(); // Log start.
+        const [ofRecord] = version >= 8 ? body.array(() => [body.int32(), body.string()] as const) : [];
+        const ofBatch = version >= 8 ? body.string() : "";
+        results.set(partitionId(partition), { code, offset, detail: ofRecord?.[1] ?? ofBatch });
       });
-      return receipts;
+      body.throttle();
+      return results;
     },
   };
 }

@@ -1,68 +1,119 @@
 import { ignore } from "../../../base/maybe-async.js";
-import { type Cluster, partitionId, type TopicPartition } from "./cluster.js";
-import { errorType, explainDenial, MissingTopicError } from "./errors.js";
+import type { Cluster } from "./cluster.js";
+import { type Compression, type Compressor, loadCompressor } from "./compression.js";
+import { errorType, explainDenial, MissingTopicError, throwIfError } from "./errors.js";
 import { ProduceBatcher } from "./produce-batcher.js";
-import { type Batch, signBatch, type WireRecord, writeBatch, type Writer } from "./write-batch.js";
+import { partitionId, type Request, type TopicPartition } from "./wire.js";
+import { type Batch, type ProducerState, signBatch, type WireRecord, writeBatch } from "./write-batch.js";
 
 /** Reading one record means fetching its whole batch, so batches stay well under the usual limit. */
 const MAX_BATCH = 256 * 1024;
+/** After this, larger batches are tried again, in case the topic's limit was raised. */
+const LEARNED_LIMIT_AGE = 60_000;
+
+const TOO_LARGE = new Set(["MESSAGE_TOO_LARGE", "RECORD_LIST_TOO_LARGE"]);
 
 interface Stream {
   /** One batch is in flight for each partition, which is what keeps order through retries. */
   turn: Promise<unknown>;
-  writer: Writer | undefined;
+  producer: ProducerState | undefined;
+  /** A batch size below that of the last batch that the broker found too large. */
+  learned: { readonly limit: number; readonly until: number } | undefined;
+}
+
+export interface Appended {
+  /** The offset of the first record, or -1 if that is not known. */
+  readonly offset: number;
+  /** The records that the broker refused even alone, by their index. */
+  readonly refused: ReadonlyMap<number, Error>;
+}
+
+export function isTooLarge(error: unknown): boolean {
+  return TOO_LARGE.has(errorType(error) ?? "");
 }
 
 /** An idempotent producer with acks from all replicas in sync. */
 export class Producer {
   readonly #cluster: Cluster;
+  readonly #compression: Compression;
   readonly #streams = new Map<string, Stream>();
-  readonly #batcher = new ProduceBatcher();
-  #identity: Promise<Writer> | undefined;
+  readonly #batcher: ProduceBatcher;
+  #compressor: Promise<Compressor | undefined> | undefined;
+  #identity: Promise<ProducerState> | undefined;
 
-  constructor(cluster: Cluster) {
+  constructor(cluster: Cluster, compression: Compression = "none") {
     this.#cluster = cluster;
+    this.#compression = compression;
+    this.#batcher = new ProduceBatcher(compression === "zstd");
   }
 
-  /** Resolves with the offset of the first record. `limit` is the topic's `max.message.bytes`. */
-  append(partition: TopicPartition, records: readonly WireRecord[], limit: number): Promise<number> {
-    const stream = this.#streams.get(partitionId(partition)) ?? {
-      turn: Promise.resolve(),
-      writer: undefined,
-    };
-    this.#streams.set(partitionId(partition), stream);
+  compressor(): Promise<Compressor | undefined> {
+    return (this.#compressor ??= loadCompressor(this.#compression));
+  }
+
+  /**
+   * Stores the records in order. `limit` is the topic's `max.message.bytes` as far as it is known, but the
+   * broker is the judge: a batch that it refuses for its size or its records is split, as in KIP-126. After
+   * a record that is refused alone, the rest are stored or not as `onRefusal` says.
+   */
+  append(
+    partition: TopicPartition,
+    records: readonly WireRecord[],
+    limit: number,
+    onRefusal: "continue" | "stop",
+  ): Promise<Appended> {
+    const id = partitionId(partition);
+    const stream = this.#streams.get(id) ?? { turn: Promise.resolve(), producer: undefined, learned: undefined };
+    this.#streams.set(id, stream);
     const appended = stream.turn.then(async () => {
+      const compressor = await this.compressor();
+      const refused = new Map<number, Error>();
       let first: number | undefined;
-      for (let sent = 0; sent < records.length;) {
-        const batch = writeBatch(records, sent, Math.min(limit, MAX_BATCH));
-        const offset = await this.#store(partition, stream, batch);
-        first ??= offset;
-        sent += batch.count;
+      // Halved to find a record that the broker refuses, and doubled again after each success.
+      let most = Infinity;
+      for (let at = 0; at < records.length && (refused.size === 0 || onRefusal === "continue"); ) {
+        const learned = stream.learned && performance.now() < stream.learned.until ? stream.learned.limit : limit;
+        const batch = writeBatch(records, at, { bytes: Math.min(limit, learned, MAX_BATCH), count: most }, compressor);
+        try {
+          const offset = await this.#store(partition, stream, batch);
+          first ??= offset;
+          most *= 2;
+        } catch (error) {
+          if (!isTooLarge(error) && errorType(error) !== "INVALID_RECORD") throw error;
+          if (batch.count > 1) {
+            if (isTooLarge(error)) stream.learned = { limit: batch.plainSize / 2, until: performance.now() + LEARNED_LIMIT_AGE };
+            else most = batch.count >> 1;
+            continue;
+          }
+          refused.set(at, error as Error);
+        }
+        at += batch.count;
       }
-      return first ?? -1;
+      return { offset: first ?? -1, refused };
     });
     stream.turn = appended.catch(ignore);
     return appended;
   }
 
   async #store(partition: TopicPartition, stream: Stream, batch: Batch): Promise<number> {
+    let attempts = 0;
     try {
-      return await this.#cluster.persist(() => this.#attempt(partition, stream, batch));
+      return await this.#cluster.persist(() => (attempts++, this.#attempt(partition, stream, batch)));
     } catch (error) {
-      // The batch may yet arrive. With its sequence number, the next would be dropped as a repeat.
-      this.#retire(stream);
+      // The batch may be stored or may yet arrive. With its sequence number, the next would be dropped as a repeat.
+      if (attempts > 1 || !isTooLarge(error)) this.#retire(stream);
       throw explainDenial(error, "Write", `the topic "${partition.topic}"`);
     }
   }
 
   async #attempt(partition: TopicPartition, stream: Stream, batch: Batch): Promise<number> {
-    if (!(await this.#cluster.metadata(partition.topic)).leaders)
-      throw new MissingTopicError(partition.topic);
-    const writer = (stream.writer ??= await this.#identify());
-    const link = this.#cluster.link(await this.#cluster.leader(partition));
+    if (!(await this.#cluster.metadata(partition.topic))) throw new MissingTopicError(partition.topic);
+    const producer = (stream.producer ??= await this.#identify());
+    const signed = signBatch(batch, producer);
+    const link = this.#cluster.link((await this.#cluster.leader(partition)).address, "produce");
     try {
-      const offset = await this.#batcher.post(link, partition, signBatch(batch, writer));
-      stream.writer = { ...writer, sequence: (writer.sequence + batch.count) % 2 ** 31 };
+      const offset = await this.#batcher.produce(link, partition, signed);
+      stream.producer = { ...producer, sequence: (producer.sequence + batch.count) % 2 ** 31 };
       return offset;
     } catch (error) {
       const type = errorType(error);
@@ -72,19 +123,22 @@ export class Producer {
   }
 
   #retire(stream: Stream): void {
-    stream.writer = this.#identity = undefined;
+    stream.producer = this.#identity = undefined;
   }
 
-  #identify(): Promise<Writer> {
-    const request = { transactionalId: null, transactionTimeout: 60_000 };
-    return (this.#identity ??= this.#cluster
-      .any((link) => link.call((broker) => broker.initProducerId(request)))
-      .then(
-        ({ producerId, producerEpoch }) => ({ id: BigInt(producerId), epoch: producerEpoch, sequence: 0 }),
-        (error: unknown) => {
-          this.#identity = undefined;
-          throw error;
-        },
-      ));
+  #identify(): Promise<ProducerState> {
+    return (this.#identity ??= this.#cluster.any(INIT_PRODUCER_ID).catch((error: unknown) => {
+      this.#identity = undefined;
+      throw error;
+    }));
   }
 }
+
+const INIT_PRODUCER_ID: Request<ProducerState> = {
+  api: { name: "InitProducerId", key: 22, versions: [0, 1], clientThrottlesFrom: 1 },
+  write: (body) => void body.string(null).int32(60_000), // No transactional id, so the time-out is not used.
+  read(body) {
+    throwIfError(body.throttle().int16(), "to give this producer an id");
+    return { id: body.bigInt64(), epoch: body.int16(), sequence: 0 };
+  },
+};

@@ -1,5 +1,7 @@
-import crc32C from "kafkajs/src/protocol/recordBatch/crc32C/index.js";
+import type { BatchLimits } from "../../../base/batches.js";
 import type { Bytes, HeaderList } from "../../../records/record.js";
+import type { Compressor } from "./compression.js";
+import { crc32c } from "./crc32c.js";
 
 // Record batches, format 2: https://kafka.apache.org/documentation/#recordbatch. kafkajs holds headers
 // in an object, so it can write neither a null value nor their order.
@@ -11,7 +13,7 @@ export interface WireRecord {
 }
 
 /** Who writes a batch, so that the broker can drop a repeat of it. */
-export interface Writer {
+export interface ProducerState {
   readonly id: bigint;
   readonly epoch: number;
   readonly sequence: number;
@@ -20,7 +22,7 @@ export interface Writer {
 export const BATCH_HEADER = 61;
 
 /** The bytes of a record at `index` in its batch, after its own length. */
-export function contentSize(record: WireRecord, index: number): number {
+function contentSize(record: WireRecord, index: number): number {
   let size = 2 + varintSize(index) + fieldSize(record.key) + fieldSize(record.body);
   for (const [name, value] of record.headers) size += fieldSize(name) + fieldSize(value);
   return size + varintSize(record.headers.length);
@@ -34,17 +36,19 @@ export function sizeAlone(record: WireRecord): number {
 
 export interface Batch {
   readonly count: number;
+  /** Its size before compression. */
+  readonly plainSize: number;
   /** Unsigned: see `signBatch`. */
   readonly bytes: Buffer;
 }
 
-/** Encodes the records from `start` on: as many as fit in `limit` bytes, and at least one. */
-export function writeBatch(records: readonly WireRecord[], start: number, limit: number): Batch {
+/** Encodes the records from `start` on: as many as are within `limits` before compression, and at least one. */
+export function writeBatch(records: readonly WireRecord[], start: number, limits: BatchLimits, compressor?: Compressor): Batch {
   const taken: [WireRecord, number][] = [];
   let total = BATCH_HEADER;
   for (let record = records[start]; record; record = records[start + taken.length]) {
     const size = contentSize(record, taken.length);
-    if (taken.length > 0 && total + varintSize(size) + size > limit) break;
+    if (taken.length > 0 && (taken.length >= limits.count || total + varintSize(size) + size > limits.bytes)) break;
     total += varintSize(size) + size;
     taken.push([record, size]);
   }
@@ -66,14 +70,25 @@ export function writeBatch(records: readonly WireRecord[], start: number, limit:
     at = writeVarint(bytes, at, record.headers.length);
     for (const [name, value] of record.headers) at = writeField(bytes, writeField(bytes, at, name), value);
   });
-  return { count: taken.length, bytes };
+  return { count: taken.length, plainSize: total, bytes: compressor ? compressBatch(bytes, compressor) : bytes };
 }
 
-export function signBatch({ bytes }: Batch, writer: Writer): Buffer {
-  bytes.writeBigInt64BE(writer.id, 43);
-  bytes.writeInt16BE(writer.epoch, 51);
-  bytes.writeInt32BE(writer.sequence, 53);
-  bytes.writeUInt32BE(crc32C(bytes.subarray(21)), 17);
+/** A batch that would grow stays as it is, so that it stays within the limit that it was filled to. */
+function compressBatch(plain: Buffer, compressor: Compressor): Buffer {
+  const content = compressor.compress(plain.subarray(BATCH_HEADER));
+  if (BATCH_HEADER + content.length >= plain.length) return plain;
+  const bytes = Buffer.concat([plain.subarray(0, BATCH_HEADER), content]);
+  bytes.writeInt32BE(bytes.length - 12, 8);
+  bytes.writeInt16BE(compressor.codec, 21);
+  return bytes;
+}
+
+/** Adds the producer's identity and sequence number, and then the checksum, which covers them. */
+export function signBatch({ bytes }: Batch, producer: ProducerState): Buffer {
+  bytes.writeBigInt64BE(producer.id, 43);
+  bytes.writeInt16BE(producer.epoch, 51);
+  bytes.writeInt32BE(producer.sequence, 53);
+  bytes.writeUInt32BE(crc32c(bytes.subarray(21)), 17);
   return bytes;
 }
 

@@ -3,8 +3,9 @@ import { withDeadline } from "../../../base/deadline.js";
 import { ignore } from "../../../base/maybe-async.js";
 import type { Consumer, Receiver, TransportOptions } from "../../contract.js";
 import { keepTrying } from "../../keep-trying.js";
-import type { Cluster, TopicPartition } from "../client/cluster.js";
+import type { Cluster } from "../client/cluster.js";
 import { isFinal } from "../client/errors.js";
+import type { TopicPartition } from "../client/wire.js";
 import type { Assignment } from "../group/assignor.js";
 import { type CommitState, commitStateAt } from "../group/commit-state.js";
 import { lagOf } from "../group/group.js";
@@ -87,8 +88,8 @@ export class KafkaConsumer implements Consumer {
         committer.changed(partition);
         this.#deliveries.wake();
       },
-      replaced: (partition) => this.#replaced(partition),
-      doubt: () => this.#surveySoon(),
+      restart: (partition, state) => this.#restart(partition, state),
+      checkTopics: () => this.#surveySoon(),
     });
     receiver.onRoom(() => this.#started && this.#deliveries.wake());
     cluster.closed.addEventListener("abort", () => this.#partitions.forEach((one) => this.#drop(one)));
@@ -100,10 +101,7 @@ export class KafkaConsumer implements Consumer {
     stopping.addEventListener("abort", giveUp);
     try {
       stopping.throwIfAborted();
-      const prepare = async (): Promise<void> => {
-        await this.#survey(ignore);
-        await checkWritable(this.#topics.dead);
-      };
+      const prepare = (): Promise<void> => allInOrder([this.#survey(ignore), checkWritable(this.#topics.dead)]);
       await keepTrying(this.#receiver, "connection", this.#cluster.closed, prepare, isFinal);
       await this.#membership.start();
       stopping.throwIfAborted();
@@ -126,7 +124,7 @@ export class KafkaConsumer implements Consumer {
   async drained(): Promise<boolean> {
     this.#committer.hurry();
     if (this.#partitions.some(({ held }) => held > 0)) return false;
-    return (await this.#cluster.persist(() => lagOf(this.#cluster, this.#topics.group))) === 0;
+    return (await lagOf(this.#cluster, this.#topics.group)) === 0;
   }
 
   /** The replay topic does not count, so a worker that reads only replays owns 0. */
@@ -172,12 +170,12 @@ export class KafkaConsumer implements Consumer {
         .then(() => this.#membership.rejoin())
         .catch(this.#fail);
     }
-    const parts = { cluster: this.#cluster, group: this.#topics.group, membership: this.#membership };
+    const deps = { cluster: this.#cluster, group: this.#topics.group, membership: this.#membership };
     for (const [topic, indexes] of assignment) {
       const owned = new Set(this.#of(topic).map(({ index }) => index));
       const gained = indexes.filter((index) => !owned.has(index));
       if (gained.length === 0) continue;
-      const states = await startingPoints(parts, topic, gained, !this.#started);
+      const states = await startingPoints(deps, topic, gained, !this.#started);
       if (evictions !== this.#evictions || this.#cluster.closed.aborted) return;
       for (const index of gained) this.#own({ topic, index }, states.get(index) ?? commitStateAt(0));
     }
@@ -227,15 +225,10 @@ export class KafkaConsumer implements Consumer {
     for (const partition of this.#partitions) this.#drop(partition);
   }
 
-  #replaced(partition: Partition): void {
-    if (partition.state !== "owned") return;
-    this.#options.log.warn(
-      { topic: partition.topic, partition: partition.index, offset: partition.position },
-      "The partition ends before this group's offset, so it was cut or made again. Reading it from its start.",
-    );
+  #restart(partition: Partition, state: CommitState): void {
     this.#drop(partition);
     // Left as it is, the old offset would skip records once the log has grown past it.
-    this.#committer.changed(this.#own(partition, commitStateAt(0)));
+    this.#committer.changed(this.#own(partition, state));
   }
 
   /** The mark is only a fallback, so a failure waits for the next call, here or on the next owner. */
@@ -255,21 +248,28 @@ export class KafkaConsumer implements Consumer {
       .finally(() => (this.#surveying = false));
   }
 
-  /** Makes the topics that are missing and counts their partitions. News is told at once: the next may fail. */
-  async #survey(onNews: () => void): Promise<void> {
-    for (const topic of [this.#topics.source, this.#topics.replays.topic]) {
-      let { length } = await this.#cluster.partitions(topic.name, 0);
-      if (length === 0 || !this.#counts.get(topic.name)) {
+  /** Creates the topics that are missing and counts their partitions. `onChange` is called even if another topic fails. */
+  #survey(onChange: () => void): Promise<void> {
+    const surveys = [this.#topics.source, this.#topics.replays.topic].map(async (topic) => {
+      const isKnown = Boolean(this.#counts.get(topic.name));
+      let count = isKnown ? (await this.#cluster.partitions(topic.name, 0)).length : 0;
+      if (count === 0) {
         // The group's offsets go with a deleted topic, and none of the old ones may be committed again.
         for (const partition of this.#of(topic.name)) this.#drop(partition);
         this.#counts.set(topic.name, 0);
         topic.forget();
         await topic.prepare();
-        ({ length } = await this.#cluster.partitions(topic.name));
+        count = (await this.#cluster.partitions(topic.name)).length;
       }
-      if (length === this.#counts.get(topic.name)) continue;
-      this.#counts.set(topic.name, length);
-      onNews();
-    }
+      if (count === this.#counts.get(topic.name)) return;
+      this.#counts.set(topic.name, count);
+      onChange();
+    });
+    return allInOrder(surveys);
   }
+}
+
+/** Waits for all, and then rejects with the first failure in the order given, so that the error does not vary. */
+async function allInOrder(tasks: readonly Promise<void>[]): Promise<void> {
+  for (const result of await Promise.allSettled(tasks)) if (result.status === "rejected") throw result.reason;
 }

@@ -1,9 +1,12 @@
+import { isDeepStrictEqual } from "node:util";
 import type { Progress } from "../../../records/progress.js";
-import type { Receiver, Settlement } from "../../contract.js";
+import { type Receiver, RecordRefusedError, type Settlement } from "../../contract.js";
 import { keepTrying } from "../../keep-trying.js";
+import { isFinal, MissingTopicError } from "../client/errors.js";
 import type { Membership } from "../group/membership.js";
 import type { Documents } from "../letters/documents.js";
 import { letterDocument } from "../letters/letter-store.js";
+import { UnfitTopicError } from "../topics.js";
 import { COMMIT_DELAY, type Committer } from "./committer.js";
 import { KafkaDelivery, type Settler } from "./delivery.js";
 import type { Partition } from "./partition.js";
@@ -12,7 +15,7 @@ import type { Partition } from "./partition.js";
 const SLICE = 10;
 const LOST = "The partition of this message has gone to another worker.";
 
-interface DeliveriesParts {
+interface DeliveriesDeps {
   readonly receiver: Receiver;
   readonly membership: Membership;
   readonly committer: Committer;
@@ -29,7 +32,7 @@ interface DeliveriesParts {
  * slot at once, and counts as settled when the next commit has it.
  */
 export class Deliveries implements Settler {
-  readonly #parts: DeliveriesParts;
+  readonly #deps: DeliveriesDeps;
   /** Each commit clears out those that are over. */
   #live: KafkaDelivery[] = [];
   /** Those at the stage "writing", in order. */
@@ -40,8 +43,8 @@ export class Deliveries implements Settler {
   #sliceEnd: number | undefined;
   #writing = false;
 
-  constructor(parts: DeliveriesParts) {
-    this.#parts = parts;
+  constructor(deps: DeliveriesDeps) {
+    this.#deps = deps;
   }
 
   /** Delivers what it can, soon. */
@@ -70,7 +73,7 @@ export class Deliveries implements Settler {
       if (delivery.stage === "running") this.#running--;
       this.#letters.delete(delivery);
       delivery.stage = "over";
-      this.#parts.receiver.lost(delivery);
+      this.#deps.receiver.lost(delivery);
       delivery.failCheckpoint?.(new Error(LOST));
     }
     this.wake();
@@ -81,8 +84,8 @@ export class Deliveries implements Settler {
     return new Promise((committed, reject) => {
       delivery.failCheckpoint = reject;
       delivery.entry.progress = progress;
-      this.#parts.committer.changed(delivery.partition, { committed });
-      this.#parts.committer.hurry();
+      this.#deps.committer.changed(delivery.partition, { committed });
+      this.#deps.committer.hurry();
     });
   }
 
@@ -93,7 +96,7 @@ export class Deliveries implements Settler {
     if (settlement.kind === "dead") {
       delivery.stage = "writing";
       this.#letters.add(delivery);
-      if (!this.#writing) this.#writeLetters().catch(this.#parts.fail);
+      if (!this.#writing) this.#writeLetters().catch(this.#deps.fail);
     } else {
       this.#apply(delivery, settlement);
     }
@@ -106,13 +109,13 @@ export class Deliveries implements Settler {
     delivery.stage = "over";
     if (settlement.kind === "retry") partition.schedule(entry);
     else partition.held -= entry.size;
-    this.#parts.receiver.settled(delivery, settlement);
+    this.#deps.receiver.settled(delivery, settlement);
   }
 
   readonly #deliver = (): void => {
     this.#scheduled = false;
-    const { receiver, membership } = this.#parts;
-    const partitions = this.#parts.partitions();
+    const { receiver, membership } = this.#deps;
+    const partitions = this.#deps.partitions();
     for (let empty = 0; empty < partitions.length && this.#hasRoom();) {
       const now = performance.now();
       // After a freeze, this may run before the timer that says so.
@@ -129,7 +132,7 @@ export class Deliveries implements Settler {
   };
 
   #hasRoom(): boolean {
-    const { concurrency, share, parked, stopping } = this.#parts.receiver;
+    const { concurrency, share, parked, stopping } = this.#deps.receiver;
     return this.#running - parked < share && this.#letters.size < concurrency && !stopping.aborted;
   }
 
@@ -137,13 +140,19 @@ export class Deliveries implements Settler {
     setImmediate(() => {
       this.#sliceEnd = undefined;
       if (performance.now() > now + SLICE) this.wake();
-      this.#parts.afterSlice();
+      this.#deps.afterSlice();
     });
     return now + SLICE;
   }
 
   #apply(delivery: KafkaDelivery, settlement: Settlement): void {
     const { partition, entry } = delivery;
+    const onlyWaitsLonger =
+      settlement.kind === "retry" &&
+      settlement.delay > 0 &&
+      !entry.interrupted &&
+      !delivery.failCheckpoint &&
+      isDeepStrictEqual(settlement.progress, entry.progress);
     delivery.stage = "committing";
     entry.interrupted = false;
     if (settlement.kind === "retry") {
@@ -152,19 +161,25 @@ export class Deliveries implements Settler {
     } else {
       partition.finish(entry);
     }
-    this.#parts.committer.changed(partition, delivery);
+    if (onlyWaitsLonger) {
+      // A throttle hands back thousands like this. A crash could lose only the new time, so none awaits a commit.
+      this.#deps.committer.changed(partition);
+      void Promise.resolve().then(() => (this.committed(delivery), this.wake()));
+      return;
+    }
+    this.#deps.committer.changed(partition, delivery);
     const soon = settlement.kind === "retry" && settlement.delay < COMMIT_DELAY;
     // After a checkpoint it ran alone, and the worker starts nothing else before it is settled.
-    if (soon || delivery.failCheckpoint) this.#parts.committer.hurry();
+    if (soon || delivery.failCheckpoint) this.#deps.committer.hurry();
   }
 
   async #writeLetters(): Promise<void> {
-    const { receiver, closed, dead } = this.#parts;
+    const { receiver, closed, dead } = this.#deps;
     this.#writing = true;
     // So that the letters of this turn share a write.
     await Promise.resolve();
     while (this.#letters.size > 0) {
-      const written = await keepTrying(receiver, "dead-letter write", closed, async () => {
+      const write = async (): Promise<KafkaDelivery[]> => {
         const batch = [...this.#letters];
         await dead.write(
           batch.flatMap(({ settlement }) =>
@@ -172,7 +187,8 @@ export class Deliveries implements Settler {
           ),
         );
         return batch;
-      });
+      };
+      const written = await keepTrying(receiver, "dead-letter write", closed, write, endsTheWorker);
       for (const delivery of written) {
         if (this.#letters.delete(delivery) && delivery.settlement) this.#apply(delivery, delivery.settlement);
       }
@@ -180,4 +196,10 @@ export class Deliveries implements Settler {
     }
     this.#writing = false;
   }
+}
+
+/** A topic's settings can be put right while the worker waits. A missing ACL or a refused login ends it. */
+function endsTheWorker(error: unknown): boolean {
+  const isAboutTopic = [UnfitTopicError, MissingTopicError, RecordRefusedError].some((kind) => error instanceof kind);
+  return !isAboutTopic && isFinal(error);
 }

@@ -2,6 +2,7 @@ import { createHash } from "node:crypto";
 import type { Progress } from "../../../records/progress.js";
 import type { QueueRecord } from "../../../records/record.js";
 import type { Delivery, Settlement } from "../../contract.js";
+import { nativeIdOf } from "../wire-record.js";
 import type { Waiter } from "./committer.js";
 import type { Entry, Partition } from "./partition.js";
 
@@ -34,9 +35,8 @@ export class KafkaDelivery implements Delivery, Waiter {
     this.#settler = settler;
   }
 
-  /** A topic that is made again counts from 0, so the time is part of the name. */
   get nativeId(): string {
-    return `${this.partition.topic}:${this.partition.index}:${this.entry.offset}:${this.entry.timestamp}`;
+    return nativeIdOf(this.partition, this.entry);
   }
 
   /** A producer may choose the time, so the bytes are part of this name too. */

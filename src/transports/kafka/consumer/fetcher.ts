@@ -1,34 +1,43 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Logger } from "pino";
+import { type BackOff, backOff } from "../../../base/back-off.js";
 import type { Receiver } from "../../contract.js";
-import { type Cluster, nameOf } from "../client/cluster.js";
-import { errorType, isFinal } from "../client/errors.js";
-import { type Fetched, fetchFrom, logOffset } from "../client/fetch.js";
-import { readBatches, type StoredRecord } from "../client/read-batches.js";
+import type { Leader } from "../client/cluster.js";
+import { errorType, isFinal, UnreadableBatchError } from "../client/errors.js";
+import { type Fetched, fetchRequest, withheld } from "../client/fetch.js";
+import { NO_EPOCH } from "../client/metadata.js";
+import { readBatches } from "../client/read-batches.js";
 import type { Documents } from "../letters/documents.js";
-import { replayFromText } from "../letters/replay-record.js";
-import type { Address } from "../url.js";
+import { readReplay } from "../letters/replay-record.js";
+import { type Address, nameOf } from "../url.js";
 import { fromWire, refuseNewer } from "../wire-record.js";
+import { Leaders, type LeadersDeps } from "./leaders.js";
 import type { Partition } from "./partition.js";
 
 /** What the partitions of one queue may hold together. Each has an equal share. */
 const MEMORY = 64 * 2 ** 20;
 const LEAST_SHARE = 512 * 1024;
+/** How far one batch may take a partition past its share. The rest of that batch is fetched again later. */
+const OVERSHOOT = 32 * 2 ** 20;
 /** Fetching further ahead only makes more records outlive the young heap. */
 const FETCH = 256 * 1024;
 /** A leader that moves is no trouble worth reporting. */
 const QUIET_FAILURES = 3;
+const RETRIES: BackOff = { delay: 25, factor: 2, maxDelay: 1000 };
+/** After this long in which a broker gives nothing at an offset below its end, the log counts as corrupt. */
+const MAX_STALL = { ms: 20_000, fetches: 20 };
+/** How long the records before an unreadable batch get to finish before the worker ends. */
+const LAST_RECORDS = 5000;
 
-interface FetcherParts extends Pick<Receiver, "trouble" | "fail" | "stopping"> {
-  readonly cluster: Cluster;
+interface FetcherDeps extends LeadersDeps, Pick<Receiver, "trouble" | "fail" | "stopping"> {
   readonly replays: Documents;
-  readonly log: Logger;
   readonly partitions: () => readonly Partition[];
-  readonly advanced: (partition: Partition) => void;
-  /** The log ends before the position: it is not the one that was being read. */
-  readonly replaced: (partition: Partition) => void;
   /** Fetching has failed, perhaps because a topic is gone. */
-  readonly doubt: () => void;
+  readonly checkTopics: () => void;
+}
+
+interface Source {
+  readonly partition: Partition;
+  readonly leader: Leader;
 }
 
 /**
@@ -36,54 +45,58 @@ interface FetcherParts extends Pick<Receiver, "trouble" | "fail" | "stopping"> {
  * connections, so that a partition with a backlog never waits behind a poll that the broker is holding.
  */
 export class Fetcher {
-  readonly #parts: FetcherParts;
-  /** Where each partition is fetched from. One that has failed has no leader until it is found again. */
-  readonly #leaders = new WeakMap<Partition, Address>();
+  readonly #deps: FetcherDeps;
+  readonly #leaders: Leaders;
   readonly #occupied = new Set<Partition>();
-  readonly #busyLines = new Set<string>();
+  readonly #busyConnections = new Set<string>();
+  /** How many fetches of each partition have failed in a row. */
   readonly #failures = new Map<Partition, number>();
+  /** How many fetches of each partition have given nothing in a row, and since when. */
+  readonly #stalls = new WeakMap<Partition, { count: number; readonly since: number }>();
+  /** These are not fetched again. */
+  readonly #unreadable = new WeakSet<Partition>();
   #troubled = false;
   #turn = 0;
 
-  constructor(parts: FetcherParts) {
-    this.#parts = parts;
+  constructor(deps: FetcherDeps) {
+    this.#deps = deps;
+    this.#leaders = new Leaders(deps);
   }
 
   /** Starts whatever fetches are called for. */
   wake(): void {
-    const { cluster, stopping, partitions } = this.#parts;
+    const { cluster, stopping, partitions } = this.#deps;
     if (cluster.closed.aborted || stopping.aborted) return;
     this.#reportRecovery();
-    const lines = new Map<string, { leader: Address; behind: boolean; members: Partition[] }>();
+    const fetches = new Map<string, { address: Address; behind: boolean; sources: Source[] }>();
     for (const partition of partitions()) {
-      if (partition.state !== "owned" || this.#occupied.has(partition)) continue;
-      if (partition.ahead >= FETCH || this.#isFull(partition)) continue;
-      const leader = this.#leaders.get(partition);
+      if (partition.state !== "owned" || this.#occupied.has(partition) || this.#unreadable.has(partition)) continue;
+      if (partition.ahead >= FETCH || partition.held >= this.#share()) continue;
+      const leader = this.#leaders.of(partition);
       if (!leader) {
         this.#occupy([partition], () => this.#locate(partition));
         continue;
       }
       const behind = isBehind(partition);
-      const name = `${nameOf(leader)} ${String(behind)}`;
-      const line = lines.get(name) ?? { leader, behind, members: [] };
-      line.members.push(partition);
-      lines.set(name, line);
+      const connection = `${nameOf(leader.address)} ${String(behind)}`;
+      const fetch = fetches.get(connection) ?? { address: leader.address, behind, sources: [] };
+      fetch.sources.push({ partition, leader });
+      fetches.set(connection, fetch);
     }
-    for (const [name, { leader, behind, members }] of lines) {
-      if (this.#busyLines.has(name)) continue;
-      this.#busyLines.add(name);
-      this.#occupy(members, () =>
-        this.#fetch(leader, behind, members).finally(() => this.#busyLines.delete(name)),
+    for (const [connection, { address, behind, sources }] of fetches) {
+      if (this.#busyConnections.has(connection)) continue;
+      this.#busyConnections.add(connection);
+      this.#occupy(
+        sources.map(({ partition }) => partition),
+        () => this.#fetch(address, behind, sources).finally(() => this.#busyConnections.delete(connection)),
       );
     }
   }
 
-  /** A leader that is cut off from its cluster answers without error, and without news, for ever. */
+  /** Call this after the metadata was refreshed. A leader that is cut off from its cluster reports no error. */
   async followLeaders(): Promise<void> {
-    const { cluster, partitions } = this.#parts;
-    for (const partition of partitions()) {
-      if (this.#leaders.has(partition)) this.#leaders.set(partition, await cluster.leader(partition));
-    }
+    await Promise.all(this.#deps.partitions().map((partition) => this.#leaders.forgetIfMoved(partition)));
+    this.wake();
   }
 
   #occupy(partitions: readonly Partition[], work: () => Promise<void>): void {
@@ -94,101 +107,129 @@ export class Fetcher {
         for (const partition of partitions) this.#occupied.delete(partition);
         this.wake();
       })
-      .catch(this.#parts.fail);
+      .catch(this.#deps.fail);
   }
 
   async #locate(partition: Partition): Promise<void> {
-    const { cluster } = this.#parts;
     const failures = this.#failures.get(partition);
-    if (failures) await sleep(Math.min(25 * 2 ** failures, 1000), undefined, { signal: cluster.closed });
-    this.#leaders.set(partition, await cluster.leader(partition));
+    if (failures) await sleep(backOff(RETRIES, failures), undefined, { signal: this.#deps.cluster.closed });
+    await this.#leaders.locate(partition);
   }
 
-  async #fetch(leader: Address, behind: boolean, members: readonly Partition[]): Promise<void> {
-    const { cluster, partitions } = this.#parts;
+  async #fetch(address: Address, behind: boolean, sources: readonly Source[]): Promise<void> {
+    const { cluster, partitions } = this.#deps;
     // Only the first partition that has records may exceed its limit, so each gets to be first.
-    const first = this.#turn++ % members.length;
-    const asked = [...members.slice(first), ...members.slice(0, first)];
-    const positions = asked.map(({ topic, index, position }) => ({ topic, index, offset: position }));
+    const first = this.#turn++ % sources.length;
+    const asked = [...sources.slice(first), ...sources.slice(0, first)];
+    const positions = asked.map(({ partition: { topic, index, position }, leader }) => ({
+      topic,
+      index,
+      offset: position,
+      leaderEpoch: leader.epoch,
+    }));
     // A partition that catches up can join the poll only when it ends. A backlog needs a wait too, or
     // this would spin while the broker has records that it cannot give yet, as from remote storage.
-    const soon = behind ? members.some(({ end }) => end === Infinity) : partitions().some(isBehind);
-    const wait = soon ? 50 : 500;
-    const link = cluster.link(leader, behind ? "fetch" : "poll");
-    const answers = await link.exchange(fetchFrom(positions, { wait, bytes: FETCH }), wait);
-    // A broker that throttles a client answers at once, with no partitions.
-    if (answers.length === 0) await sleep(100, undefined, { signal: cluster.closed });
+    const soon = behind ? sources.some(({ partition }) => partition.end === Infinity) : partitions().some(isBehind);
+    const link = cluster.link(address, behind ? "fetch" : "poll");
+    const answers = await link.send(fetchRequest(positions, { wait: soon ? 50 : 500, bytes: FETCH }));
+    if (answers.length === 0 && link.throttledFor === 0) await sleep(100, undefined, { signal: cluster.closed });
+
+    const sourceOf = new Map<unknown, Source | undefined>(positions.map((one, at) => [one, asked[at]]));
+    const withBytes = answers.filter(({ bytes }) => bytes.length > 0);
     for (const answer of answers) {
-      const partition = asked[positions.indexOf(answer.from)];
-      if (partition)
-        await this.#take(partition, answer).catch((error: unknown) => this.#failed([partition], error));
+      const source = sourceOf.get(answer.from);
+      if (!source) continue;
+      // Otherwise an empty answer may only mean that another partition took up the room.
+      const hadItsTurn = withBytes.every((other) => other === answer) || answer.from === positions[0];
+      try {
+        await this.#take(source, answer, hadItsTurn);
+      } catch (error) {
+        if (error instanceof UnreadableBatchError) this.#endAfterEarlierRecords(source.partition, error);
+        else this.#failed([source.partition], error);
+      }
     }
   }
 
-  async #take(partition: Partition, fetched: Fetched): Promise<void> {
-    if (errorType(fetched.error) === "OFFSET_OUT_OF_RANGE") return this.#findRange(partition);
+  async #take({ partition, leader }: Source, fetched: Fetched, hadItsTurn: boolean): Promise<void> {
+    if (errorType(fetched.error) === "OFFSET_OUT_OF_RANGE") return this.#leaders.outOfRange(partition, leader);
     if (fetched.error !== undefined) throw fetched.error as Error;
-    this.#failures.delete(partition);
     partition.endsAt(fetched.end);
-    const isReplay = partition.topic === this.#parts.replays.topic.name;
+    try {
+      await this.#addRecords(partition, fetched, leader);
+    } finally {
+      if (partition.position > fetched.from.offset) this.#deps.advanced(partition);
+    }
+    if (partition.position > fetched.from.offset || !isBehind(partition)) {
+      this.#failures.delete(partition);
+      this.#stalls.delete(partition);
+    } else if (hadItsTurn) {
+      this.#noteStall(partition, fetched);
+    }
+  }
+
+  async #addRecords(partition: Partition, fetched: Fetched, leader: Leader): Promise<void> {
+    const { replays } = this.#deps;
+    const isReplay = partition.topic === replays.topic.name;
+    const share = this.#share();
     for await (const batch of readBatches(fetched, (offset) => !partition.isFinished(offset))) {
+      partition.noteEpoch(batch.leaderEpoch <= leader.epoch ? batch.leaderEpoch : NO_EPOCH, batch.next);
       for (const stored of batch.records) {
         if (partition.isFinished(stored.offset)) continue;
         if (isReplay) {
-          await this.#takeReplay(partition, stored);
+          const replay = await readReplay(replays, stored);
+          if (replay) partition.add(stored, replay.record, replay.size);
         } else {
           refuseNewer(partition, stored);
           partition.add(stored, fromWire(stored), stored.size);
         }
+        if (partition.held > share + OVERSHOOT) return;
       }
       partition.advance(batch.next);
       // Compressed batches may be far larger than what was fetched.
-      if (this.#isFull(partition)) break;
+      if (partition.held >= share) return;
     }
-    if (partition.position > fetched.from.offset) this.#parts.advanced(partition);
   }
 
-  /** What is not a whole replay is delivered as it stands, so that at worst it becomes a letter. */
-  async #takeReplay(partition: Partition, stored: StoredRecord): Promise<void> {
-    const { replays } = this.#parts;
-    const ours = replays.isOurs(stored);
-    if (ours && replays.isPart(stored)) return;
-    const text = ours ? await replays.text(stored) : undefined;
-    if (text === undefined) partition.add(stored, fromWire(stored), stored.size);
-    else partition.add(stored, replayFromText(text), text.length);
+  /** A batch whose length is corrupt makes the broker answer with nothing, or with part of a batch, and no error. */
+  #noteStall(partition: Partition, { from, end }: Fetched): void {
+    const stall = this.#stalls.get(partition) ?? { count: 0, since: performance.now() };
+    this.#stalls.set(partition, stall);
+    // A read from remote storage may rightly take a few fetches.
+    if (++stall.count <= QUIET_FAILURES) return;
+    if (stall.count < MAX_STALL.fetches || performance.now() - stall.since < MAX_STALL.ms) throw withheld(from, end);
+    throw new UnreadableBatchError(
+      from,
+      `The partition ends at offset ${end}, but for ${MAX_STALL.ms / 1000} s the broker has given no whole batch ` +
+        "here. Its length is corrupt, or its remote storage is out of reach.",
+    );
   }
 
-  async #findRange(partition: Partition): Promise<void> {
-    const { cluster, log } = this.#parts;
-    const { topic, index, position } = partition;
-    const start = await logOffset(cluster, partition, "start");
-    if (position >= start) {
-      this.#parts.replaced(partition);
-      return;
-    }
-    if (position > 0) {
-      const where = { topic, partition: index, from: position, to: start };
-      log.warn(where, "Kafka deleted records before this group had read them. Raise the topic's retention.");
-    }
-    partition.advance(start);
-    this.#parts.advanced(partition);
+  /** Otherwise every restart would end before they have run, and moving the offset on would lose them. */
+  #endAfterEarlierRecords(partition: Partition, error: Error): void {
+    const wait = async (): Promise<void> => {
+      const end = performance.now() + LAST_RECORDS;
+      while (partition.held > 0 && partition.state === "owned" && performance.now() < end) await sleep(20);
+      if (partition.state === "owned") throw error;
+    };
+    this.#unreadable.add(partition);
+    wait().catch(this.#deps.fail);
   }
 
-  #isFull(partition: Partition): boolean {
-    return partition.held >= Math.max(LEAST_SHARE, MEMORY / this.#parts.partitions().length);
+  #share(): number {
+    return Math.max(LEAST_SHARE, MEMORY / this.#deps.partitions().length);
   }
 
   #failed(partitions: readonly Partition[], error: unknown): void {
     if (isFinal(error)) throw error;
-    this.#parts.cluster.forgetLeaders();
-    this.#parts.doubt();
+    this.#deps.cluster.forgetLeaders();
+    this.#deps.checkTopics();
     for (const partition of partitions) {
       const failures = (this.#failures.get(partition) ?? 0) + 1;
       this.#failures.set(partition, failures);
-      this.#leaders.delete(partition);
+      this.#leaders.forget(partition);
       if (failures <= QUIET_FAILURES) continue;
       this.#troubled = true;
-      this.#parts.trouble("fetch", error);
+      this.#deps.trouble("fetch", error);
     }
   }
 
@@ -197,7 +238,7 @@ export class Fetcher {
       if (partition.state !== "owned") this.#failures.delete(partition);
     if (!this.#troubled || this.#failures.size > 0) return;
     this.#troubled = false;
-    this.#parts.trouble("fetch");
+    this.#deps.trouble("fetch");
   }
 }
 

@@ -1,8 +1,9 @@
 import { Fifo } from "../../../base/fifo.js";
 import type { Progress } from "../../../records/progress.js";
 import { type Bytes, type QueueRecord, toBuffer } from "../../../records/record.js";
-import type { TopicPartition } from "../client/cluster.js";
+import { NO_EPOCH } from "../client/metadata.js";
 import type { StoredRecord } from "../client/read-batches.js";
+import type { TopicPartition } from "../client/wire.js";
 import { type CommitState, type Note, offsetOf } from "../group/commit-state.js";
 import { gapCost } from "../group/offset-list.js";
 import { PreviousOwner } from "./previous-owner.js";
@@ -50,6 +51,8 @@ export class Partition implements TopicPartition {
   position: number;
   /** The offset that the broker is known to hold for the group. */
   committed: number;
+  /** The leader epoch of the batch that `readUpTo` lies in or follows, if that is known. */
+  leaderEpoch: number;
   /** The end of the log when it was last fetched. */
   end = Infinity;
   /** Bytes in memory, and those among them that are not yet taken up. */
@@ -58,7 +61,7 @@ export class Partition implements TopicPartition {
   /** While "leaving" it starts nothing new; once "closing" it has nothing running either. */
   state: "owned" | "leaving" | "closing" | "gone" = "owned";
   readonly #events: PartitionEvents;
-  readonly #inherited: PreviousOwner;
+  readonly #previous: PreviousOwner;
   readonly #fetched = new Fifo<Entry>();
   /** Taken up, in the order of their offsets. Each snapshot clears out the finished. */
   #open: Entry[] = [];
@@ -81,13 +84,36 @@ export class Partition implements TopicPartition {
     this.topic = topic;
     this.index = index;
     this.position = this.committed = offsetOf(state);
-    this.#inherited = new PreviousOwner(state, concurrency);
+    this.#previous = new PreviousOwner(state, concurrency);
+    this.leaderEpoch = state.leaderEpoch ?? NO_EPOCH;
     this.#events = events;
+  }
+
+  /** How far this worker or the one before it has read. */
+  get readUpTo(): number {
+    return Math.max(this.position, this.#previous.seen);
+  }
+
+  /** Call this before taking the batch that ends at `end`. */
+  noteEpoch(epoch: number, end: number): void {
+    // An earlier batch says nothing of how far the previous owner came.
+    if (end >= this.#previous.seen) this.leaderEpoch = epoch;
+  }
+
+  /** What is left of the group's progress once the log has lost everything from `end` on. */
+  truncatedAt(end: number, leaderEpoch: number): CommitState {
+    const { seen, unfinished, notes } = this.snapshot(0).state;
+    return {
+      seen: Math.min(seen, end),
+      unfinished: unfinished.filter((offset) => offset < end),
+      notes: notes.filter(({ offset }) => offset < end),
+      leaderEpoch,
+    };
   }
 
   endsAt(end: number): void {
     this.end = end;
-    this.#inherited.endsAt(end);
+    this.#previous.endsAt(end);
   }
 
   /**
@@ -95,16 +121,16 @@ export class Partition implements TopicPartition {
    * has been cut short of it since, the next fetch fails rather than new records passing for finished.
    */
   advance(offset: number): void {
-    this.position = this.#inherited.firstWanted(Math.max(this.position, offset));
+    this.position = this.#previous.firstWanted(Math.max(this.position, offset));
   }
 
   isFinished(offset: number): boolean {
-    return this.#inherited.isFinished(offset);
+    return this.#previous.isFinished(offset);
   }
 
   /** Records come in the order of their offsets. */
   add({ offset, timestamp }: StoredRecord, record: QueueRecord, bytes: number): void {
-    const note = this.#inherited.noteOf(offset);
+    const note = this.#previous.noteOf(offset);
     const size = bytes + OVERHEAD;
     this.#fetched.push({
       offset,
@@ -115,7 +141,7 @@ export class Partition implements TopicPartition {
       follower: undefined,
       progress: note?.progress,
       due: note?.due ?? 0,
-      interrupted: this.#inherited.wasInterrupted(offset),
+      interrupted: this.#previous.wasInterrupted(offset),
       finished: false,
     });
     this.position = offset + 1;
@@ -167,14 +193,14 @@ export class Partition implements TopicPartition {
   /** What to commit, with `room` bits for the unfinished. Call `confirm` once the broker has it. */
   snapshot(room: number): { state: CommitState; confirm: () => void } {
     const cursor = this.#fetched.at(0)?.offset ?? this.position;
-    const inherited = this.#inherited.from(cursor);
+    const inherited = this.#previous.from(cursor);
     const open = (this.#open = this.#open.filter(({ finished }) => !finished));
     const unfinished = [...open.map(({ offset }) => offset), ...inherited.unfinished];
     const now = Date.now();
     const notes = open
       .filter(({ progress, due }) => progress ?? due > now)
       .map(({ offset, progress, due }): Note => ({ offset, progress, due: due > now ? due : 0 }));
-    const careful = this.#inherited.carefulPast(unfinished[0] ?? cursor);
+    const careful = this.#previous.carefulPast(unfinished[0] ?? cursor);
     const stride = Math.max(MIN_STRIDE, 3 * this.#taken, this.#stride >> 1);
     this.#stride = Math.min(stride, careful === undefined ? MAX_STRIDE : CAREFUL_STRIDE);
     this.#taken = 0;
@@ -184,13 +210,14 @@ export class Partition implements TopicPartition {
     this.#reach = Math.min(this.#reach, reach);
     // Suspects that have not had their turn stay suspects for the next owner.
     const untried = open.find((entry) => entry.interrupted)?.offset ?? cursor;
-    const seen = Math.max(cursor, this.#inherited.seen);
+    const seen = Math.max(cursor, this.#previous.seen);
     return {
       state: {
         seen,
         unfinished,
-        reach: this.state === "closing" ? this.#inherited.reachPast(untried) : reach,
+        reach: this.state === "closing" ? this.#previous.reachPast(untried) : reach,
         careful,
+        leaderEpoch: this.leaderEpoch,
         notes: [...notes, ...inherited.notes],
       },
       confirm: () => {
@@ -230,8 +257,8 @@ export class Partition implements TopicPartition {
     let reach = cursor;
     for (let count = 0; count < this.#stride; count++) {
       const offset = this.#fetched.at(count)?.offset ?? Math.max(reach, this.position);
-      if (offset >= this.#inherited.seen) list(offset);
-      if (left < 0 && offset >= this.#inherited.seen) break;
+      if (offset >= this.#previous.seen) list(offset);
+      if (left < 0 && offset >= this.#previous.seen) break;
       reach = offset + 1;
     }
     return reach;

@@ -1,11 +1,15 @@
-import type { Cluster, TopicPartition } from "../client/cluster.js";
-import { CODES, errorFromCode } from "../client/errors.js";
-import { logOffset, type Position } from "../client/fetch.js";
+import type { Cluster } from "../client/cluster.js";
+import { CODES } from "../client/error-codes.js";
+import { BrokerError } from "../client/errors.js";
+import type { Position } from "../client/fetch.js";
+import { logOffsets } from "../client/log-offsets.js";
+import { NO_EPOCH } from "../client/metadata.js";
+import type { TopicPartition } from "../client/wire.js";
 import { type CommitState, commitStateAt } from "../group/commit-state.js";
 import { type Group, readCommitStates } from "../group/group.js";
 import type { Membership } from "../group/membership.js";
 
-interface Parts {
+interface Deps {
   readonly cluster: Cluster;
   readonly group: Group;
   readonly membership: Membership;
@@ -16,7 +20,7 @@ interface Parts {
  * only as a worker starts, and once for the whole topic, so a partition that is added later is read in full.
  */
 export async function startingPoints(
-  { cluster, group, membership }: Parts,
+  { cluster, group, membership }: Deps,
   topic: string,
   gained: readonly number[],
   isStarting: boolean,
@@ -30,12 +34,12 @@ export async function startingPoints(
     const offset = await group.mark.read();
     if (offset > 0) starts = [{ topic, index: 0, offset }];
   } else if (topic === group.source && group.from === "latest" && isStarting && states.size === 0) {
-    starts = await Promise.all(
-      partitions.map(async (one) => ({ ...one, offset: await logOffset(cluster, one, "end") })),
-    );
+    const ends = await logOffsets(cluster, partitions, "end");
+    starts = partitions.map((one) => ({ ...one, offset: ends[one.index] ?? 0 }));
   }
-  if (starts.length > 0 && !(await membership.commit(starts.map((one) => ({ ...one, metadata: "" })))))
-    throw errorFromCode(CODES.rebalanceInProgress);
+  const commits = starts.map((one) => ({ ...one, leaderEpoch: NO_EPOCH, metadata: "" }));
+  if (commits.length > 0 && !(await membership.commit(commits)))
+    throw new BrokerError(CODES.rebalanceInProgress, `the first commit of the group "${group.id}"`);
   for (const { index, offset } of starts) states.set(index, commitStateAt(offset));
   return states;
 }

@@ -8,6 +8,8 @@ const STORED = /^postroom:(\d+):(.*)$/s;
 /** No more than these could fit, deflated and not, so no time goes in trying. */
 const MAX_NOTES = 512;
 const MAX_PLAIN_NOTES = 64;
+/** More than the notes in 4,096 characters can inflate to. */
+const MAX_INFLATED = 4 * 2 ** 20;
 
 /** How far a group has come in one partition: the committed offset and its metadata. */
 export interface CommitState {
@@ -16,9 +18,11 @@ export interface CommitState {
   readonly unfinished: readonly number[];
   /** The owner may be running records before this. Absent once it has let go in good order. */
   readonly reach?: number | undefined;
-  /** After a crash, the reach is kept short until everything before this is finished. */
+  /** After a crash, `reach` is kept short until everything before this is finished. */
   readonly careful?: number | undefined;
   readonly notes: readonly Note[];
+  /** The leader epoch of the last batch that was read, which may lie past `seen`. It is not in the metadata. */
+  readonly leaderEpoch?: number | undefined;
 }
 
 /** What is known of an unfinished record. `due` is the time of its retry in epoch milliseconds, or 0. */
@@ -51,77 +55,109 @@ export function roomForOffsets(limit: number): number {
   return Math.max(64, Math.floor((limit - 256) * 0.75) * 6);
 }
 
-/** At most `limit` bytes. `whole` is false if a count of attempts or a finished record was left out. */
+/** At most `limit` bytes. `whole` is false if a finished record, a count of attempts or a completed step was left out. */
 export function writeCommitState(state: CommitState, limit: number): { metadata: string; whole: boolean } {
   const { seen, reach, careful } = state;
   const offset = offsetOf(state);
   const unfinished = packOffsets(state.unfinished, offset) || undefined;
-  let metadata = "";
-  const fits = (notes: CommitStateJson["notes"]): boolean => {
+  const write = (notes: CommitStateJson["notes"]): string => {
     const json: CommitStateJson = { offset, seen, unfinished, reach, careful, notes };
-    metadata = `postroom:${FORMAT}:${JSON.stringify(json)}`;
-    return Buffer.byteLength(metadata) <= limit;
+    return `postroom:${FORMAT}:${JSON.stringify(json)}`;
   };
-  for (const notes of everFewer(state.notes)) {
+  const withNotes = (notes: readonly Note[]): string => {
     const json = notes.map((note): NoteJson => [note.offset - offset, note.due, note.progress ?? null]);
-    const found =
-      json.length === 0
-        ? fits(undefined)
-        : (json.length <= MAX_PLAIN_NOTES && fits(json)) ||
-          fits(deflateRawSync(JSON.stringify(json)).toString("base64url"));
-    if (found) return { metadata, whole: notes.length === state.notes.length };
+    const plain = json.length <= MAX_PLAIN_NOTES ? write(json) : undefined;
+    if (plain !== undefined && Buffer.byteLength(plain) <= limit) return plain;
+    return write(deflateRawSync(JSON.stringify(json)).toString("base64url"));
+  };
+  const bare = write(undefined);
+  if (bare.length > limit) {
+    // Only where the broker allows less than was thought: what finished past the cut will run again.
+    const kept = state.unfinished.slice(0, state.unfinished.length >> 1);
+    const cut = state.unfinished[kept.length];
+    if (cut === undefined) return { metadata: bare, whole: false };
+    return { ...writeCommitState({ ...state, unfinished: kept, seen: cut }, limit), whole: false };
   }
-  // Only where the broker allows less than was thought: what finished past the cut will run again.
-  const kept = state.unfinished.slice(0, state.unfinished.length >> 1);
-  const cut = state.unfinished[kept.length];
-  if (cut === undefined) return { metadata, whole: false };
-  return { ...writeCommitState({ ...state, unfinished: kept, seen: cut }, limit), whole: false };
+
+  // First the error texts go, then the notes of the latest records. A suspect's count of crashes goes last.
+  const suspects = state.notes.filter(isSuspect);
+  const important = [...suspects, ...state.notes.filter((note) => !isSuspect(note) && savesWork(note))];
+  const others = important.length < MAX_NOTES ? state.notes.filter((note) => !isSuspect(note) && !savesWork(note)) : [];
+  let notes = [...important, ...others].slice(0, MAX_NOTES);
+  while (notes.length > 0) {
+    const metadata = withNotes(notes);
+    const size = Buffer.byteLength(metadata);
+    if (size <= limit) return { metadata, whole: notes.length >= important.length };
+    // Each try deflates, and a throttled partition does this at every commit, so aim for the count that fits.
+    const fitting = Math.floor((0.9 * notes.length * (limit - bare.length)) / (size - bare.length));
+    notes = notes.some(hasErrorText) ? notes.map(withoutErrorText) : notes.slice(0, Math.max(fitting, notes.length >> 2));
+    if (notes.length < suspects.length) break;
+  }
+  for (let kept = suspects.slice(0, MAX_NOTES); kept.length > 0; kept = kept.slice(0, kept.length >> 1)) {
+    const metadata = withNotes(kept.map((note) => edit(note, { completed: [], failures: [] })));
+    if (Buffer.byteLength(metadata) <= limit) return { metadata, whole: false };
+  }
+  return { metadata: bare, whole: important.length === 0 };
 }
 
-/** First the errors go, then the notes of the latest records. A suspect's count of crashes goes last. */
-function* everFewer(all: readonly Note[]): Generator<readonly Note[]> {
-  const isAccused = ({ progress }: Note): boolean =>
-    progress?.suspect === "running" || Boolean(progress?.crashes);
-  const accused = all.filter(isAccused);
-  let notes = [...accused, ...all.filter((note) => !isAccused(note))].slice(0, MAX_NOTES);
-  yield notes;
-  notes = notes.map((note) =>
-    edit(note, { failures: note.progress?.failures.map((one) => ({ ...one, error: undefined })) ?? [] }),
-  );
-  for (; notes.length > 0; notes = notes.slice(0, Math.floor(notes.length * 0.7))) yield notes;
-  yield accused.map((note) => edit(note, { completed: [], failures: [] }));
-  yield [];
+function isSuspect({ progress }: Note): boolean {
+  return progress?.suspect === "running" || Boolean(progress?.crashes);
+}
+
+/** False for a message that only waits, as for a throttle. Without its note it merely asks again sooner. */
+function savesWork({ progress }: Note): boolean {
+  return progress !== undefined && (progress.attempts > 0 || progress.completed.length > 0);
+}
+
+function hasErrorText({ progress }: Note): boolean {
+  return progress?.failures.some(({ error }) => error) ?? false;
+}
+
+function withoutErrorText(note: Note): Note {
+  return edit(note, { failures: note.progress?.failures.map((one) => ({ ...one, error: undefined })) ?? [] });
 }
 
 function edit(note: Note, changes: Partial<Progress>): Note {
   return { ...note, progress: note.progress && { ...note.progress, ...changes } };
 }
 
-/** Metadata of another program, or left over from before the offset was moved, says nothing. */
+/**
+ * Metadata is ignored if it is another program's, damaged, or left from before the offset was moved. The
+ * offset alone can only repeat work.
+ */
 export function readCommitState(subject: string, offset: number, metadata: string | null): CommitState {
   const [, version, text] = STORED.exec(metadata ?? "") ?? [];
   if (text === undefined) return commitStateAt(offset);
   checkFormat(subject, Number(version), FORMAT);
   try {
     const json = JSON.parse(text) as CommitStateJson;
-    if (json.offset !== offset || !(json.seen >= offset)) return commitStateAt(offset);
-    const notes =
-      typeof json.notes === "string"
-        ? (JSON.parse(inflateRawSync(Buffer.from(json.notes, "base64url")).toString()) as NoteJson[])
-        : (json.notes ?? []);
-    return {
+    const notes = typeof json.notes === "string" ? inflateNotes(json.notes) : (json.notes ?? []);
+    const state = {
       seen: json.seen,
       unfinished: unpackOffsets(json.unfinished ?? "", offset),
       reach: json.reach,
       careful: json.careful,
-      notes: notes.map(([at, due, progress]) => ({
-        offset: offset + at,
-        due,
-        progress: progress ?? undefined,
-      })),
+      notes: notes.map(([at, due, progress]) => ({ offset: offset + at, due, progress: progress ?? undefined })),
     };
+    return json.offset === offset && offsetOf(state) === offset && isSound(state) ? state : commitStateAt(offset);
   } catch {
-    // The offset alone can only repeat work.
     return commitStateAt(offset);
   }
+}
+
+function inflateNotes(text: string): NoteJson[] {
+  const json = inflateRawSync(Buffer.from(text, "base64url"), { maxOutputLength: MAX_INFLATED });
+  return JSON.parse(json.toString()) as NoteJson[];
+}
+
+/** The types are not yet to be trusted here. A throw counts as false. */
+function isSound({ seen, unfinished, reach = 0, careful = 0, notes }: CommitState): boolean {
+  const isSoundNote = ({ offset, due, progress }: Note): boolean =>
+    Number.isSafeInteger(offset) &&
+    Number.isFinite(due) &&
+    (progress === undefined ||
+      (Number.isInteger(progress.attempts) &&
+        progress.completed.every((step) => typeof step === "string") &&
+        progress.failures.every((failure) => Number.isInteger(failure.attempts))));
+  return [seen, reach, careful].every(Number.isSafeInteger) && (unfinished.at(-1) ?? -1) < seen && notes.every(isSoundNote);
 }

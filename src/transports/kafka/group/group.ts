@@ -1,7 +1,9 @@
-import { byTopic, type Cluster, type TopicPartition } from "../client/cluster.js";
-import { logOffset } from "../client/fetch.js";
+import type { Cluster } from "../client/cluster.js";
+import { logOffsets } from "../client/log-offsets.js";
+import { describePartition, type TopicPartition } from "../client/wire.js";
 import type { ReplayMark } from "../letters/replay-mark.js";
 import { type CommitState, commitStateAt, readCommitState } from "./commit-state.js";
+import { fetchOffsets } from "./offsets.js";
 
 /** A consumer group as it reads one queue. */
 export interface Group {
@@ -12,49 +14,55 @@ export interface Group {
   readonly mark: ReplayMark;
 }
 
-/** By partition number. A partition for which the group has never committed is absent. */
+/** For the partitions of one topic, by index. A partition for which the group has never committed is absent. */
 export async function readCommitStates(
   cluster: Cluster,
   groupId: string,
   partitions: readonly TopicPartition[],
 ): Promise<Map<number, CommitState>> {
-  const states = new Map<number, CommitState>();
-  // To kafkajs, no topics means all of them.
-  if (partitions.length === 0) return states;
-  const topics = byTopic(partitions, ({ index }) => ({ partition: index }));
-  const { responses } = await cluster.atCoordinator(groupId, (link) =>
-    link.call((broker) => broker.offsetFetch({ groupId, topics })),
+  if (partitions.length === 0) return new Map();
+  const commits = await cluster.atCoordinator(groupId, fetchOffsets(groupId, partitions));
+  return new Map(
+    commits.map((commit) => {
+      const subject = `The commit of the group "${groupId}" for ${describePartition(commit)}`;
+      const state = readCommitState(subject, commit.offset, commit.metadata);
+      return [commit.index, { ...state, leaderEpoch: commit.leaderEpoch }];
+    }),
   );
-  for (const { topic, partitions: found } of responses) {
-    for (const { partition, offset, metadata } of found) {
-      const subject = `The commit of the group "${groupId}" for partition ${partition} of the topic "${topic}"`;
-      if (Number(offset) >= 0) states.set(partition, readCommitState(subject, Number(offset), metadata));
-    }
-  }
-  return states;
 }
 
-/** The offsets that the group has not finished, in the queue's topic and in its own replay topic. */
-export async function lagOf(cluster: Cluster, group: Group): Promise<number> {
-  const lags = [group.source, group.replay].map(async (topic) => {
+/** What a group has yet to finish in one partition: `state.unfinished`, and all from `state.seen` to `end`. */
+export interface Backlog extends TopicPartition {
+  readonly state: CommitState;
+  readonly end: number;
+}
+
+/** Of the group's replay topic and of the queue's topic, as a worker that started now would find them. */
+export async function backlogsOf(cluster: Cluster, group: Group): Promise<Backlog[]> {
+  const backlogs = [group.replay, group.source].map(async (topic) => {
     const partitions = await cluster.partitions(topic, 0);
     const states = await readCommitStates(cluster, group.id, partitions);
     if (states.size === 0 && topic === group.source && group.from === "latest") return [];
     if (topic === group.replay && partitions.length > 0 && !states.has(0))
       states.set(0, commitStateAt(await group.mark.read()));
-    return Promise.all(
-      partitions.map((one) => lagAt(cluster, one, states.get(one.index) ?? commitStateAt(0))),
-    );
+    const [starts, ends] = await Promise.all([
+      logOffsets(cluster, partitions, "start"),
+      logOffsets(cluster, partitions, "end"),
+    ]);
+    return partitions.map((partition, at): Backlog => {
+      const [start = 0, end = 0] = [starts[at], ends[at]];
+      const state = states.get(partition.index);
+      // A commit past the end is of a log that is gone, and a worker will read this one again.
+      if (!state || state.seen > end) return { ...partition, end, state: commitStateAt(start) };
+      const unfinished = state.unfinished.filter((offset) => offset >= start);
+      return { ...partition, end, state: { ...state, seen: Math.max(state.seen, start), unfinished } };
+    });
   });
-  return (await Promise.all(lags)).flat().reduce((sum, lag) => sum + lag, 0);
+  return (await Promise.all(backlogs)).flat();
 }
 
-async function lagAt(cluster: Cluster, partition: TopicPartition, state: CommitState): Promise<number> {
-  const [start, end] = await Promise.all([
-    logOffset(cluster, partition, "start"),
-    logOffset(cluster, partition, "end"),
-  ]);
-  // A state past the end is of a log that is gone, and a worker will read this one from its start.
-  if (state.seen > end) return end - start;
-  return state.unfinished.filter((offset) => offset >= start).length + end - Math.max(state.seen, start);
+/** How many offsets the group has not finished. */
+export async function lagOf(cluster: Cluster, group: Group): Promise<number> {
+  const backlogs = await cluster.persist(() => backlogsOf(cluster, group));
+  return backlogs.reduce((sum, { state, end }) => sum + state.unfinished.length + Math.max(0, end - state.seen), 0);
 }

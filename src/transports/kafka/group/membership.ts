@@ -3,10 +3,12 @@ import { ConfigError } from "../../../base/config-error.js";
 import { ignore } from "../../../base/maybe-async.js";
 import type { Receiver } from "../../contract.js";
 import { keepTrying } from "../../keep-trying.js";
-import { byTopic, type Cluster, type TopicPartition } from "../client/cluster.js";
+import type { Cluster } from "../client/cluster.js";
 import { errorType, isFinal } from "../client/errors.js";
+import { UnsupportedVersionError } from "../client/link.js";
 import { assign, type Assignment, type Subscription } from "./assignor.js";
-import { decodeAssignment, encodeAssignment, joinGroup } from "./protocol.js";
+import { type Commit, commitOffsets } from "./offsets.js";
+import { foreignMembers, heartbeat, type Identity, joinGroup, leaveGroup, syncGroup, usesNewProtocol } from "./protocol.js";
 
 /** Whoever works on the member's partitions. */
 export interface Owner extends Pick<Receiver, "trouble" | "fail"> {
@@ -15,11 +17,6 @@ export interface Owner extends Pick<Receiver, "trouble" | "fail"> {
   assigned(assignment: Assignment): Promise<void>;
   /** Others may have every partition by now. */
   evicted(): void;
-}
-
-export interface Commit extends TopicPartition {
-  readonly offset: number;
-  readonly metadata: string;
 }
 
 /**
@@ -61,18 +58,11 @@ export class Membership {
 
   /** False if a rebalance was in the way. The caller must own the partitions at the time of the call. */
   async commit(commits: readonly Commit[]): Promise<boolean> {
-    const topics = byTopic(commits, ({ index, offset, metadata }) => ({
-      partition: index,
-      offset,
-      metadata,
-    }));
     const member = this.#identity();
     // Without a generation, the broker would take the commit for an administrator's.
     if (this.#generation === undefined) return false;
     try {
-      await this.#cluster.atCoordinator(this.#groupId, (link) =>
-        link.call((broker) => broker.offsetCommit({ ...member, topics })),
-      );
+      await this.#cluster.atCoordinator(this.#groupId, commitOffsets(member, commits));
       return true;
     } catch (error) {
       if (this.#noticeRebalance(error, member)) return false;
@@ -86,7 +76,7 @@ export class Membership {
     const member = this.#identity();
     if (member.memberId === "") return;
     await this.#cluster
-      .atCoordinator(this.#groupId, (link) => link.call((broker) => broker.leaveGroup(member)))
+      .atCoordinator(this.#groupId, leaveGroup(member))
       .catch(ignore);
   }
 
@@ -121,7 +111,11 @@ export class Membership {
   }
 
   async #negotiate(): Promise<Assignment | undefined> {
-    const groupId = this.#groupId;
+    const [cluster, groupId] = [this.#cluster, this.#groupId];
+    // A broker that assigns the partitions itself moves them without waiting for this worker's hand-over.
+    // Asking first spares that group a rebalance for each try.
+    if (this.#memberId === "" && (await this.#usesNewProtocol())) throw foreignMembers(groupId);
+    if (this.#left) return undefined;
     const rebalanceTimeout = 2 * this.#lease;
     const request = joinGroup({
       ...this.#identity(),
@@ -129,29 +123,30 @@ export class Membership {
       rebalanceTimeout,
       subscriptions: this.#owner.subscriptions(),
     });
-    const joined = await this.#cluster.atCoordinator(
-      groupId,
-      (link) => link.exchange(request, rebalanceTimeout),
-      "join",
-    );
-    const { memberId, generation: generationId } = joined;
+    const { memberId, generation, brokerAssigns, members } = await cluster.atCoordinator(groupId, request, "join");
+    if (brokerAssigns) {
+      this.#forgetMembership();
+      await cluster.atCoordinator(groupId, leaveGroup({ ...this.#identity(), memberId })).catch(ignore);
+      throw foreignMembers(groupId);
+    }
     this.#memberId = memberId;
-    this.#generation = generationId;
-    if (generationId === undefined) return undefined;
-    const groupAssignment = Array.from(assign(joined.members), ([id, assignment]) => ({
-      memberId: id,
-      memberAssignment: encodeAssignment(assignment),
-    }));
-    const sync = { groupId, memberId, generationId, groupAssignment };
+    this.#generation = generation;
+    if (generation === undefined) return undefined;
     const asked = performance.now();
-    const synced = await this.#cluster.atCoordinator(
-      groupId,
-      (link) => link.call((broker) => broker.syncGroup(sync), rebalanceTimeout),
-      "join",
-    );
+    const sync = syncGroup(this.#identity(), assign(members), rebalanceTimeout);
+    const assignment = await cluster.atCoordinator(groupId, sync, "join");
     if (this.#memberId !== memberId) return undefined;
     this.#renew(asked);
-    return decodeAssignment(synced.memberAssignment);
+    return assignment;
+  }
+
+  async #usesNewProtocol(): Promise<boolean> {
+    try {
+      return await this.#cluster.atCoordinator(this.#groupId, usesNewProtocol(this.#groupId), "join");
+    } catch (error) {
+      if (error instanceof UnsupportedVersionError) return false;
+      throw error;
+    }
   }
 
   async #beat(): Promise<void> {
@@ -177,9 +172,7 @@ export class Membership {
     const member = this.#identity();
     const asked = performance.now();
     try {
-      await this.#cluster.atCoordinator(this.#groupId, (link) =>
-        link.call((broker) => broker.heartbeat(member)),
-      );
+      await this.#cluster.atCoordinator(this.#groupId, heartbeat(member));
     } catch (error) {
       if (!this.#noticeRebalance(error, member)) throw error;
       if (errorType(error) !== "REBALANCE_IN_PROGRESS") return;
@@ -187,18 +180,16 @@ export class Membership {
     if (member.memberId === this.#memberId) this.#renew(asked);
   }
 
-  /** Acts on an error that is about the membership, unless that is old news. False for any other. */
-  #noticeRebalance(error: unknown, asked: { memberId: string; groupGenerationId: number }): boolean {
+  /** Acts on an error that is about the membership, unless it is about an earlier one. False for any other. */
+  #noticeRebalance(error: unknown, asked: Identity): boolean {
     const type = errorType(error);
     if (type === "UNKNOWN_MEMBER_ID") {
       if (asked.memberId !== this.#memberId) return true;
-      this.#memberId = "";
-      this.#generation = undefined;
-      this.#evict();
+      this.#forgetMembership();
       return true;
     }
     if (type !== "REBALANCE_IN_PROGRESS" && type !== "ILLEGAL_GENERATION") return false;
-    if (!this.#joining && asked.groupGenerationId === this.#generation) this.rejoin();
+    if (!this.#joining && asked.generation === this.#generation) this.rejoin();
     return true;
   }
 
@@ -209,6 +200,12 @@ export class Membership {
     this.#expiry = setTimeout(() => this.#evict(), Math.max(1, this.validUntil - performance.now()));
   }
 
+  #forgetMembership(): void {
+    this.#memberId = "";
+    this.#generation = undefined;
+    this.#evict();
+  }
+
   #evict(): void {
     clearTimeout(this.#expiry);
     this.validUntil = 0;
@@ -217,7 +214,7 @@ export class Membership {
     this.rejoin();
   }
 
-  #identity(): { groupId: string; memberId: string; groupGenerationId: number } {
-    return { groupId: this.#groupId, memberId: this.#memberId, groupGenerationId: this.#generation ?? -1 };
+  #identity(): Identity {
+    return { groupId: this.#groupId, memberId: this.#memberId, generation: this.#generation ?? -1 };
   }
 }

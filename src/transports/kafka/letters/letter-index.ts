@@ -1,8 +1,9 @@
 import { ignore } from "../../../base/maybe-async.js";
 import { toText } from "../../../records/record.js";
 import type { Cluster } from "../client/cluster.js";
-import { fetchOnce, logOffset } from "../client/fetch.js";
-import { readBatches, type StoredRecord } from "../client/read-batches.js";
+import { fetchOnce } from "../client/fetch.js";
+import { logOffset } from "../client/log-offsets.js";
+import { readWholeBatches, type StoredRecord } from "../client/read-batches.js";
 import { type Documents, ownerOfPart } from "./documents.js";
 
 export const LETTER_KEY = "letter:";
@@ -47,9 +48,9 @@ export class LetterIndex {
 
   async #readToEnd(): Promise<void> {
     const [cluster, { partition }] = [this.#cluster, this.#documents];
-    const { leaders } = await cluster.persist(() => cluster.metadata(partition.topic, 0));
-    if (!leaders || Date.now() - this.#readAt > MAX_IDLE) this.#clear();
-    if (!leaders) return;
+    const exists = await cluster.persist(() => cluster.metadata(partition.topic, 0));
+    if (!exists || Date.now() - this.#readAt > MAX_IDLE) this.#clear();
+    if (!exists) return;
     for (let end: number | undefined; ;) {
       const offset = (this.#position ??= await cluster.persist(() => logOffset(cluster, partition, "start")));
       this.#readAt = Date.now();
@@ -59,7 +60,7 @@ export class LetterIndex {
       // The topic was cut, or deleted and made again.
       if (!fetched) this.#clear();
       else if (fetched.bytes.length === 0) return;
-      for await (const batch of fetched ? readBatches(fetched, () => false) : []) {
+      for await (const batch of fetched ? readWholeBatches(fetched, () => false) : []) {
         for (const record of batch.records) this.#apply(record);
         this.#position = batch.next;
       }
@@ -68,9 +69,9 @@ export class LetterIndex {
 
   #apply(record: StoredRecord): void {
     const removed = record.body === null;
-    // A tombstone counts whoever wrote it, since compaction will act on it.
-    if (!this.#documents.isOurs(record) && !removed) return;
     const key = toText(record.key ?? "");
+    // A tombstone, or a record in a dead letter's place, counts whoever wrote it: compaction will act on it.
+    if (!this.#documents.isOurs(record) && !removed && !key.startsWith(LETTER_KEY)) return;
     if (key.startsWith(LETTER_KEY)) {
       this.letters.delete(key);
       if (!removed) this.letters.set(key, record.offset);

@@ -1,5 +1,6 @@
+import { batches } from "../../../base/batches.js";
 import { type Letter, parseLetter } from "../../../records/letter.js";
-import type { QueueRecord } from "../../../records/record.js";
+import { type QueueRecord, toText } from "../../../records/record.js";
 import type { LetterStore } from "../../contract.js";
 import type { Cluster } from "../client/cluster.js";
 import type { Document, Documents } from "./documents.js";
@@ -8,8 +9,7 @@ import { replayToText } from "./replay-record.js";
 import { takeTurn } from "./take-turn.js";
 
 /** What one turn may write, so that it ends long before others take its holder for dead. */
-const TURN_TEXT = 4 * 2 ** 20;
-const TURN_LETTERS = 10_000;
+const TURN = { count: 10_000, bytes: 4 * 2 ** 20 };
 const SCAN_TEXT = 2 * 2 ** 20;
 const SCAN_LETTERS = 2000;
 
@@ -21,13 +21,15 @@ export function letterDocument(letter: Letter): Keyed {
   return { key: LETTER_KEY + letter.id, text: JSON.stringify(letter) };
 }
 
-/** Letters as the records of a compacted topic, keyed by id. A tombstone removes one. */
+/** Dead letters as the records of a compacted topic, keyed by id. A tombstone removes one. */
 export class KafkaLetters implements LetterStore {
+  readonly #queue: string;
   readonly #dead: Documents;
   readonly #replays: Documents;
   readonly #index: LetterIndex;
 
-  constructor(cluster: Cluster, dead: Documents, replays: Documents) {
+  constructor(cluster: Cluster, queue: string, dead: Documents, replays: Documents) {
+    this.#queue = queue;
     this.#dead = dead;
     this.#replays = replays;
     this.#index = new LetterIndex(cluster, dead);
@@ -86,7 +88,7 @@ export class KafkaLetters implements LetterStore {
     const seen = new Set<string>();
     const candidates = documents.filter(({ key }) => !seen.has(key) && seen.add(key));
     let count = 0;
-    for (const share of inTurns(candidates)) {
+    for (const share of batches(candidates, TURN, ({ text }) => text?.length ?? 0)) {
       await takeTurn(this.#dead, this.#index, () => {
         const chosen = share.filter(applies);
         count += chosen.length;
@@ -111,10 +113,10 @@ export class KafkaLetters implements LetterStore {
     let size = 0;
     for await (const records of this.#dead.read(offsets)) {
       for (const record of records) {
-        const text = await this.#dead.text(record);
-        if (text === undefined) continue;
-        letters.push(parseLetter(text));
-        size += text.length;
+        const content = await this.#dead.content(record);
+        const id = toText(record.key ?? "").slice(LETTER_KEY.length);
+        letters.push(parseLetter(content, { id, queue: this.#queue }));
+        size += content?.length ?? 0;
         if (size < SCAN_TEXT && letters.length < SCAN_LETTERS) continue;
         yield letters;
         [letters, size] = [[], 0];
@@ -122,17 +124,4 @@ export class KafkaLetters implements LetterStore {
     }
     if (letters.length > 0) yield letters;
   }
-}
-
-function* inTurns(documents: readonly Keyed[]): Generator<Keyed[]> {
-  let share: Keyed[] = [];
-  let size = 0;
-  for (const document of documents) {
-    share.push(document);
-    size += document.text?.length ?? 0;
-    if (size < TURN_TEXT && share.length < TURN_LETTERS) continue;
-    yield share;
-    [share, size] = [[], 0];
-  }
-  if (share.length > 0) yield share;
 }

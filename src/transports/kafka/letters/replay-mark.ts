@@ -1,6 +1,6 @@
 import { toText } from "../../../records/record.js";
 import type { Cluster } from "../client/cluster.js";
-import { logOffset } from "../client/fetch.js";
+import { logOffset } from "../client/log-offsets.js";
 import type { StoredRecord } from "../client/read-batches.js";
 import type { Documents } from "./documents.js";
 import { LetterIndex, MARK_KEY } from "./letter-index.js";
@@ -47,10 +47,20 @@ export class ReplayMark {
     const index = new LetterIndex(this.#cluster, this.#dead);
     await index.catchUp();
     const stored = index.mark === undefined ? undefined : await recordAt(this.#dead, index.mark);
-    if (!stored) return 0;
-    const { offset, timestamp } = JSON.parse(toText(stored.body ?? "")) as MarkJson;
-    const last = offset <= end ? await recordAt(this.#replays, offset - 1) : undefined;
-    return last?.timestamp === timestamp ? offset : 0;
+    const mark = stored && parseMark(stored);
+    if (!mark || mark.offset > end) return 0;
+    const last = await recordAt(this.#replays, mark.offset - 1);
+    return last && last.timestamp === mark.timestamp ? mark.offset : 0;
+  }
+}
+
+/** Undefined if it is damaged, which can only repeat replays. */
+function parseMark({ body }: StoredRecord): MarkJson | undefined {
+  try {
+    const mark = JSON.parse(toText(body ?? "")) as MarkJson;
+    return Number.isSafeInteger(mark.offset) && mark.offset > 0 ? mark : undefined;
+  } catch {
+    return undefined;
   }
 }
 

@@ -1,4 +1,4 @@
-import type { QueueRecord } from "../../../records/record.js";
+import { byteLength, type QueueRecord, toText } from "../../../records/record.js";
 import {
   bytesFromJson,
   bytesToJson,
@@ -7,6 +7,9 @@ import {
   type JsonBytes,
   type JsonHeaders,
 } from "../../../records/record-json.js";
+import type { StoredRecord } from "../client/read-batches.js";
+import { fromWire } from "../wire-record.js";
+import type { Documents } from "./documents.js";
 
 /** A document of the replay topic. */
 interface ReplayJson extends Pick<QueueRecord, "id" | "type" | "jobName" | "replay"> {
@@ -28,7 +31,29 @@ export function replayToText({ id, type, jobName, replay, key, headers, body }: 
   return JSON.stringify(json);
 }
 
-export function replayFromText(text: string): QueueRecord {
-  const { key, headers, body, ...rest } = JSON.parse(text) as ReplayJson;
-  return { ...rest, key: bytesFromJson(key), headers: headersFromJson(headers), body: bytesFromJson(body) };
+/**
+ * The message that a record of the replay topic stands for, and its size; undefined for a part. What is not
+ * a whole replay is given as it stands, so that at worst it becomes a dead letter.
+ */
+export async function readReplay(
+  replays: Documents,
+  stored: StoredRecord,
+): Promise<{ record: QueueRecord; size: number } | undefined> {
+  const isOurs = replays.isOurs(stored);
+  if (isOurs && replays.isPart(stored)) return undefined;
+  const content = isOurs ? await replays.content(stored) : null;
+  const record = content === null ? undefined : parseReplay(toText(content));
+  return record ? { record, size: byteLength(content) } : { record: fromWire(stored), size: stored.size };
+}
+
+function parseReplay(text: string): QueueRecord | undefined {
+  try {
+    const { key, headers, body, ...rest } = JSON.parse(text) as ReplayJson;
+    const { id, type, jobName, replay } = rest;
+    if ([id, type, jobName].some((name) => name !== undefined && typeof name !== "string")) return undefined;
+    if (replay !== undefined && !(Number.isInteger(replay.replays) && Array.isArray(replay.completed))) return undefined;
+    return { ...rest, key: bytesFromJson(key), headers: headersFromJson(headers), body: bytesFromJson(body) };
+  } catch {
+    return undefined;
+  }
 }
