@@ -10,7 +10,11 @@ it("reads each record's own headers, however like those of the record before", a
   const headers = fc.array(fc.tuple(fc.constantFrom(...names), value), { maxLength: 3 });
   const written = fc.sample(headers, { seed: 1, numRuns: 5000 });
   const records = written.map((each) => ({ key: null, body: "{}", headers: each }));
-  const bytes = signBatch(writeBatch(records, 0, { count: Infinity, bytes: Infinity }), { id: 1n, epoch: 0, sequence: 0 });
+  const bytes = signBatch(writeBatch(records, 0, { count: Infinity, bytes: Infinity }), {
+    id: 1n,
+    epoch: 0,
+    sequence: 0,
+  });
 
   const read = [];
   const from = { topic: "t", index: 0, offset: 0 };

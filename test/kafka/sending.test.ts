@@ -39,7 +39,9 @@ describe.concurrent("sending to Kafka", () => {
     const largest = range(5000).findLast((size) => refusal(sized(size)) === undefined);
     expect(refusal(sized(largest + 1))).toMatch(/takes 5001 bytes.*allows 5000/);
     await transport.send(place.queue, [sized(largest), sized(largest), ...numbered(2000)]);
-    await expect(transport.send(place.queue, [sized(largest + 1)])).rejects.toThrow(/refused a write.*too large/);
+    await expect(transport.send(place.queue, [sized(largest + 1)])).rejects.toThrow(
+      /refused a write.*too large/,
+    );
     await transport.send(place.queue, [sized(1)]);
     expect(await transport.depth(place.queue)).toEqual({ waiting: 2003 });
   });

@@ -68,7 +68,8 @@ export class Sender {
     try {
       await this.#topic.writing((limit) => this.#write(records, (this.#limit = limit)));
     } catch (error) {
-      if (error instanceof BrokerError && MISCONFIGURED.test(error.type)) throw new ConfigError(error.message, { cause: error });
+      if (error instanceof BrokerError && MISCONFIGURED.test(error.type))
+        throw new ConfigError(error.message, { cause: error });
       throw error;
     }
   }
@@ -78,7 +79,9 @@ export class Sender {
     const { length: count } = await this.#cluster.persist(() => this.#cluster.partitions(topic));
     if (count === 0) throw new MissingTopicError(topic);
     const wires = records.map(toWire);
-    const shares = groupBy(wires, ({ key }) => (key === null ? this.#turn++ % count : partitionOf(key, count)));
+    const shares = groupBy(wires, ({ key }) =>
+      key === null ? this.#turn++ % count : partitionOf(key, count),
+    );
     const reasons = new Map<unknown, string>();
     const appends = Array.from(shares, async ([index, share]) => {
       const { refused } = await this.#producer.append({ topic, index }, share, limit, "continue");
@@ -88,7 +91,8 @@ export class Sender {
       }
     });
     // All of them, even after a failure: nothing may still be on its way when the next send starts.
-    for (const result of await Promise.allSettled(appends)) if (result.status === "rejected") throw result.reason;
+    for (const result of await Promise.allSettled(appends))
+      if (result.status === "rejected") throw result.reason;
     if (reasons.size === 0) return;
     const refused = new Map<number, string>();
     for (const [at, wire] of wires.entries()) {

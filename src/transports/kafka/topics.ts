@@ -99,16 +99,23 @@ export class Topic {
     const settings = SETTINGS[this.#role];
     const remedy = this.#role === "source" ? "Create it." : `Create it with ${describe(settings)}.`;
     if (!this.#create)
-      throw new UnfitTopicError(`The topic "${this.name}" does not exist, and the URL says create=false. ${remedy}`);
+      throw new UnfitTopicError(
+        `The topic "${this.name}" does not exist, and the URL says create=false. ${remedy}`,
+      );
     const { controller } = await this.#cluster.any(metadataRequest([]));
     if (!controller) throw new BrokerError(CODES.notController, `to create the topic "${this.name}"`);
     const link = this.#cluster.link(controller);
     try {
-      await link.send(createTopic(this.name, this.#role === "source" ? -1 : 1, settings, link.requestTimeout));
+      await link.send(
+        createTopic(this.name, this.#role === "source" ? -1 : 1, settings, link.requestTimeout),
+      );
     } catch (error) {
-      const isRefusal = error instanceof UnsupportedVersionError || (error instanceof BrokerError && !error.retriable);
+      const isRefusal =
+        error instanceof UnsupportedVersionError || (error instanceof BrokerError && !error.retriable);
       if (!isRefusal) throw error;
-      throw new UnfitTopicError(`The topic "${this.name}" does not exist and could not be created. ${error.message} ${remedy}`);
+      throw new UnfitTopicError(
+        `The topic "${this.name}" does not exist and could not be created. ${error.message} ${remedy}`,
+      );
     }
   }
 
@@ -117,7 +124,8 @@ export class Topic {
       return await this.#cluster.any(describeTopicConfig(this.name, READ_SETTINGS));
     } catch (error) {
       // Most producers and consumers lack this right, and the broker still enforces the settings.
-      const isHidden = error instanceof UnsupportedVersionError || errorType(error) === "TOPIC_AUTHORIZATION_FAILED";
+      const isHidden =
+        error instanceof UnsupportedVersionError || errorType(error) === "TOPIC_AUTHORIZATION_FAILED";
       if (this.#role === "source" && isHidden) return {};
       throw explainDenial(error, "DescribeConfigs", `the topic "${this.name}"`);
     }

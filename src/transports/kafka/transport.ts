@@ -1,4 +1,5 @@
 import type { OutgoingRecord } from "../../records/record.js";
+import type { Inspector } from "../capabilities.js";
 import type { Consumer, Depth, LetterStore, Receiver, Transport, TransportOptions } from "../contract.js";
 import { Cluster } from "./client/cluster.js";
 import { checkCanCompress } from "./client/compression.js";
@@ -7,6 +8,7 @@ import { Producer } from "./client/producer.js";
 import { KafkaConsumer } from "./consumer/consumer.js";
 import { lagOf } from "./group/group.js";
 import { groupTopics } from "./group-topics.js";
+import { KafkaInspector } from "./inspector.js";
 import { KafkaLetters } from "./letters/letter-store.js";
 import { Sender } from "./sender.js";
 import { type KafkaSettings, SETTINGS } from "./settings.js";
@@ -30,6 +32,7 @@ export function openKafka(url: string, options: KafkaOptions): Transport {
 }
 
 class KafkaTransport implements Transport {
+  readonly inspector: Inspector;
   readonly #url: KafkaUrl;
   readonly #settings: KafkaSettings;
   readonly #options: KafkaOptions;
@@ -45,6 +48,7 @@ class KafkaTransport implements Transport {
     this.#settings = { ...given, ssl: given.ssl ?? url.tls, sasl: resilientLogin(given.sasl ?? url.sasl) };
     this.#cluster = new Cluster(url.seeds, this.#settings);
     this.#producer = new Producer(this.#cluster, url.compression);
+    this.inspector = new KafkaInspector(this.#cluster, url);
   }
 
   async admission(queue: string): Promise<(record: OutgoingRecord) => string | undefined> {

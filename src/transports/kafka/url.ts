@@ -88,7 +88,11 @@ function parseGroup(group: string | null): string | undefined {
 }
 
 /** The first choice is the default. */
-function choice<const T extends string>(query: URLSearchParams, name: string, choices: readonly [T, ...T[]]): T {
+function choice<const T extends string>(
+  query: URLSearchParams,
+  name: string,
+  choices: readonly [T, ...T[]],
+): T {
   const given = query.get(name);
   const found = given === null ? choices[0] : choices.find((value) => value === given.toLowerCase());
   if (found !== undefined) return found;

@@ -24,7 +24,10 @@ export function refuseNewer({ topic, index }: TopicPartition, record: StoredReco
 }
 
 /** A topic that is created again counts from 0, so the time is part of the id. */
-export function nativeIdOf({ topic, index }: TopicPartition, record: Pick<StoredRecord, "offset" | "timestamp">): string {
+export function nativeIdOf(
+  { topic, index }: TopicPartition,
+  record: Pick<StoredRecord, "offset" | "timestamp">,
+): string {
   return `${topic}:${index}:${record.offset}:${record.timestamp}`;
 }
 

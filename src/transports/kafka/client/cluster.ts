@@ -102,7 +102,8 @@ export class Cluster {
     const metadata = await this.metadata(partition.topic, maxAge);
     if (!metadata) throw new BrokerError(CODES.unknownTopic, `to describe the topic "${partition.topic}"`);
     const leader = metadata.leaders[partition.index];
-    if (!leader?.address) throw new UnavailableError(`Kafka has no leader for ${describePartition(partition)}.`);
+    if (!leader?.address)
+      throw new UnavailableError(`Kafka has no leader for ${describePartition(partition)}.`);
     return { address: leader.address, epoch: leader.epoch, topicId: metadata.id };
   }
 
@@ -180,9 +181,11 @@ export class Cluster {
     const request = metadataRequest([topic]);
     const first = await this.#askInTurn(request);
     const others = await this.#crossCheck(request, first.address, first.answer);
-    const isListed = ({ brokers }: Metadata): boolean => brokers.some((one) => nameOf(one) === nameOf(first.address));
+    const isListed = ({ brokers }: Metadata): boolean =>
+      brokers.some((one) => nameOf(one) === nameOf(first.address));
     const better = others.find(
-      ({ answer }) => isAhead(answer.topics[0], first.answer.topics[0]) || (isListed(first.answer) && !isListed(answer)),
+      ({ answer }) =>
+        isAhead(answer.topics[0], first.answer.topics[0]) || (isListed(first.answer) && !isListed(answer)),
     );
     if (better) {
       this.#known = [better.address, ...this.#besides(better.address)];
@@ -214,11 +217,17 @@ export class Cluster {
     );
     const turn = this.#crossChecks++ % Math.max(1, fit.length);
     // A broker that was reached under another name may be any of these, so it takes two to reach a second.
-    const chosen = [...fit.slice(turn), ...fit.slice(0, turn)].slice(0, others.length < brokers.length ? 1 : 2);
+    const chosen = [...fit.slice(turn), ...fit.slice(0, turn)].slice(
+      0,
+      others.length < brokers.length ? 1 : 2,
+    );
     const answers = chosen.map(async (address) => {
       const answer = this.link(address).send(request);
       // An answer that is merely late lifts the pause.
-      answer.then(() => this.#missedAt.delete(nameOf(address)), () => undefined);
+      answer.then(
+        () => this.#missedAt.delete(nameOf(address)),
+        () => undefined,
+      );
       try {
         return [{ address, answer: await withDeadline(answer, CROSS_CHECK.timeout, "It is late.") }];
       } catch {

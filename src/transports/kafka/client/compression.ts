@@ -93,7 +93,7 @@ async function fromSnappy(bytes: Buffer, limit: number): Promise<Buffer> {
   };
   if (!bytes.subarray(0, 8).equals(XERIAL_MAGIC)) return block(bytes);
   const blocks: Buffer[] = [];
-  for (let at = XERIAL_HEADER; at < bytes.length; ) {
+  for (let at = XERIAL_HEADER; at < bytes.length;) {
     const end = at + 4 + bytes.readUInt32BE(at);
     blocks.push(block(bytes.subarray(at + 4, end)));
     at = end;
@@ -137,7 +137,8 @@ function lz4Size(bytes: Buffer): number {
 
 async function fromZstd(bytes: Buffer, limit: number): Promise<Buffer> {
   const frames = zstdFrames(bytes);
-  if (zstdDecompress && frames.count === 1) return promisify(zstdDecompress)(bytes, { maxOutputLength: limit });
+  if (zstdDecompress && frames.count === 1)
+    return promisify(zstdDecompress)(bytes, { maxOutputLength: limit });
   // fzstd takes no limit, and allocates what each frame's header asks for.
   if (frames.memory > limit) throw new TooLarge();
   return toBuffer((await import("fzstd")).decompress(bytes));

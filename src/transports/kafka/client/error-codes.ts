@@ -37,7 +37,10 @@ const NAMES = `
   .split(/\s+/);
 
 /** The codes whose exception in Java's client is a `RetriableException`. */
-const RETRIABLE = new Set([2, 3, 5, 6, 7, 9, 13, 14, 15, 16, 19, 20, 41, 51, 56, 70, 71, 72, 74, 75, 78, 80, 83, 84, 88, 89, 100, 103, 106, 122, 123, 133]);
+const RETRIABLE = new Set([
+  2, 3, 5, 6, 7, 9, 13, 14, 15, 16, 19, 20, 41, 51, 56, 70, 71, 72, 74, 75, 78, 80, 83, 84, 88, 89, 100, 103,
+  106, 122, 123, 133,
+]);
 
 /** The codes that the client tests for or raises itself. */
 export const CODES = {

@@ -23,7 +23,11 @@ export async function logOffsets(
   which: keyof typeof TIMESTAMPS,
 ): Promise<number[]> {
   const located = await Promise.all(
-    partitions.map(async ({ topic, index }) => ({ topic, index, ...(await cluster.leader({ topic, index })) })),
+    partitions.map(async ({ topic, index }) => ({
+      topic,
+      index,
+      ...(await cluster.leader({ topic, index })),
+    })),
   );
   const answers = await Promise.all(
     Array.from(groupBy(located, ({ address }) => nameOf(address)).values(), async (group) =>
@@ -55,7 +59,9 @@ function listOffsets(
     api: { name: "ListOffsets", key: 2, versions: [2, 5], clientThrottlesFrom: 3 },
     write(body, version) {
       body.int32(-1).int8(1); // Not a replica; read_committed.
-      writePartitions(body, partitions, ({ epoch }) => (version >= 4 ? body.int32(epoch) : body).int64(timestamp));
+      writePartitions(body, partitions, ({ epoch }) =>
+        (version >= 4 ? body.int32(epoch) : body).int64(timestamp),
+      );
     },
     read: (body, version) =>
       readPartitions(body.throttle(), (partition): [string, number] => {
@@ -84,7 +90,8 @@ export async function endOfEpoch(
   const request: Request<EpochEnd | undefined> = {
     // Before version 3, only brokers may ask.
     api: { name: "OffsetForLeaderEpoch", key: 23, versions: [3, 3], clientThrottlesFrom: 3 },
-    write: (body) => writePartitions(body.int32(-1), [partition], () => body.int32(leader.epoch).int32(epoch)),
+    write: (body) =>
+      writePartitions(body.int32(-1), [partition], () => body.int32(leader.epoch).int32(epoch)),
     read(body) {
       body.throttle().int32(); // One topic,
       body.string();

@@ -65,7 +65,8 @@ function oauthLogin(sasl: OAuth): Provider {
       }
       if (failure) throw failure;
       const refusal = `Kafka at ${host}:${port} refused the login (${challenge}). Check the token that oauthBearerProvider returns.`;
-      const mayPass = lastAccepted && performance.now() - (refusedSince ??= performance.now()) < REFUSAL_GRACE;
+      const mayPass =
+        lastAccepted && performance.now() - (refusedSince ??= performance.now()) < REFUSAL_GRACE;
       throw mayPass ? new UnavailableError(refusal) : new ConfigError(refusal);
     },
   });

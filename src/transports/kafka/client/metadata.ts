@@ -27,7 +27,13 @@ export interface Metadata {
   readonly topics: readonly TopicMetadata[];
 }
 
-const METADATA: Api = { name: "Metadata", key: 3, versions: [4, 12], clientThrottlesFrom: 6, flexibleFrom: 9 };
+const METADATA: Api = {
+  name: "Metadata",
+  key: 3,
+  versions: [4, 12],
+  clientThrottlesFrom: 6,
+  flexibleFrom: 9,
+};
 /** Older brokers can report a stale epoch during a reassignment, so Java's client ignores theirs too. */
 const RELIABLE_EPOCHS = 9;
 

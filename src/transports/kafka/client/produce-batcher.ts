@@ -1,13 +1,7 @@
 import { CODES } from "./error-codes.js";
 import { BrokerError } from "./errors.js";
 import type { Link } from "./link.js";
-import {
-  partitionId,
-  readPartitions,
-  type Request,
-  type TopicPartition,
-  writePartitions,
-} from "./wire.js";
+import { partitionId, readPartitions, type Request, type TopicPartition, writePartitions } from "./wire.js";
 
 const MAX_REQUEST = 2 ** 20;
 

@@ -63,7 +63,11 @@ export class Producer {
     onRefusal: "continue" | "stop",
   ): Promise<Appended> {
     const id = partitionId(partition);
-    const stream = this.#streams.get(id) ?? { turn: Promise.resolve(), producer: undefined, learned: undefined };
+    const stream = this.#streams.get(id) ?? {
+      turn: Promise.resolve(),
+      producer: undefined,
+      learned: undefined,
+    };
     this.#streams.set(id, stream);
     const appended = stream.turn.then(async () => {
       const compressor = await this.compressor();
@@ -71,9 +75,15 @@ export class Producer {
       let first: number | undefined;
       // Halved to find a record that the broker refuses, and doubled again after each success.
       let most = Infinity;
-      for (let at = 0; at < records.length && (refused.size === 0 || onRefusal === "continue"); ) {
-        const learned = stream.learned && performance.now() < stream.learned.until ? stream.learned.limit : limit;
-        const batch = writeBatch(records, at, { bytes: Math.min(limit, learned, MAX_BATCH), count: most }, compressor);
+      for (let at = 0; at < records.length && (refused.size === 0 || onRefusal === "continue");) {
+        const learned =
+          stream.learned && performance.now() < stream.learned.until ? stream.learned.limit : limit;
+        const batch = writeBatch(
+          records,
+          at,
+          { bytes: Math.min(limit, learned, MAX_BATCH), count: most },
+          compressor,
+        );
         try {
           const offset = await this.#store(partition, stream, batch);
           first ??= offset;
@@ -81,7 +91,8 @@ export class Producer {
         } catch (error) {
           if (!isTooLarge(error) && errorType(error) !== "INVALID_RECORD") throw error;
           if (batch.count > 1) {
-            if (isTooLarge(error)) stream.learned = { limit: batch.plainSize / 2, until: performance.now() + LEARNED_LIMIT_AGE };
+            if (isTooLarge(error))
+              stream.learned = { limit: batch.plainSize / 2, until: performance.now() + LEARNED_LIMIT_AGE };
             else most = batch.count >> 1;
             continue;
           }

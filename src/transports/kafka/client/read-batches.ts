@@ -55,16 +55,19 @@ export async function* readBatches(
   // A damaged batch cannot be trusted for its own offset, so errors name the one that was expected.
   let expected = from.offset;
   let previousEnd = 0;
-  const unreadable = (reason: string): Error => new UnreadableBatchError({ ...from, offset: expected }, reason);
+  const unreadable = (reason: string): Error =>
+    new UnreadableBatchError({ ...from, offset: expected }, reason);
   for (let at = 0, end; at + LOG_OVERHEAD <= bytes.length; at = end) {
     const length = bytes.readInt32BE(at + 8);
     end = at + LOG_OVERHEAD + length;
     // The broker cuts the last batch off wherever the size limit falls.
     if (end > bytes.length) return;
     const batch = bytes.subarray(at, Math.max(at, end));
-    if (batch[16] === 0 || batch[16] === 1) throw unreadable("It is corrupt, or in a format from before Kafka 0.11.");
+    if (batch[16] === 0 || batch[16] === 1)
+      throw unreadable("It is corrupt, or in a format from before Kafka 0.11.");
     if (batch.length < BATCH_HEADER || batch[16] !== 2) throw unreadable("Its header is corrupt.");
-    if (crc32c(batch.subarray(21)) !== batch.readUInt32BE(17)) throw unreadable("It is corrupt: its CRC does not match.");
+    if (crc32c(batch.subarray(21)) !== batch.readUInt32BE(17))
+      throw unreadable("It is corrupt: its CRC does not match.");
     const base = int64(batch, 0);
     const next = base + batch.readInt32BE(23) + 1;
     // The CRC does not cover the base offset.

@@ -43,12 +43,18 @@ export interface Batch {
 }
 
 /** Encodes the records from `start` on: as many as are within `limits` before compression, and at least one. */
-export function writeBatch(records: readonly WireRecord[], start: number, limits: BatchLimits, compressor?: Compressor): Batch {
+export function writeBatch(
+  records: readonly WireRecord[],
+  start: number,
+  limits: BatchLimits,
+  compressor?: Compressor,
+): Batch {
   const taken: [WireRecord, number][] = [];
   let total = BATCH_HEADER;
   for (let record = records[start]; record; record = records[start + taken.length]) {
     const size = contentSize(record, taken.length);
-    if (taken.length > 0 && (taken.length >= limits.count || total + varintSize(size) + size > limits.bytes)) break;
+    if (taken.length > 0 && (taken.length >= limits.count || total + varintSize(size) + size > limits.bytes))
+      break;
     total += varintSize(size) + size;
     taken.push([record, size]);
   }
@@ -70,7 +76,11 @@ export function writeBatch(records: readonly WireRecord[], start: number, limits
     at = writeVarint(bytes, at, record.headers.length);
     for (const [name, value] of record.headers) at = writeField(bytes, writeField(bytes, at, name), value);
   });
-  return { count: taken.length, plainSize: total, bytes: compressor ? compressBatch(bytes, compressor) : bytes };
+  return {
+    count: taken.length,
+    plainSize: total,
+    bytes: compressor ? compressBatch(bytes, compressor) : bytes,
+  };
 }
 
 /** A batch that would grow stays as it is, so that it stays within the limit that it was filled to. */

@@ -101,7 +101,8 @@ export class KafkaConsumer implements Consumer {
     stopping.addEventListener("abort", giveUp);
     try {
       stopping.throwIfAborted();
-      const prepare = (): Promise<void> => allInOrder([this.#survey(ignore), checkWritable(this.#topics.dead)]);
+      const prepare = (): Promise<void> =>
+        allInOrder([this.#survey(ignore), checkWritable(this.#topics.dead)]);
       await keepTrying(this.#receiver, "connection", this.#cluster.closed, prepare, isFinal);
       await this.#membership.start();
       stopping.throwIfAborted();

@@ -200,6 +200,8 @@ export class Deliveries implements Settler {
 
 /** A topic's settings can be put right while the worker waits. A missing ACL or a refused login ends it. */
 function endsTheWorker(error: unknown): boolean {
-  const isAboutTopic = [UnfitTopicError, MissingTopicError, RecordRefusedError].some((kind) => error instanceof kind);
+  const isAboutTopic = [UnfitTopicError, MissingTopicError, RecordRefusedError].some(
+    (kind) => error instanceof kind,
+  );
   return !isAboutTopic && isFinal(error);
 }

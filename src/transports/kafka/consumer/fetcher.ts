@@ -70,7 +70,8 @@ export class Fetcher {
     this.#reportRecovery();
     const fetches = new Map<string, { address: Address; behind: boolean; sources: Source[] }>();
     for (const partition of partitions()) {
-      if (partition.state !== "owned" || this.#occupied.has(partition) || this.#unreadable.has(partition)) continue;
+      if (partition.state !== "owned" || this.#occupied.has(partition) || this.#unreadable.has(partition))
+        continue;
       if (partition.ahead >= FETCH || partition.held >= this.#share()) continue;
       const leader = this.#leaders.of(partition);
       if (!leader) {
@@ -129,10 +130,13 @@ export class Fetcher {
     }));
     // A partition that catches up can join the poll only when it ends. A backlog needs a wait too, or
     // this would spin while the broker has records that it cannot give yet, as from remote storage.
-    const soon = behind ? sources.some(({ partition }) => partition.end === Infinity) : partitions().some(isBehind);
+    const soon = behind
+      ? sources.some(({ partition }) => partition.end === Infinity)
+      : partitions().some(isBehind);
     const link = cluster.link(address, behind ? "fetch" : "poll");
     const answers = await link.send(fetchRequest(positions, { wait: soon ? 50 : 500, bytes: FETCH }));
-    if (answers.length === 0 && link.throttledFor === 0) await sleep(100, undefined, { signal: cluster.closed });
+    if (answers.length === 0 && link.throttledFor === 0)
+      await sleep(100, undefined, { signal: cluster.closed });
 
     const sourceOf = new Map<unknown, Source | undefined>(positions.map((one, at) => [one, asked[at]]));
     const withBytes = answers.filter(({ bytes }) => bytes.length > 0);
@@ -151,7 +155,8 @@ export class Fetcher {
   }
 
   async #take({ partition, leader }: Source, fetched: Fetched, hadItsTurn: boolean): Promise<void> {
-    if (errorType(fetched.error) === "OFFSET_OUT_OF_RANGE") return this.#leaders.outOfRange(partition, leader);
+    if (errorType(fetched.error) === "OFFSET_OUT_OF_RANGE")
+      return this.#leaders.outOfRange(partition, leader);
     if (fetched.error !== undefined) throw fetched.error as Error;
     partition.endsAt(fetched.end);
     try {
@@ -196,7 +201,8 @@ export class Fetcher {
     this.#stalls.set(partition, stall);
     // A read from remote storage may rightly take a few fetches.
     if (++stall.count <= QUIET_FAILURES) return;
-    if (stall.count < MAX_STALL.fetches || performance.now() - stall.since < MAX_STALL.ms) throw withheld(from, end);
+    if (stall.count < MAX_STALL.fetches || performance.now() - stall.since < MAX_STALL.ms)
+      throw withheld(from, end);
     throw new UnreadableBatchError(
       from,
       `The partition ends at offset ${end}, but for ${MAX_STALL.ms / 1000} s the broker has given no whole batch ` +

@@ -82,7 +82,8 @@ export function writeCommitState(state: CommitState, limit: number): { metadata:
   // First the error texts go, then the notes of the latest records. A suspect's count of crashes goes last.
   const suspects = state.notes.filter(isSuspect);
   const important = [...suspects, ...state.notes.filter((note) => !isSuspect(note) && savesWork(note))];
-  const others = important.length < MAX_NOTES ? state.notes.filter((note) => !isSuspect(note) && !savesWork(note)) : [];
+  const others =
+    important.length < MAX_NOTES ? state.notes.filter((note) => !isSuspect(note) && !savesWork(note)) : [];
   let notes = [...important, ...others].slice(0, MAX_NOTES);
   while (notes.length > 0) {
     const metadata = withNotes(notes);
@@ -90,7 +91,9 @@ export function writeCommitState(state: CommitState, limit: number): { metadata:
     if (size <= limit) return { metadata, whole: notes.length >= important.length };
     // Each try deflates, and a throttled partition does this at every commit, so aim for the count that fits.
     const fitting = Math.floor((0.9 * notes.length * (limit - bare.length)) / (size - bare.length));
-    notes = notes.some(hasErrorText) ? notes.map(withoutErrorText) : notes.slice(0, Math.max(fitting, notes.length >> 2));
+    notes = notes.some(hasErrorText)
+      ? notes.map(withoutErrorText)
+      : notes.slice(0, Math.max(fitting, notes.length >> 2));
     if (notes.length < suspects.length) break;
   }
   for (let kept = suspects.slice(0, MAX_NOTES); kept.length > 0; kept = kept.slice(0, kept.length >> 1)) {
@@ -137,9 +140,15 @@ export function readCommitState(subject: string, offset: number, metadata: strin
       unfinished: unpackOffsets(json.unfinished ?? "", offset),
       reach: json.reach,
       careful: json.careful,
-      notes: notes.map(([at, due, progress]) => ({ offset: offset + at, due, progress: progress ?? undefined })),
+      notes: notes.map(([at, due, progress]) => ({
+        offset: offset + at,
+        due,
+        progress: progress ?? undefined,
+      })),
     };
-    return json.offset === offset && offsetOf(state) === offset && isSound(state) ? state : commitStateAt(offset);
+    return json.offset === offset && offsetOf(state) === offset && isSound(state)
+      ? state
+      : commitStateAt(offset);
   } catch {
     return commitStateAt(offset);
   }
@@ -159,5 +168,9 @@ function isSound({ seen, unfinished, reach = 0, careful = 0, notes }: CommitStat
       (Number.isInteger(progress.attempts) &&
         progress.completed.every((step) => typeof step === "string") &&
         progress.failures.every((failure) => Number.isInteger(failure.attempts))));
-  return [seen, reach, careful].every(Number.isSafeInteger) && (unfinished.at(-1) ?? -1) < seen && notes.every(isSoundNote);
+  return (
+    [seen, reach, careful].every(Number.isSafeInteger) &&
+    (unfinished.at(-1) ?? -1) < seen &&
+    notes.every(isSoundNote)
+  );
 }

@@ -64,5 +64,8 @@ export async function backlogsOf(cluster: Cluster, group: Group): Promise<Backlo
 /** How many offsets the group has not finished. */
 export async function lagOf(cluster: Cluster, group: Group): Promise<number> {
   const backlogs = await cluster.persist(() => backlogsOf(cluster, group));
-  return backlogs.reduce((sum, { state, end }) => sum + state.unfinished.length + Math.max(0, end - state.seen), 0);
+  return backlogs.reduce(
+    (sum, { state, end }) => sum + state.unfinished.length + Math.max(0, end - state.seen),
+    0,
+  );
 }

@@ -8,7 +8,15 @@ import { errorType, isFinal } from "../client/errors.js";
 import { UnsupportedVersionError } from "../client/link.js";
 import { assign, type Assignment, type Subscription } from "./assignor.js";
 import { type Commit, commitOffsets } from "./offsets.js";
-import { foreignMembers, heartbeat, type Identity, joinGroup, leaveGroup, syncGroup, usesNewProtocol } from "./protocol.js";
+import {
+  foreignMembers,
+  heartbeat,
+  type Identity,
+  joinGroup,
+  leaveGroup,
+  syncGroup,
+  usesNewProtocol,
+} from "./protocol.js";
 
 /** Whoever works on the member's partitions. */
 export interface Owner extends Pick<Receiver, "trouble" | "fail"> {
@@ -75,9 +83,7 @@ export class Membership {
     this.#left = true;
     const member = this.#identity();
     if (member.memberId === "") return;
-    await this.#cluster
-      .atCoordinator(this.#groupId, leaveGroup(member))
-      .catch(ignore);
+    await this.#cluster.atCoordinator(this.#groupId, leaveGroup(member)).catch(ignore);
   }
 
   async #join(): Promise<void> {
@@ -123,7 +129,11 @@ export class Membership {
       rebalanceTimeout,
       subscriptions: this.#owner.subscriptions(),
     });
-    const { memberId, generation, brokerAssigns, members } = await cluster.atCoordinator(groupId, request, "join");
+    const { memberId, generation, brokerAssigns, members } = await cluster.atCoordinator(
+      groupId,
+      request,
+      "join",
+    );
     if (brokerAssigns) {
       this.#forgetMembership();
       await cluster.atCoordinator(groupId, leaveGroup({ ...this.#identity(), memberId })).catch(ignore);

@@ -26,7 +26,8 @@ export function packOffsets(offsets: readonly number[], base: number): string {
     const gap = offset - last;
     const digits = digitsOf(gap);
     for (let zeros = 1; zeros < digits; zeros++) write(0);
-    for (let digit = digits - 1; digit >= 0; digit--) write(digit < 31 ? (gap >> digit) & 1 : Math.floor(gap / 2 ** digit) % 2);
+    for (let digit = digits - 1; digit >= 0; digit--)
+      write(digit < 31 ? (gap >> digit) & 1 : Math.floor(gap / 2 ** digit) % 2);
     last = offset;
   }
   return Buffer.from(bytes).toString("base64url");
@@ -38,7 +39,7 @@ export function unpackOffsets(text: string, base: number): number[] {
   const bitAt = (at: number): number => ((bytes[at >> 3] ?? 0) >> (7 - (at % 8))) & 1;
   const offsets: number[] = [];
   let last = base - 1;
-  for (let at = 0, zeros = 0; at < bytes.length * 8; ) {
+  for (let at = 0, zeros = 0; at < bytes.length * 8;) {
     if (bitAt(at++) === 0) {
       zeros++;
       continue;

@@ -32,21 +32,28 @@ export function commitOffsets(member: Identity, commits: readonly Commit[]): Req
     read(body) {
       readPartitions(body.throttle(), (partition) => {
         const code = body.int16();
-        if (code !== 0) throwIfError(code, `a commit of the group "${member.groupId}" for ${describePartition(partition)}`);
+        if (code !== 0)
+          throwIfError(code, `a commit of the group "${member.groupId}" for ${describePartition(partition)}`);
       });
     },
   };
 }
 
 /** What the group has committed for `partitions`, or with null for any partition. */
-export function fetchOffsets(groupId: string, partitions: readonly TopicPartition[] | null): Request<Commit[]> {
+export function fetchOffsets(
+  groupId: string,
+  partitions: readonly TopicPartition[] | null,
+): Request<Commit[]> {
   const action = `to give the offsets of the group "${groupId}"`;
   return {
     api: { name: "OffsetFetch", key: 9, versions: [3, 7], clientThrottlesFrom: 4, flexibleFrom: 6 },
     write(body, version) {
       const topics = partitions && [...groupBy(partitions, ({ topic }) => topic)];
       body.string(groupId).array(topics, ([topic, group]) => {
-        body.string(topic).array(group, ({ index }) => body.int32(index)).tags();
+        body
+          .string(topic)
+          .array(group, ({ index }) => body.int32(index))
+          .tags();
       });
       // Wait for a commit that a transactional consumer before this one left pending (KIP-447).
       if (version >= 7) body.int8(partitions ? 1 : 0);

@@ -52,14 +52,20 @@ export function joinGroup(join: JoinRequest): Request<Joined> {
     read(body) {
       const code = body.throttle().int16();
       if (code === CODES.inconsistentGroupProtocol) throw foreignMembers(join.groupId);
-      if (code !== CODES.memberIdRequired) throwIfError(code, `to admit this worker to the group "${join.groupId}"`);
+      if (code !== CODES.memberIdRequired)
+        throwIfError(code, `to admit this worker to the group "${join.groupId}"`);
       const [generation, , leader, memberId] = [body.int32(), body.string(), body.string(), body.string()];
       const members = body.array(() => ({
         id: body.string(),
         subscriptions: JSON.parse(readSubscription(body.bytes()).userData.toString()) as Subscription[],
       }));
       const isMember = code === 0;
-      return { memberId, generation: isMember ? generation : undefined, brokerAssigns: isMember && leader === "", members };
+      return {
+        memberId,
+        generation: isMember ? generation : undefined,
+        brokerAssigns: isMember && leader === "",
+        members,
+      };
     },
   };
 }
@@ -96,7 +102,9 @@ export function syncGroup(
 
 function writeAssignment(assignment: Assignment): Buffer {
   const body = new Writer().int16(0);
-  body.array([...assignment], ([topic, indexes]) => body.string(topic).array(indexes, (one) => body.int32(one)));
+  body.array([...assignment], ([topic, indexes]) =>
+    body.string(topic).array(indexes, (one) => body.int32(one)),
+  );
   // No member reads this user data. While assignments have any, the broker refuses to convert the group to
   // the protocol of KIP-848, which keeps that protocol's consumers out.
   return body.bytes(Buffer.from(STRATEGY)).buffer;
@@ -121,7 +129,13 @@ export function leaveGroup({ groupId, memberId }: Identity): Request<void> {
 /** True if the group has members and the broker assigns their partitions (KIP-848). */
 export function usesNewProtocol(groupId: string): Request<boolean> {
   return {
-    api: { name: "ConsumerGroupDescribe", key: 69, versions: [0, 0], clientThrottlesFrom: 0, flexibleFrom: 0 },
+    api: {
+      name: "ConsumerGroupDescribe",
+      key: 69,
+      versions: [0, 0],
+      clientThrottlesFrom: 0,
+      flexibleFrom: 0,
+    },
     write: (body) => void body.array([groupId], (id) => body.string(id)).int8(0),
     read(body) {
       body.throttle().int8(); // One group.
@@ -150,7 +164,13 @@ export function describeGroup(groupId: string): Request<GroupDescription> {
       const [, state, , strategy] = [body.string(), body.string(), body.string(), body.string()];
       const members = body.array(() => {
         // Its id, client id and host come first, and its assignment last.
-        const [, , , subscription] = [body.string(), body.string(), body.string(), body.bytes(), body.bytes()];
+        const [, , , subscription] = [
+          body.string(),
+          body.string(),
+          body.string(),
+          body.bytes(),
+          body.bytes(),
+        ];
         const isKnown = strategy === STRATEGY && subscription.length > 0;
         return { topics: isKnown ? readSubscription(subscription).topics : [] };
       });

@@ -70,7 +70,8 @@ export class Documents {
       for (let limit = Math.min(topicLimit, LARGEST_RECORD); ; limit = Math.floor(limit / 2)) {
         const { stored, refusal } = await this.#tryWriting(rest, limit);
         if (!refusal) return;
-        if (!isTooLarge(refusal) || limit / 2 < PART_OVERHEAD + SMALLEST_PART) throw new RecordRefusedError(refusal.message);
+        if (!isTooLarge(refusal) || limit / 2 < PART_OVERHEAD + SMALLEST_PART)
+          throw new RecordRefusedError(refusal.message);
         rest = rest.slice(stored);
       }
     });
@@ -97,12 +98,13 @@ export class Documents {
     const span = parseSpan(record);
     if (!span) return null;
     const parts: Buffer[] = [];
-    for (let offset = span.first; offset <= span.last; ) {
+    for (let offset = span.first; offset <= span.last;) {
       const fetched = await fetchOnce(this.#cluster, { ...this.partition, offset }, 2 ** 20, true);
       if (!fetched) return null;
       for await (const batch of readWholeBatches(fetched, (one) => one <= span.last)) {
         for (const part of batch.records) {
-          if (part.offset <= span.last && headerValue(part.headers, PART) === span.write) parts.push(toBuffer(part.body ?? ""));
+          if (part.offset <= span.last && headerValue(part.headers, PART) === span.write)
+            parts.push(toBuffer(part.body ?? ""));
         }
         offset = batch.next;
       }
@@ -133,11 +135,17 @@ export class Documents {
   }
 
   /** Says how many documents are stored, and why the next is not. */
-  async #tryWriting(documents: readonly Document[], limit: number): Promise<{ stored: number; refusal: Error | undefined }> {
+  async #tryWriting(
+    documents: readonly Document[],
+    limit: number,
+  ): Promise<{ stored: number; refusal: Error | undefined }> {
     const records: WireRecord[] = [];
     for (const { key, text } of documents) {
       const record = { key, body: text, headers: PLAIN };
-      const fits = text === null || (text.length + (key?.length ?? 0)) * 3 + PART_OVERHEAD < limit || sizeAlone(record) <= limit;
+      const fits =
+        text === null ||
+        (text.length + (key?.length ?? 0)) * 3 + PART_OVERHEAD < limit ||
+        sizeAlone(record) <= limit;
       const written = fits ? record : await this.#writeParts(key, Buffer.from(text), limit);
       if (written instanceof Error) return { stored: 0, refusal: written };
       records.push(written);
@@ -152,7 +160,8 @@ export class Documents {
     // Compaction keeps one record a key, so no two writes of one document may share a part's key.
     const write = randomUUID();
     const size = limit - PART_OVERHEAD - Buffer.byteLength(key ?? "");
-    if (size <= 0) throw new RecordRefusedError(`A dead letter's id is too long for the topic "${this.topic.name}".`);
+    if (size <= 0)
+      throw new RecordRefusedError(`A dead letter's id is too long for the topic "${this.topic.name}".`);
     const offsets: number[] = [];
     for (let at = 0; at < bytes.length; at += size) {
       const part: WireRecord = {
@@ -162,7 +171,10 @@ export class Documents {
       };
       const { offset, refused } = await this.#producer.append(this.partition, [part], limit, "stop");
       for (const refusal of refused.values()) return refusal;
-      if (offset < 0) throw new UnavailableError(`Kafka did not say where it stored a record of the topic "${this.topic.name}".`);
+      if (offset < 0)
+        throw new UnavailableError(
+          `Kafka did not say where it stored a record of the topic "${this.topic.name}".`,
+        );
       offsets.push(offset);
     }
     const span = { first: offsets[0], last: offsets.at(-1), count: offsets.length, write };
@@ -173,7 +185,8 @@ export class Documents {
 function parseSpan({ body, offset }: StoredRecord): Span | undefined {
   try {
     const span = JSON.parse(toText(body ?? "")) as Span;
-    const isSound = [span.first, span.last].every(Number.isSafeInteger) && span.first >= 0 && span.last < offset;
+    const isSound =
+      [span.first, span.last].every(Number.isSafeInteger) && span.first >= 0 && span.last < offset;
     return isSound && typeof span.write === "string" ? span : undefined;
   } catch {
     return undefined;

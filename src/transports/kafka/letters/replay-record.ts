@@ -51,7 +51,8 @@ function parseReplay(text: string): QueueRecord | undefined {
     const { key, headers, body, ...rest } = JSON.parse(text) as ReplayJson;
     const { id, type, jobName, replay } = rest;
     if ([id, type, jobName].some((name) => name !== undefined && typeof name !== "string")) return undefined;
-    if (replay !== undefined && !(Number.isInteger(replay.replays) && Array.isArray(replay.completed))) return undefined;
+    if (replay !== undefined && !(Number.isInteger(replay.replays) && Array.isArray(replay.completed)))
+      return undefined;
     return { ...rest, key: bytesFromJson(key), headers: headersFromJson(headers), body: bytesFromJson(body) };
   } catch {
     return undefined;
