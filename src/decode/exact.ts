@@ -1,5 +1,5 @@
 import { numberSpans } from "./json-scan.js";
-import { type Container, isContainer, keysOf, pairWithSources } from "./json.js";
+import { type Container, eachNumber, isContainer, keysOf } from "./json.js";
 import { descend, endsHere, type Paths, splitPaths } from "./paths.js";
 
 /** JSON text and what `parseJson` made of it. */
@@ -14,18 +14,18 @@ export function keepExact(payload: unknown, paths: readonly string[], parsed: Pa
   if (split === undefined) splitCache.set(paths, (split = splitPaths(paths)));
   const places = numbersAt(payload, split);
   if (places.length === 0) return;
-  // A number that the text spells in only one way needs no second parse to be told from the others.
+  // A number that the text spells in only one way needs no second pass to be told from the others.
   const spellings = soleSpellings(parsed.text);
-  const twins = new Map<Container, Container | undefined>();
-  for (const [holder, key] of places) if (!spellings.get(Number(holder[key]))) twins.set(holder, undefined);
-  if (twins.size > 0) {
-    pairWithSources({ value: parsed.value }, parsed.text, (container, sources) => {
-      if (twins.has(container)) twins.set(container, sources);
-    });
+  const sources = new Map<Container, Map<string | number, string>>();
+  for (const [holder, key] of places) if (!spellings.get(Number(holder[key]))) sources.set(holder, new Map());
+  if (sources.size > 0) {
+    eachNumber({ value: parsed.value }, parsed.text, (holder, key, source) =>
+      sources.get(holder)?.set(key, source),
+    );
   }
   for (const [holder, key] of places) {
     const number = Number(holder[key]);
-    const source = spellings.get(number) ?? twins.get(holder)?.[key];
+    const source = spellings.get(number) ?? sources.get(holder)?.get(key);
     // The `envelope` option may have put a number of its own there.
     if (typeof source === "string" && Number(source) === number) holder[key] = source;
   }

@@ -1,4 +1,16 @@
-import { nestsDeeperThan, numberSpans, replaceSpans } from "./json-scan.js";
+import {
+  CLOSE_ARRAY,
+  CLOSE_OBJECT,
+  COLON,
+  COMMA,
+  nestsDeeperThan,
+  OPEN_ARRAY,
+  OPEN_OBJECT,
+  QUOTE,
+  skipSpace,
+  stringEnd,
+  valueEnd,
+} from "./json-scan.js";
 import { findSyntaxFault } from "./json-syntax.js";
 import { Refusal } from "./refusal.js";
 import { likelyEncoding } from "./text.js";
@@ -69,35 +81,45 @@ function isHuge(value: unknown): boolean {
 
 function withBigIntegers(value: unknown, text: string): unknown {
   const root = { value };
-  pairWithSources(root, text, (container, sources) => {
-    for (const key of keysOf(container)) {
-      if (!isHuge(container[key])) continue;
-      const source = sources[key] as string;
-      if (/[.eE]/.test(source)) continue;
-      const integer = BigInt(source);
-      if (integer > EXACT_INTEGERS || integer < -EXACT_INTEGERS) container[key] = integer;
-    }
+  eachNumber(root, text, (holder, key, source) => {
+    const parsed = holder[key];
+    if ((typeof parsed !== "bigint" && !isHuge(parsed)) || Number(parsed) !== Number(source)) return;
+    const integer = /[.eE]/.test(source) ? 0n : BigInt(source);
+    holder[key] = integer > EXACT_INTEGERS || integer < -EXACT_INTEGERS ? integer : Number(source);
   });
   return root.value;
 }
 
 /**
- * Visits `root` and each container under it, along with a twin that has source text in place of numbers.
- * `root.value` must come from `text`. `JSON.parse` makes the twins too, so they agree on repeated keys.
+ * Visits each number of `text` with its place in `root.value`, which must come from that text. A second parse
+ * would double the memory. Where a key is repeated, a place may be visited more than once: the last visit counts.
  */
-export function pairWithSources(
+export function eachNumber(
   root: { value: unknown },
   text: string,
-  visit: (container: Container, sources: Container) => void,
+  visit: (holder: Container, key: string | number, source: string) => void,
 ): void {
-  const quoted = replaceSpans(text, numberSpans(text), (number) => `"${number}"`);
-  const pending: [Container, Container][] = [[root, { value: JSON.parse(quoted) as unknown }]];
-  for (let pair = pending.pop(); pair !== undefined; pair = pending.pop()) {
-    const [container, sources] = pair;
-    visit(container, sources);
-    for (const key of keysOf(sources)) {
-      const [child, twin] = [container[key], sources[key]];
-      if (isContainer(child) && isContainer(twin)) pending.push([child, twin]);
+  const above: [Container | undefined, string | number][] = [];
+  // Undefined under an earlier copy of a repeated key, if the last one has no container there.
+  let holder: Container | undefined = root;
+  let key: string | number = "value";
+  for (let at = 0, end = 1; at < text.length; at = end, end = at + 1) {
+    const code = text.charCodeAt(at);
+    if (code === QUOTE) {
+      end = stringEnd(text, at);
+      if (text.charCodeAt(skipSpace(text, end)) !== COLON) continue;
+      key = text.slice(at + 1, end - 1);
+      if (key.includes("\\")) key = JSON.parse(`"${key}"`) as string;
+    } else if (code === OPEN_OBJECT || code === OPEN_ARRAY) {
+      above.push([holder, key]);
+      const child: unknown = holder && Object.hasOwn(holder, key) ? holder[key] : undefined;
+      holder = isContainer(child) ? child : undefined;
+      key = code === OPEN_ARRAY ? 0 : "";
+    } else if (code === CLOSE_OBJECT || code === CLOSE_ARRAY) [holder, key] = above.pop() ?? [undefined, ""];
+    else if (code === COMMA && typeof key === "number") key++;
+    else if (code === 0x2d || (code >= 0x30 && code <= 0x39)) {
+      end = valueEnd(text, at);
+      if (holder) visit(holder, key, text.slice(at, end));
     }
   }
 }

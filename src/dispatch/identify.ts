@@ -2,7 +2,11 @@ import { ignore, isThenable } from "../base/maybe-async.js";
 import { checkSize } from "../decode/body.js";
 import { isConnectWrapper } from "../decode/connect.js";
 import { readJson } from "../decode/payload-source.js";
+import { byteLength } from "../records/record.js";
 import type { Run } from "./run.js";
+
+/** Parsed, a body can take 25 times its size, so a larger one could be what exhausts the memory. */
+const LARGEST_OPENED = 2 ** 20;
 
 /**
  * Finds the type and id of a message that kills the process. A codec, an `envelope` function or a function of
@@ -16,6 +20,7 @@ export function identify(run: Run): void {
   run.wireRoute = named && registry.route(named);
   if (inbound || registry.settings.envelope || [...registry.routes.keys()].some((type) => type.options.codec))
     return;
+  if (byteLength(record.body) > LARGEST_OPENED) return;
   try {
     checkSize(record.body, registry.settings.limits);
     // Opening this wrapper runs the schema, which could be what kills the process too.

@@ -1,7 +1,8 @@
 import type { ErrorInfo } from "../base/describe-error.js";
 import { checkFormat } from "../base/format-version.js";
 import { type RecordJson, recordToJson } from "./record-json.js";
-import { type Bytes, NO_HEADERS, toText } from "./record.js";
+import { parseLarge } from "./large-json.js";
+import { type Bytes, NO_HEADERS } from "./record.js";
 
 export const LETTER_FORMAT = 1;
 
@@ -95,7 +96,7 @@ export interface LetterPlace {
 }
 
 /**
- * Reads a dead letter that a store wrote with `JSON.stringify`. If someone has damaged it since, the result is a
+ * Reads a dead letter that a store wrote with `stringifyLarge`. If someone has damaged it since, the result is a
  * stand-in that has the stored bytes as its body, so that it can be listed, exported and discarded like any
  * other. Throws only for a newer format.
  */
@@ -104,7 +105,7 @@ export function parseLetter(stored: Bytes | null, place?: LetterPlace): Letter {
   const damaged = (problem: string): Letter => standIn(stored, { id, queue }, problem);
   let value: unknown;
   try {
-    value = JSON.parse(toText(stored ?? ""));
+    value = parseLarge(stored ?? "");
   } catch {
     return damaged(stored === null ? "its data is gone" : "it is not JSON");
   }

@@ -1,3 +1,5 @@
+import { isAscii, isUtf8, transcode } from "node:buffer";
+
 /** Bytes. A string stands for its UTF-8 form, so that a queue that holds text needs no copy. */
 export type Bytes = string | Uint8Array;
 
@@ -36,7 +38,12 @@ export interface ReplayInfo {
   readonly validated?: true | undefined;
 }
 
+/** A symbol, so that no transport stores the field. */
+export const REDACT_PATHS = Symbol("redact paths");
+
 export interface OutgoingRecord extends QueueRecord {
+  /** The paths of its type, if its id may repeat a value at one of them. A span must not show that. */
+  readonly [REDACT_PATHS]?: readonly string[];
   /** Milliseconds before it is due. A delayed record is outside its key's order. */
   readonly delay?: number | undefined;
   /**
@@ -55,9 +62,16 @@ export function toBuffer(bytes: Bytes): Buffer {
   return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
 }
 
+/** From this length on, Node keeps a string outside the heap if it was decoded from Latin-1 or UTF-16. */
+export const LONG_TEXT = 2 ** 20;
+
 /** For display: bytes that are not UTF-8 become U+FFFD. */
 export function toText(bytes: Bytes): string {
-  return typeof bytes === "string" ? bytes : toBuffer(bytes).toString();
+  if (typeof bytes === "string") return bytes;
+  const buffer = toBuffer(bytes);
+  if (buffer.length < LONG_TEXT) return buffer.toString();
+  if (isAscii(buffer)) return buffer.toString("latin1");
+  return isUtf8(buffer) ? transcode(buffer, "utf8", "utf16le").toString("utf16le") : buffer.toString();
 }
 
 export function byteLength(bytes: Bytes | null): number {

@@ -8,7 +8,7 @@ import { encodePayload } from "../decode/encode.js";
 import type { Limits } from "../decode/settings.js";
 import type { SendOptions } from "../define/context.js";
 import { isAnyMessage, type MessageType, redactPathsOf } from "../define/message.js";
-import { NO_HEADERS, type OutgoingRecord } from "../records/record.js";
+import { NO_HEADERS, type OutgoingRecord, REDACT_PATHS } from "../records/record.js";
 import { isMessageType } from "../registry/catalog.js";
 
 const TEN_YEARS = 10 * 365 * 86_400_000;
@@ -102,7 +102,7 @@ export function outgoingRecord(
     type: type.name,
     // A generated id holds no secret.
     ...(options?.id !== undefined &&
-      (type.options.redact ?? type.options.extends) && { redact: redactPathsOf(type) }),
+      (type.options.redact ?? type.options.extends) && { [REDACT_PATHS]: redactPathsOf(type) }),
     ...(options && timingOf(options)),
   }));
 }

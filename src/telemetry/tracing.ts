@@ -11,7 +11,7 @@ import {
   type Tracer,
 } from "@opentelemetry/api";
 import { describeError } from "../base/describe-error.js";
-import { headersAsText, type OutgoingRecord } from "../records/record.js";
+import { headersAsText, type OutgoingRecord, REDACT_PATHS } from "../records/record.js";
 import { Redaction } from "../redaction/redaction.js";
 import { type RedactedRun, redactionOf } from "../redaction/run.js";
 
@@ -25,16 +25,13 @@ interface TracedRun extends RedactedRun {
   readonly aborted: Error | undefined;
 }
 
-/** `redact` has its type's paths, if its id may repeat a value at one of them. No transport stores it. */
-type SentRecord = OutgoingRecord & { readonly redact?: readonly string[] };
-
 /** Asked for each message, since an SDK may be registered at any time. It is all that tracing costs without one. */
 export function isTracing(): boolean {
   return (globalThis as { [REGISTRATION]?: { trace?: unknown } })[REGISTRATION]?.trace !== undefined;
 }
 
 /** A span for each record, whose context the record then carries in its headers. */
-export function traceSend(queue: string, records: readonly SentRecord[]): SendTrace {
+export function traceSend(queue: string, records: readonly OutgoingRecord[]): SendTrace {
   const spans: Span[] = [];
   const active = context.active();
   const traced = records.map((record) => {
@@ -57,8 +54,8 @@ export function traceSend(queue: string, records: readonly SentRecord[]): SendTr
   return { records: traced, end: (failure) => spans.forEach((span) => end(span, failure)) };
 }
 
-function shownId(record: SentRecord): string | undefined {
-  const { id, redact: paths, type = null } = record;
+function shownId(record: OutgoingRecord): string | undefined {
+  const { id, [REDACT_PATHS]: paths, type = null } = record;
   return id === undefined || paths === undefined ? id : new Redaction({ record, paths, type }).id(id);
 }
 

@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import { styleText } from "node:util";
 import { printable, printableLines } from "../../base/printable.js";
+import { jsonPieces } from "../../records/large-json.js";
 
 export type Style = "bold" | "dim" | "red" | "green" | "yellow" | "cyan";
 
@@ -30,14 +31,22 @@ export function outputError(): Error | undefined {
 }
 
 /** A line of the result. Await it in a loop, so that a slow reader does not fill the memory. */
-export async function print(line = ""): Promise<void> {
-  if (!failure && !process.stdout.write(`${line}\n`))
-    await once(process.stdout, "drain").catch(() => undefined);
+export function print(line = ""): Promise<void> {
+  return write(`${line}\n`);
+}
+
+async function write(text: string): Promise<void> {
+  if (!failure && !process.stdout.write(text)) await once(process.stdout, "drain").catch(() => undefined);
   if (failure) throw failure;
 }
 
-export function printJson(value: unknown): Promise<void> {
-  return print(printable(JSON.stringify(value)));
+export async function printJson(value: unknown): Promise<void> {
+  let last: string | undefined;
+  for (const piece of jsonPieces(value)) {
+    if (last !== undefined) await write(last);
+    last = printable(piece);
+  }
+  await print(last);
 }
 
 /** A line for the person, on standard error, so that it stays out of a piped result. */

@@ -1,4 +1,5 @@
 import { batches } from "../../base/batches.js";
+import { stringifyLarge } from "../../records/large-json.js";
 import { type Letter, parseLetter } from "../../records/letter.js";
 import type { QueueRecord } from "../../records/record.js";
 import type { LetterStore } from "../contract.js";
@@ -20,8 +21,8 @@ export interface LetterHome {
 
 /** A larger page outlives the young heap, and memory would then follow the size of the bodies. */
 const PAGE = { count: 1024, bytes: 2 ** 19 };
-/** In hex, the largest letters would not fit in one string, so a letter is read in pieces. */
-const PIECE_BYTES = 2 ** 26;
+/** In hex, the largest letters would not fit in the heap, so a large one is read in pieces. */
+const PIECE_BYTES = 2 ** 24;
 
 export function queueLetters(db: Database, queue: string): PostgresLetters {
   return new PostgresLetters(db, {
@@ -125,7 +126,7 @@ export class PostgresLetters implements LetterStore {
   /** The parameters with which `insertLetters` stores these letters. */
   values(letters: readonly Letter[]): [Buffer, string, string, string, string] {
     const [bytes, ...places] = packPairs(
-      letters.map((letter) => [JSON.stringify(letter.id), JSON.stringify(letter)]),
+      letters.map((letter) => [JSON.stringify(letter.id), stringifyLarge(letter)]),
     );
     return [bytes, this.#hashes(letters.map(({ id }) => id)), ...places];
   }
@@ -142,24 +143,33 @@ export class PostgresLetters implements LetterStore {
   }
 
   async #read(where: string, values: readonly unknown[]): Promise<{ position: number; letter: Letter }[]> {
-    const rows = await this.#db.query<[position: string, id: string, start: string, piece: string]>(
-      `SELECT position, encode(id, 'hex'), start, encode(substr(json, start, ${PIECE_BYTES}), 'hex') FROM (
-         SELECT *, generate_series(1, greatest(octet_length(json), 1), ${PIECE_BYTES}) AS start
-         FROM ${this.#table} WHERE ${where}
-       ) pieces ORDER BY position, start`,
+    const rows = await this.#db.query<[position: string, id: string, size: string, hex: string | null]>(
+      `SELECT position, encode(id, 'hex'), octet_length(json),
+         CASE WHEN octet_length(json) <= ${PAGE.bytes} THEN encode(json, 'hex') END
+       FROM ${this.#table} WHERE ${where} ORDER BY position`,
       values,
     );
-    const stored: { position: number; id: string; json: Buffer }[] = [];
-    for (const [position, id, start, hex] of rows) {
-      const piece = Buffer.from(hex, "hex");
-      const last = stored.at(-1);
-      if (last && start !== "1") last.json = Buffer.concat([last.json, piece]);
-      else stored.push({ position: Number(position), id, json: piece });
-    }
-    return stored.map(({ position, id, json }) => {
+    const found = [];
+    for (const [position, id, size, hex] of rows) {
+      const json = hex === null ? await this.#readLarge(position, Number(size)) : Buffer.from(hex, "hex");
+      if (json === undefined) continue;
       const place = { id: JSON.parse(Buffer.from(id, "hex").toString()) as string, queue: this.#home.queue };
-      return { position, letter: parseLetter(json, place) };
-    });
+      found.push({ position: Number(position), letter: parseLetter(json, place) });
+    }
+    return found;
+  }
+
+  /** Undefined if the letter was removed meanwhile. */
+  async #readLarge(position: string, size: number): Promise<Buffer | undefined> {
+    const sql = `SELECT encode(substr(json, $4::int, ${PIECE_BYTES}), 'hex') FROM ${this.#table}
+      WHERE destination = $1 AND queue = $2 AND position = $3`;
+    const json = Buffer.alloc(size);
+    for (let at = 0; at < size; at += PIECE_BYTES) {
+      const [row] = await this.#db.query<[string]>(sql, [...this.#owner, position, at + 1]);
+      if (row === undefined) return undefined;
+      json.write(row[0], at, "hex");
+    }
+    return json;
   }
 
   #hash(id: string): string {

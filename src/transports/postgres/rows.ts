@@ -16,6 +16,7 @@ import {
   type OutgoingRecord,
   type QueueRecord,
   toBuffer,
+  toText,
 } from "../../records/record.js";
 import type { Statement } from "./connections.js";
 
@@ -88,7 +89,7 @@ export function decodeRecord(fields: string, body: Buffer | null): QueueRecord {
     ...parsed,
     key: bytesFromJson(parsed.key ?? null),
     headers: parsed.headers ? headersFromJson(parsed.headers) : NO_HEADERS,
-    body: body && (isUtf8(body) ? body.toString() : Buffer.from(body)),
+    body: body && (isUtf8(body) ? toText(body) : Buffer.from(body)),
   };
 }
 
