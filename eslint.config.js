@@ -26,8 +26,9 @@ const layers = {
   throttles: runtime,
   worker: [...runtime, "throttles", "dead-letters", "outbox"],
   testing: [...pure, "registry", "sending", "dispatch", "dead-letters"],
-  room: [...runtime, "dead-letters", "outbox", "worker"],
-  console: [...runtime, "dead-letters", "room"],
+  operations: [...runtime, "dead-letters", "worker"],
+  room: [...runtime, "operations", "dead-letters", "outbox", "worker"],
+  console: [...runtime, "operations", "dead-letters", "room"],
 };
 const folders = [...Object.keys(layers), "cli"];
 

@@ -27,11 +27,7 @@ const EPOCH_MILLISECONDS = /^\d{13}$/;
  * A Date, an absolute time, "now", "2h ago" or "in 2h", in milliseconds since 1970; undefined for anything else.
  * A duration alone, such as "2h", is an age.
  */
-export function parseMoment(
-  value: unknown,
-  now: number,
-  bare: "past" | "future" = "past",
-): number | undefined {
+export function parseMoment(value: unknown, now: number): number | undefined {
   let time = value instanceof Date ? value.getTime() : NaN;
   if (typeof value === "string") {
     const text = value.trim();

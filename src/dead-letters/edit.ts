@@ -14,14 +14,16 @@ import type { Issue, Letter } from "../records/letter.js";
 import { bytesToJson } from "../records/record-json.js";
 import { type Bytes, type QueueRecord, toBuffer } from "../records/record.js";
 import { redactionOfLetter } from "../redaction/letter.js";
+import { redactionOf } from "../redaction/run.js";
 import { MASK } from "../redaction/secret-index.js";
 import { unmaskEdit } from "../redaction/unmask-edit.js";
 import type { Registry } from "../registry/registry.js";
 import { DecoderUnavailable, maskedText, PayloadReader, type StoredPayload } from "./payload-reader.js";
 import { originalBodyOf } from "./record-of.js";
+import { runTransform, type Transform } from "./transform.js";
 
-/** A merge patch as JSON text, or a whole new body. */
-export type Edit = { readonly patch: string } | { readonly body: Bytes };
+/** A merge patch as JSON text, a whole new body, or a function of the payload. */
+export type Edit = { readonly patch: string } | { readonly body: Bytes } | { readonly transform: Transform };
 
 /** Why an edit cannot be made to some letter. It quotes no value. */
 export class UnfitEdit extends Error {
@@ -53,7 +55,16 @@ interface Content {
 }
 
 /** The edit that the options ask for, if any. Throws a ConfigError for one that fits no letter. */
-export function editOf({ patch, body }: { patch?: unknown; body?: Bytes | undefined }): Edit | undefined {
+export function editOf(options: {
+  patch?: unknown;
+  body?: Bytes | undefined;
+  transform?: Transform | undefined;
+}): Edit | undefined {
+  const { patch, body, transform } = options;
+  if (transform !== undefined) {
+    if (patch === undefined && body === undefined) return { transform };
+    throw new ConfigError(`Give a transform or a ${patch === undefined ? "body" : "patch"}, not both.`);
+  }
   if (patch !== undefined && body !== undefined) throw new ConfigError("Give a patch or a body, not both.");
   if (patch === undefined) return body === undefined ? undefined : { body };
   let value: unknown;
@@ -83,11 +94,11 @@ export async function applyEdit(
   const reader = new PayloadReader(letter.queue, registry);
   const read = reader.read(record, letter.type).catch((error: unknown) => {
     // A new body does not need the old one, which may be the very thing that cannot be decoded.
-    if ("patch" in edit || !(error instanceof DecoderUnavailable)) throw error;
+    if (!("body" in edit) || !(error instanceof DecoderUnavailable)) throw error;
     return undefined;
   });
   const subject = { letter, record, registry, reader, stored: await read };
-  const content = "patch" in edit ? patched(subject, edit.patch) : await replaced(subject, edit.body);
+  const content = await contentOf(subject, edit);
   const { type } = content;
   const original = bytesToJson(
     originalBodyOf(letter) === undefined ? record.body : (originalBodyOf(letter) ?? null),
@@ -104,19 +115,47 @@ export async function applyEdit(
   };
 }
 
-function patched({ letter, record, registry: { decoder }, stored }: Subject, patch: string): Content {
+async function contentOf(subject: Subject, edit: Edit): Promise<Content> {
+  if ("body" in edit) return replaced(subject, edit.body);
+  const { type, stored } = editable(subject, "patch" in edit ? "patch" : "transform");
+  if ("patch" in edit) return { type, body: mergePatch(stored.text, edit.patch), basis: stored };
+
+  const { letter, record, registry } = subject;
+  const masked = (text: string): string => {
+    // Parsed again, because the transform may have changed `stored.value`.
+    const read = {
+      wireRoute: stored.type && registry.route(stored.type),
+      wireValue: parseSource(stored.text),
+    };
+    return redactionOf({ registry, queue: letter.queue, record, ...read }, letter.type).text(text);
+  };
+  const result = await runTransform(edit.transform, letter, stored, {
+    timeout: registry.settings.timeout,
+    masked,
+  });
+  if ("skipped" in result) throw new UnfitEdit(result.skipped);
+  return { type, body: result.text, basis: { ...stored, ...result } };
+}
+
+/** The payload that a patch or a transform starts from, and the type of the result. */
+function editable(
+  { letter, record, registry: { decoder }, stored }: Subject,
+  edit: string,
+): { type: string | null; stored: StoredPayload } {
   const hasCodec = letter.type !== null && decoder.find(letter.type)?.options.codec !== undefined;
   // Where user code failed to read the body, JSON in it is not the payload.
   if (stored === undefined || (!stored.type && (hasCodec || decoder.reshapes(record, letter.queue)))) {
     throw new UnfitEdit(
       stored?.redact === undefined
-        ? "The payload is not JSON, so a patch cannot apply. Give the letter a new body instead."
-        : "The letter's type is not registered, so a patch cannot apply. Define the type first.",
+        ? `The payload is not JSON, so a ${edit} cannot apply. Give the letter a new body instead.`
+        : `The letter's type is not registered, so a ${edit} cannot apply. Define the type first.`,
     );
   }
-  // If `inbound` found no registered type, it is asked again, because the patch may fix the field that it reads.
-  const type = stored.type?.name ?? (decoder.inboundFor(record, letter.queue) ? null : letter.type);
-  return { type, body: mergePatch(stored.text, patch), basis: stored };
+  // If `inbound` found no registered type, it is asked again, because the edit may fix the field that it reads.
+  return {
+    type: stored.type?.name ?? (decoder.inboundFor(record, letter.queue) ? null : letter.type),
+    stored,
+  };
 }
 
 /** A new body is the bare payload, or a whole record like the letter's own: people fix a copy of either. */

@@ -3,6 +3,7 @@ import { aFunction, anything, type Check, fields, optional } from "../base/optio
 import type { CauseForecast } from "./forecast.js";
 import { aFlag } from "./selection.js";
 import type { CauseSummary } from "./summary.js";
+import type { Transform } from "./transform.js";
 
 /** The options of `list` and `get`. */
 export interface ViewOptions {
@@ -28,6 +29,11 @@ export interface ReplayOptions extends BulkOptions {
   readonly patch?: Readonly<Record<string, unknown>> | string | undefined;
   /** A new payload for the one selected letter. Default: none. */
   readonly body?: string | Uint8Array | undefined;
+  /**
+   * Gives the new payload of each dead letter, sync or async. If it returns undefined or an invalid payload, or
+   * throws, that dead letter is skipped. Neither argument is masked. Default: none.
+   */
+  readonly transform?: Transform | undefined;
   /** Forgets `completed`, so that every step runs again. Default: false. */
   readonly restart?: boolean | undefined;
   /** Called at the end of a dry run or an edit, with what passed and what did not, by cause. Default: none. */
@@ -74,6 +80,7 @@ const CHECKS = {
       value === undefined || typeof value === "string" || value instanceof Uint8Array
         ? []
         : [`${path} must be text or bytes. For a value, pass JSON.stringify(value).`],
+    transform: aFunction,
     restart: aFlag,
     onForecast: aFunction,
   }),

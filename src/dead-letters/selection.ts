@@ -202,8 +202,10 @@ function unpacked(letter: Letter): string[] {
   if (typeof letter.body === "string" && !/\\|data_base64/.test(letter.body)) return [];
   const record = recordOf(letter);
   const text = findPayloadSource(record, letter.type)?.text ?? toText(record.body ?? "");
-  return [
-    text,
-    text.replace(/\\(?:u[\da-fA-F]{4}|["\\/bfnrt])/g, (escape) => JSON.parse(`"${escape}"`) as string),
-  ];
+  return [text, unescaped(text)];
+}
+
+/** JSON text with its escapes as the characters that they stand for. */
+export function unescaped(text: string): string {
+  return text.replace(/\\(?:u[\da-fA-F]{4}|["\\/bfnrt])/g, (escape) => JSON.parse(`"${escape}"`) as string);
 }

@@ -1,5 +1,6 @@
 import type { Letter, Reason } from "../records/letter.js";
 import { maskLetter } from "../redaction/letter.js";
+import { type Variant, Variants } from "./variants.js";
 
 /** The letters that failed the same way. */
 export interface CauseSummary {
@@ -13,11 +14,16 @@ export interface CauseSummary {
   readonly error: string;
   readonly firstAt: string;
   readonly lastAt: string;
+  /** Up to five of the commonest wordings of the error, commonest first. */
+  readonly variants: readonly Variant[];
 }
 
 interface Group {
   readonly sample: Pick<CauseSummary, "reason" | "step" | "error">;
   readonly types: Set<string>;
+  readonly variants: Variants;
+  /** The last error as stored and as masked. Masking is dear, and errors repeat. */
+  last: { readonly stored: string; readonly masked: string };
   count: number;
   firstAt: string;
   lastAt: string;
@@ -31,10 +37,21 @@ export class Tally {
     const { cause, reason, step, type, failedAt } = letter;
     let group = this.#groups.get(cause);
     if (group === undefined) {
-      const sample = { reason, step, error: maskLetter(letter).error.message };
-      group = { sample, types: new Set(), count: 0, firstAt: failedAt, lastAt: failedAt };
+      const last = wordingOf(letter);
+      const sample = { reason, step, error: last.masked };
+      group = {
+        sample,
+        types: new Set(),
+        variants: new Variants(),
+        last,
+        count: 0,
+        firstAt: failedAt,
+        lastAt: failedAt,
+      };
       this.#groups.set(cause, group);
     }
+    if (letter.error.message !== group.last.stored) group.last = wordingOf(letter);
+    group.variants.add(group.last.masked);
     group.count++;
     if (type !== null) group.types.add(type);
     if (failedAt < group.firstAt) group.firstAt = failedAt;
@@ -43,9 +60,26 @@ export class Tally {
 
   /** Largest first. */
   causes(): CauseSummary[] {
-    return Array.from(this.#groups, ([cause, { sample, types, count, firstAt, lastAt }]) => {
+    return Array.from(this.#groups, ([cause, { sample, types, variants, count, firstAt, lastAt }]) => {
       const { reason, step, error } = sample;
-      return { cause, reason, count, types: [...types].sort(), step, error, firstAt, lastAt };
+      return {
+        cause,
+        reason,
+        count,
+        types: [...types].sort(),
+        step,
+        error,
+        firstAt,
+        lastAt,
+        variants: variants.top(),
+      };
     }).sort((a, b) => b.count - a.count);
   }
+}
+
+function wordingOf(letter: Letter): Group["last"] {
+  const stored = letter.error.message;
+  if (!letter.redact?.length) return { stored, masked: stored };
+  const brief = { ...letter, error: { ...letter.error, stack: "" }, failures: [], issues: [] };
+  return { stored, masked: maskLetter(brief).error.message };
 }

@@ -4,7 +4,7 @@ import { dead, type Dead } from "../dispatch/outcome.js";
 import { preview } from "../dispatch/preview.js";
 import type { Registry } from "../registry/registry.js";
 import type { DispatchDeps } from "../dispatch/deps.js";
-import { Run } from "../dispatch/run.js";
+import { type Arrival, Run } from "../dispatch/run.js";
 import { Services } from "../dispatch/services.js";
 import { Watchdog } from "../dispatch/watchdog.js";
 import type { Letter } from "../records/letter.js";
@@ -24,10 +24,17 @@ export class Trial {
     this.#deps = { log, services: new Services(), watchdog: new Watchdog(), publish };
   }
 
+  runOf(arrival: Arrival): Run {
+    return new Run(this.registry, this.#deps, this.#queue, arrival);
+  }
+
   /** The letter that the record would become before any `handle`, or undefined if it would get through. */
-  async failureOf(record: QueueRecord): Promise<Letter | undefined> {
-    const arrival = { record, nativeId: record.id ?? "", progress: undefined };
-    const run = new Run(this.registry, this.#deps, this.#queue, arrival);
+  async failureOf(record: QueueRecord, stored?: Omit<Arrival, "record">): Promise<Letter | undefined> {
+    const run = this.runOf({
+      record,
+      nativeId: stored?.nativeId ?? record.id ?? "",
+      progress: stored?.progress,
+    });
     const { outcome } = await preview(run);
     if (outcome.kind === "done") return undefined;
     return letterOf(run, outcome.kind === "dead" ? outcome : checkThatThrew(run), "");

@@ -63,6 +63,7 @@ async function previewChain(run: Run, route: Route, steps: StepPreview[]): Promi
 
 async function ask(run: Run, step: Step): Promise<{ preview: StepPreview; declined: boolean }> {
   if (run.ledger.isFinished(step.name)) return { preview: skipped(step, COMPLETED), declined: false };
+  if (run.ledger.isTaken(step.name)) return { preview: running(step), declined: false };
   try {
     const why = await run.watch(whyNot(run, step));
     if (why !== undefined) return { preview: skipped(step, why), declined: true };

@@ -25,6 +25,11 @@ export interface Status {
   /** Sent with a delay, or waiting for a retry. */
   readonly delayed?: number;
   readonly oldestAgeMs?: number;
+  /**
+   * The live workers of the queue. One that died counts until its lease has run out, and those of 1.0.0 may go
+   * uncounted. It is missing if the broker does not let this client find out.
+   */
+  readonly workers?: number;
 }
 
 /** A connection to the queues behind one URL. It connects on first use. */

@@ -10,11 +10,13 @@ import { PermanentError } from "../define/errors.js";
 import type { MessageType } from "../define/message.js";
 import type { Addressed } from "../sending/pending-sends.js";
 import { destination, outgoingRecord } from "../sending/outgoing.js";
+import { queueNames, type WaitingSource } from "../operations/waiting.js";
 import { Registry } from "../registry/registry.js";
 import { type Definitions, type DispatchSettings, dispatchSettings } from "../registry/settings.js";
 import type { OutgoingRecord } from "../records/record.js";
 import { isTracing, traceSend } from "../telemetry/tracing.js";
 import type { Transport } from "../transports/contract.js";
+import { countWorkers, type ThrottleBacklog, throttleBacklogs } from "../worker/heartbeat.js";
 import type { Totals } from "../worker/job.js";
 import { checkWorkOptions, type WorkOptions } from "../worker/settings.js";
 import { RunningWorker } from "../worker/worker.js";
@@ -115,11 +117,33 @@ export class Room implements Postroom {
   async status(options?: QueueOption): Promise<Status> {
     const queue = this.#queueIn(options);
     const transport = await this.#open();
-    const [{ waiting, ...rest }, dead] = await Promise.all([
+    const [{ waiting, ...rest }, dead, workers] = await Promise.all([
       transport.depth(queue),
       transport.letters(queue).count(),
+      countWorkers(transport, queue, this.log),
     ]);
-    return { queue, waiting, dead, ...rest };
+    return { queue, waiting, dead, ...rest, ...(workers !== undefined && { workers }) };
+  }
+
+  /** Every queue that the store knows or a live worker reads, by name. */
+  async queues(): Promise<string[]> {
+    return queueNames(await this.#open());
+  }
+
+  async throttleBacklogs(...queues: string[]): Promise<ThrottleBacklog[]> {
+    return throttleBacklogs(await this.#open(), queues);
+  }
+
+  /** For `peek`, `check` and the like. */
+  waiting(queue: string): WaitingSource {
+    const { settings, log } = this;
+    return {
+      queue,
+      settings,
+      log,
+      transport: () => this.#open(),
+      registry: (purpose) => this.registry(purpose),
+    };
   }
 
   close(): Promise<void> {

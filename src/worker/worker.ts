@@ -1,5 +1,6 @@
 import { setMaxListeners } from "node:events";
 import { inCleanContext } from "../base/async-context.js";
+import { atMost } from "../base/deadline.js";
 import { ignore } from "../base/maybe-async.js";
 import type { Registry } from "../registry/registry.js";
 import { allSteps, type Step } from "../registry/route.js";
@@ -8,11 +9,12 @@ import type { Run } from "../dispatch/run.js";
 import type { Addressed } from "../sending/pending-sends.js";
 import { Services } from "../dispatch/services.js";
 import { Watchdog } from "../dispatch/watchdog.js";
-import { Throttles } from "../throttles/throttles.js";
+import { type ThrottleReading, Throttles } from "../throttles/throttles.js";
 import type { Consumer, Receiver } from "../transports/contract.js";
 import { Breaker } from "./breaker.js";
 import { untilDrained } from "./drain.js";
 import { Health } from "./health.js";
+import { Heartbeat, type WorkerReport } from "./heartbeat.js";
 import type { Totals } from "./job.js";
 import type { ProbeServer } from "./probe-server.js";
 import { Processor } from "./processor.js";
@@ -34,6 +36,9 @@ export interface Worker {
   readonly port: number | undefined;
 }
 
+/** Milliseconds that starting and stopping wait for the heartbeat, so that `status` is right at once. */
+const HEARTBEAT_WAIT = 1000;
+
 /** The life of a worker, from start-up to shutdown. */
 export class RunningWorker implements Worker {
   readonly done: Promise<Totals>;
@@ -45,6 +50,7 @@ export class RunningWorker implements Worker {
   readonly #processor: Processor;
   readonly #breaker: Breaker | undefined;
   readonly #throttles: Throttles;
+  readonly #heartbeat: Heartbeat;
   readonly #reading = new Map<string, Consumer>();
   readonly #services = new Services();
   readonly #watchdog = new Watchdog();
@@ -77,6 +83,7 @@ export class RunningWorker implements Worker {
       observe: (step: Step, runs: readonly Run[]) => reporter.observe(step, runs),
     };
     this.#processor = new Processor(registry, deps, settings, reporter);
+    this.#heartbeat = new Heartbeat(settings, () => this.#report());
     setMaxListeners(0, this.#stopping.signal);
     this.ended = this.#live().catch((error: unknown) => this.#fail(error));
     this.done = this.ended.then(() => {
@@ -106,7 +113,13 @@ export class RunningWorker implements Worker {
         );
         Promise.all(this.#consumers).then(
           async () => {
-            await startSchedules?.();
+            await Promise.all([
+              atMost(
+                HEARTBEAT_WAIT,
+                inCleanContext(() => this.#heartbeat.start()),
+              ),
+              startSchedules?.(),
+            ]);
             if (this.#health.phase === "starting") this.#health.phase = "working";
             log.info({ queues, concurrency, port: this.port }, "The worker has started");
             resolve();
@@ -192,14 +205,11 @@ export class RunningWorker implements Worker {
     const count = (queue: string, isParked: boolean): number =>
       this.#processor.jobsIn("running").filter((job) => job.queue === queue && !!job.parkedFor === isParked)
         .length;
-    const throttleNames = (): string[] =>
-      allSteps(this.#processor.registry.routes.values()).flatMap(({ throttle }) => throttle?.name ?? []);
     const metrics = new Metrics({
       queues,
       running: (queue) => count(queue, false),
       parked: (queue) => count(queue, true),
-      throttles: () =>
-        new Map([...new Set(throttleNames())].map((name) => [name, this.#throttles.reading(name)])),
+      throttles: () => this.#throttleReadings(),
       isReady: () => this.#health.readiness().ok,
       breakers: () => this.#breaker?.states(this.#processor.registry) ?? new Map<string, boolean>(),
       depth: async (queue) => {
@@ -211,6 +221,25 @@ export class RunningWorker implements Worker {
     this.#reporter.metrics = metrics;
     this.#probes = await serveProbes(this.#health, metrics, port, host);
     if (this.#isStopping()) this.#probes.close();
+  }
+
+  #throttleReadings(): Map<string, ThrottleReading> {
+    const names = allSteps(this.#processor.registry.routes.values()).flatMap(
+      ({ throttle }) => throttle?.name ?? [],
+    );
+    return new Map([...new Set(names)].map((name) => [name, this.#throttles.reading(name)]));
+  }
+
+  #report(): WorkerReport {
+    const throttles = Array.from(this.#throttleReadings(), ([name, { parked, backlogMs }]) => ({
+      name,
+      parked,
+      backlogMs: Math.ceil(backlogMs),
+    }));
+    return {
+      queues: this.#settings.queues,
+      throttles: throttles.filter(({ parked, backlogMs }) => parked + backlogMs > 0),
+    };
   }
 
   #fail(error: unknown): void {
@@ -232,6 +261,11 @@ export class RunningWorker implements Worker {
     const sampler = setInterval(() => this.#health.sample(this.#processor.jobsIn("settling")), 1000);
     watchForStall(this.#health, this.#settings, this.#stopping.signal).catch(this.#failUnlessStopping);
     await new Promise((resolve) => this.#stopping.signal.addEventListener("abort", resolve));
+    // It takes no more work, so it no longer counts as a worker of its queues.
+    const signedOff = atMost(
+      this.#health.isFailing("connection") ? 0 : HEARTBEAT_WAIT,
+      this.#heartbeat.stop(),
+    );
     try {
       await shutDown(this.#settings, {
         processor: this.#processor,
@@ -241,6 +275,7 @@ export class RunningWorker implements Worker {
         services: this.#services,
         throttles: this.#throttles,
       });
+      await signedOff;
     } finally {
       clearInterval(sampler);
       this.#watchdog.close();

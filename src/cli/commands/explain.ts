@@ -17,7 +17,7 @@ import { Input } from "../input/input.js";
 import { describePlace, type Place, readItems } from "../input/items.js";
 import { withRoom } from "../open-room.js";
 import { note, paint, print, printJson } from "../output/print.js";
-import { count } from "../output/words.js";
+import { count, number } from "../output/words.js";
 
 interface Flags extends CommonFlags {
   readonly file: string;
@@ -135,12 +135,23 @@ function describe(explanation: Explanation): string {
     `${paint("bold", printable(subject))}  ${verdict(explanation)}`,
     ...(explanation.inbound ? [paint("dim", "  read as the queue's inbound definition says")] : []),
     ...problems.map((problem) => `  ${printable(problem)}`),
-    ...shown.map(({ step, kind, runs, why = "" }) => {
+    ...shown.map((preview) => {
+      const { step, kind, runs, why = describeStages(preview) } = preview;
       const rest = printable(`${kind.padEnd(8)}  ${step.padEnd(width)}  ${why}`).trimEnd();
       return `  ${runs ? paint("green", "runs") : paint("dim", "no  ")}  ${rest}`;
     }),
     ...(hidden > 0 ? [`  and ${count(hidden, "more rule")} that would not run; --json lists all`] : []),
   ].join("\n");
+}
+
+function describeStages({ throttle, batch, transaction }: StepPreview): string {
+  return [
+    throttle !== undefined && `throttle "${throttle}"`,
+    batch !== undefined && `batches of up to ${number(batch)}`,
+    transaction !== undefined && `transaction of "${transaction}"`,
+  ]
+    .filter(Boolean)
+    .join("; ");
 }
 
 function verdict({ outcome, reason }: Explanation): string {

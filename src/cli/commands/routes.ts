@@ -4,12 +4,13 @@ import {
   describeRoutes,
   type RouteDescription,
   type StepDescription,
+  type StepStages,
 } from "../../registry/describe-routes.js";
 import type { InboundDescription } from "../../registry/inbound.js";
 import { type CommonFlags, withExamples } from "../flags.js";
 import { withRoom } from "../open-room.js";
 import { note, paint, print, printJson } from "../output/print.js";
-import { count } from "../output/words.js";
+import { count, duration, number } from "../output/words.js";
 
 const RULES_SHOWN = 10;
 
@@ -45,8 +46,10 @@ function describe(route: RouteDescription): string {
   const width = Math.max(0, ...[...route.chain, ...route.listeners].map(({ name }) => name.length));
   const step = ({ name, when, site }: StepDescription, always: string): string =>
     `${name.padEnd(width)}  ${when === null ? always : when === "canHandle" ? "if its canHandle says so" : `if ${when}`}  (${site})`;
-  const rules = route.rules.slice(0, RULES_SHOWN).map(({ name, action }) => `${name} → ${action}`);
-  const hidden = route.rules.length - rules.length;
+  const rules = route.rules
+    .slice(0, RULES_SHOWN)
+    .flatMap((rule) => [`${rule.name} → ${rule.action}`, ...describeStages(rule, 3)]);
+  const hidden = route.rules.length - RULES_SHOWN;
   const sections: [string, readonly string[]][] = [
     ["aliases", route.aliases],
     ["inbound", (route.inbound ?? []).map(describeQueue)],
@@ -55,9 +58,18 @@ function describe(route: RouteDescription): string {
     ["checks", route.validators],
     [
       "chain",
-      route.chain.map((handler, at) => `${at + 1}. ${step(handler, at === 0 ? "always" : "otherwise")}`),
+      route.chain.flatMap((handler, at) => [
+        `${at + 1}. ${step(handler, at === 0 ? "always" : "otherwise")}`,
+        ...describeStages(handler, width + 5),
+      ]),
     ],
-    ["listeners", route.listeners.map((listener) => `   ${step(listener, "always")}`)],
+    [
+      "listeners",
+      route.listeners.flatMap((listener) => [
+        `   ${step(listener, "always")}`,
+        ...describeStages(listener, width + 5),
+      ]),
+    ],
     ["rules", hidden > 0 ? [...rules, `and ${count(hidden, "more rule")}; --json lists all`] : rules],
   ];
   const lines = sections.flatMap(([title, entries]) =>
@@ -70,6 +82,25 @@ function describe(route: RouteDescription): string {
     ...lines,
     ...(hasSteps ? [] : [paint("yellow", "  no steps")]),
   ].join("\n");
+}
+
+/** A line each for the throttle, the batch and the transaction that a step has. */
+function describeStages({ throttle, batch, transaction }: StepStages, indent: number): string[] {
+  return [
+    throttle && `throttle "${throttle.name}": ${describeLimit(throttle)}`,
+    batch && `batches of up to ${number(batch.size)}, which wait up to ${duration(batch.wait)}`,
+    transaction && `in a transaction of "${transaction}"`,
+  ].flatMap((line) => (line ? " ".repeat(indent) + line : []));
+}
+
+function describeLimit({ max, per, localConcurrency, keyed }: NonNullable<StepStages["throttle"]>): string {
+  return [
+    max !== undefined && per !== undefined && `${number(max)} per ${duration(per)}`,
+    localConcurrency !== undefined && `${number(localConcurrency)} at once in each worker`,
+    keyed && "for each key",
+  ]
+    .filter(Boolean)
+    .join(", ");
 }
 
 function describeQueue({ queue, always, uses, site }: InboundDescription): string {

@@ -1,11 +1,22 @@
 import type { Command } from "commander";
+import { batches } from "../../base/batches.js";
+import { ConfigError } from "../../base/config-error.js";
+import { quote } from "../../base/shell-word.js";
 import type { Status } from "../../room/postroom.js";
 import type { Room } from "../../room/room.js";
 import { type CommonFlags, withExamples } from "../flags.js";
 import { noteIfLocal, withRoom } from "../open-room.js";
-import { print, printJson } from "../output/print.js";
+import { note, print, printJson } from "../output/print.js";
 import { table } from "../output/table.js";
-import { duration, number } from "../output/words.js";
+import { count, duration, number } from "../output/words.js";
+import { say } from "./dlq/wording.js";
+
+interface Flags extends CommonFlags {
+  readonly all?: boolean;
+}
+
+/** Queues that are asked about together. A store may have thousands. */
+const AT_ONCE = { count: 16, bytes: Infinity };
 
 const FIGURES = [
   ["waiting", "waiting", number],
@@ -13,25 +24,63 @@ const FIGURES = [
   ["delayed", "delayed", number],
   ["oldest", "oldestAgeMs", duration],
   ["dead", "dead", number],
+  ["workers", "workers", number],
 ] as const;
 
 export function addStatusCommand(program: Command): void {
   const command = program
     .command("status")
-    .summary("show the depth of a queue")
-    .description("Show the depth of a queue. Waiting counts all that is not yet settled. --queue may repeat.")
+    .summary("show the depth and the workers of a queue")
+    .description(
+      "Show the depth and the live workers of a queue. Waiting counts all that is not yet settled. --queue may repeat.",
+    )
+    .option("--all", "every queue that the store knows; on Kafka, those of the group")
     .action(async () => {
+      const { all, queue } = command.optsWithGlobals<Flags>();
+      if (all && queue) throw new ConfigError("Give --all or --queue, not both.");
       await withRoom(command, (room) => showStatus(command, room), { manyQueues: true });
     });
-  withExamples(command, "status --queue orders --json");
+  withExamples(command, "status --all", "status --queue orders --json");
 }
 
 async function showStatus(command: Command, room: Room): Promise<void> {
-  const flags = command.optsWithGlobals<CommonFlags>();
-  const statuses = await Promise.all((flags.queue ?? [room.queue]).map((queue) => room.status({ queue })));
-  if (flags.json) for (const status of statuses) await printJson(status);
-  else await print(describe(statuses).join("\n"));
+  const flags = command.optsWithGlobals<Flags>();
+  const queues = flags.all ? await room.queues() : (flags.queue ?? [room.queue]);
+  const statuses: Status[] = [];
+  for (const some of batches(queues, AT_ONCE))
+    statuses.push(...(await Promise.all(some.map((queue) => room.status({ queue })))));
+
+  if (statuses.length === 0) await say(command, "There are no queues yet.");
+  else if (flags.json) for (const status of statuses) await printJson(status);
+  else await print([...describe(statuses), ...(await describeThrottles(room, statuses))].join("\n"));
+
+  for (const status of statuses)
+    if (status.waiting > 0 && status.workers === 0) note(noWorker(status), "yellow");
   if (statuses.every(({ waiting, dead }) => waiting + dead === 0)) noteIfLocal(command, room);
+}
+
+function noWorker({ queue, waiting, active = 0 }: Status): string {
+  const warning = `warning: queue "${queue}" has ${count(waiting, "message")} waiting and no worker.`;
+  return active > 0
+    ? `${warning} Some are claimed, by a worker that has died or by one of 1.0.0, which is not counted.`
+    : `${warning} Start one with: postroom worker --queue ${quote(queue)}`;
+}
+
+async function describeThrottles(room: Room, statuses: readonly Status[]): Promise<string[]> {
+  const worked = statuses.flatMap(({ queue, waiting, workers }) => (waiting > 0 && workers ? queue : []));
+  const backlogs = worked.length === 0 ? [] : await room.throttleBacklogs(...worked);
+  if (backlogs.length === 0) return [];
+  const columns = [
+    { title: "throttle" },
+    { title: "held by workers", alignRight: true },
+    { title: "booked ahead", alignRight: true },
+  ];
+  const rows = backlogs.map(({ name, parked, backlogMs }) => [
+    name,
+    number(parked),
+    backlogMs > 0 ? duration(backlogMs) : "-",
+  ]);
+  return ["", ...table(columns, rows)];
 }
 
 function describe(statuses: readonly Status[]): string[] {

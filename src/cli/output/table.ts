@@ -1,6 +1,6 @@
 import stringWidth from "string-width";
 import { printable } from "../../base/printable.js";
-import { paint, type Style } from "./print.js";
+import { paint, print, type Style } from "./print.js";
 
 export interface Column {
   readonly title: string;
@@ -12,6 +12,7 @@ export interface Column {
 
 const GAP = "  ";
 const NARROWEST = 12;
+const SAMPLE_ROWS = 50;
 
 /** A heading and one line for each row. Cells are made printable here. */
 export function table(columns: readonly Column[], rows: readonly (readonly string[])[]): string[] {
@@ -19,8 +20,31 @@ export function table(columns: readonly Column[], rows: readonly (readonly strin
   return [line.heading, ...rows.map(line.format)];
 }
 
-/** Sizes the columns by `sample`, for rows that are printed as they come. */
-export function rowFormat(
+/** A table that is printed as its rows come, in bounded memory. The first rows size the columns. */
+export class StreamedTable {
+  readonly #columns: readonly Column[];
+  readonly #sample: (readonly string[])[] = [];
+  #format: ((row: readonly string[]) => string) | undefined;
+
+  constructor(columns: readonly Column[]) {
+    this.#columns = columns;
+  }
+
+  async add(row: readonly string[]): Promise<void> {
+    if (this.#format) await print(this.#format(row));
+    else if (this.#sample.push(row) === SAMPLE_ROWS) await this.end();
+  }
+
+  /** Prints the rows that are still held. With no rows there is no heading either. */
+  async end(): Promise<void> {
+    if (this.#format || this.#sample.length === 0) return;
+    const { heading, format } = rowFormat(this.#columns, this.#sample);
+    this.#format = format;
+    await print([heading, ...this.#sample.map(format)].join("\n"));
+  }
+}
+
+function rowFormat(
   columns: readonly Column[],
   sample: readonly (readonly string[])[],
 ): { heading: string; format: (row: readonly string[]) => string } {

@@ -1,16 +1,19 @@
 import type { Command } from "commander";
+import { ConfigError } from "../../../base/config-error.js";
 import { errorMessage } from "../../../base/describe-error.js";
 import { printable } from "../../../base/printable.js";
 import { checkedLetter } from "../../../dead-letters/check-letter.js";
 import type { Letter } from "../../../records/letter.js";
+import type { Room } from "../../../room/room.js";
 import { once, withExamples } from "../../flags.js";
 import { Input } from "../../input/input.js";
 import { describePlace, readItems } from "../../input/items.js";
 import { withRoom } from "../../open-room.js";
-import { note, print, printJson } from "../../output/print.js";
+import { note, paint, print, printJson } from "../../output/print.js";
 import { ProgressBar } from "../../output/progress-bar.js";
 import { count, number } from "../../output/words.js";
 import { longRun } from "./long-run.js";
+import { nextCommand } from "./next-command.js";
 import { say, wantsJson } from "./wording.js";
 
 /** A letter may hold a body that was too large for a worker, twice over. */
@@ -20,40 +23,63 @@ const FAULTS_LISTED = 10;
 export function addImportCommand(dlq: Command): void {
   const command = dlq
     .command("import")
-    .summary("store the letters from a dlq export")
+    .summary("store the letters from a dlq export, or BullMQ's failed jobs")
     .description(
       "Store the letters from a dlq export, of any queue or transport, as dead letters of this queue. All are " +
         "checked first, and one bad letter stores none. Those that are there already are left alone.",
     )
-    .requiredOption("--file <file>", "JSON Lines; - is standard input", once(String))
-    .action(async ({ file }: { file: string }) => {
-      await withRoom(command, async (room) => {
-        const input = await Input.open(file);
-        try {
-          const total = await checkAll(input);
-          const { result, left, wasStopped } = await longRun(
-            "Importing",
-            room.log,
-            ({ signal, onProgress }) => {
-              return room
-                .deadLetters()
-                .import(lettersIn(input, signal, (done) => onProgress?.({ done, total })));
-            },
-          );
-          const known = total - (left ?? total) - result.imported;
-          const done = `Imported ${count(result.imported, "letter")} into queue "${printable(room.queue)}".`;
-          if (wantsJson(command)) await printJson(result);
-          else
-            await print(
-              known > 0 ? `${done} ${number(known)} ${known === 1 ? "was" : "were"} there already.` : done,
-            );
-          if (wasStopped) await say(command, "Stopped. Run the same command to go on.");
-        } finally {
-          await input.close();
-        }
-      });
+    .option("--file <file>", "JSON Lines; - is standard input", once(String))
+    .option(
+      "--failed-jobs",
+      "copy the failed jobs of this BullMQ queue instead; they stay, and none is copied twice",
+    )
+    .action(async ({ file, failedJobs }: { file?: string; failedJobs?: boolean }) => {
+      if (file === undefined && !failedJobs)
+        throw new ConfigError("Say what to import: give --file FILE, or --failed-jobs.");
+      if (file !== undefined && failedJobs) throw new ConfigError("Give --file or --failed-jobs, not both.");
+      await withRoom(command, (room) =>
+        file === undefined ? importJobs(command, room) : importFile(command, room, file),
+      );
     });
-  withExamples(command, "dlq import --file letters.jsonl --url redis://localhost:6379");
+  withExamples(
+    command,
+    "dlq import --file letters.jsonl --url redis://localhost:6379",
+    "dlq import --failed-jobs --queue emails --url redis://localhost:6379",
+  );
+}
+
+async function importJobs(command: Command, room: Room): Promise<void> {
+  const { importFailedJobs } = await import("../../../operations/failed-jobs.js");
+  const result = await importFailedJobs(room.waiting(room.queue));
+  const queue = `queue "${printable(room.queue)}"`;
+  if (wantsJson(command)) await printJson(result);
+  else if (result.imported === 0) await print(`Imported 0 failed jobs: ${queue} has none that are new.`);
+  else {
+    await print(
+      `Imported ${count(result.imported, "failed job")} into the dead letters of ${queue}. The jobs stay in BullMQ.`,
+    );
+    await print(`  ${paint("cyan", nextCommand(command, "summary"))}`);
+  }
+}
+
+async function importFile(command: Command, room: Room, file: string): Promise<void> {
+  const input = await Input.open(file);
+  try {
+    const total = await checkAll(input);
+    const { result, left, wasStopped } = await longRun("Importing", room.log, ({ signal, onProgress }) =>
+      room.deadLetters().import(lettersIn(input, signal, (done) => onProgress?.({ done, total }))),
+    );
+    const known = total - (left ?? total) - result.imported;
+    const done = `Imported ${count(result.imported, "letter")} into queue "${printable(room.queue)}".`;
+    if (wantsJson(command)) await printJson(result);
+    else
+      await print(
+        known > 0 ? `${done} ${number(known)} ${known === 1 ? "was" : "were"} there already.` : done,
+      );
+    if (wasStopped) await say(command, "Stopped. Run the same command to go on.");
+  } finally {
+    await input.close();
+  }
 }
 
 /** Counts the letters, or lists what is wrong with them and throws. */

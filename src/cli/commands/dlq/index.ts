@@ -11,8 +11,8 @@ import { addSummaryCommand } from "./summary.js";
 export function addDlqCommands(program: Command): void {
   const dlq = program
     .command("dlq")
-    .summary("understand, mend and replay dead letters")
-    .description("Understand, mend and replay the messages that could not be handled. Start with summary.");
+    .summary("understand, fix and replay dead letters")
+    .description("Understand, fix and replay the messages that could not be handled. Start with summary.");
   addSummaryCommand(dlq);
   addListCommand(dlq);
   addShowCommand(dlq);

@@ -4,12 +4,12 @@ import type { Letter } from "../../../records/letter.js";
 import { withExamples } from "../../flags.js";
 import { withRoom } from "../../open-room.js";
 import { note, paint, print, printJson } from "../../output/print.js";
-import { type Column, rowFormat } from "../../output/table.js";
+import { type Column, StreamedTable } from "../../output/table.js";
 import { nextCommand } from "./next-command.js";
 import { addSelectionFlags, selectionOf } from "./selection-flags.js";
 import { age, columns, sayNoMatch, time, wantsJson } from "./wording.js";
 
-/** The columns are sized by this many rows, and a terminal gets no more unless `--limit` asks. */
+/** A terminal gets no more rows than this, unless `--limit` asks. */
 const FIRST_ROWS = 50;
 const WIDE = 130;
 
@@ -54,23 +54,16 @@ export async function printLines(letters: AsyncIterable<Letter>): Promise<number
 
 async function printTable(command: Command, letters: AsyncIterable<Letter>, most: number): Promise<number> {
   const cells = cellsFor(columns() >= WIDE);
-  const sample: string[][] = [];
-  let layout: ReturnType<typeof rowFormat> | undefined;
-  const begin = async (): Promise<ReturnType<typeof rowFormat>> => {
-    const made = rowFormat(cells, sample);
-    await print([made.heading, ...sample.map(made.format)].join("\n"));
-    return made;
-  };
+  const table = new StreamedTable(cells);
+  let firstId: string | undefined;
   let rows = 0;
   for await (const letter of letters) {
     if (++rows > most) break;
-    const row = cells.map((cell) => cell.of(letter));
-    if (rows <= FIRST_ROWS) sample.push(row);
-    else await print((layout ??= await begin()).format(row));
+    firstId ??= letter.id;
+    await table.add(cells.map((cell) => cell.of(letter)));
   }
-  const firstId = sample[0]?.[0];
   if (firstId === undefined) return 0;
-  if (layout === undefined) await begin();
+  await table.end();
   if (rows > most)
     note(`These are the oldest ${most}. For more, add --limit or pipe this to less.`, "yellow");
   if (process.stdout.isTTY) await print(`\n${paint("cyan", nextCommand(command, `show ${quote(firstId)}`))}`);

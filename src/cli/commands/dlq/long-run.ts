@@ -21,6 +21,7 @@ export async function longRun<T>(
   label: string,
   log: Logger,
   run: (options: BulkOptions) => Promise<T>,
+  noun = "letter",
 ): Promise<Ending<T>> {
   const stopping = new AbortController();
   const onSignal = (): void => {
@@ -52,8 +53,7 @@ export async function longRun<T>(
     if (wasStopped) process.exitCode = 1;
     return { result, left, wasStopped };
   } catch (error) {
-    if (progress)
-      note(`${label} failed after ${number(progress.done)} of ${count(progress.total, "letter")}.`);
+    if (progress) note(`${label} failed after ${number(progress.done)} of ${count(progress.total, noun)}.`);
     throw error;
   } finally {
     for (const signal of SIGNALS) process.off(signal, onSignal);

@@ -1,26 +1,30 @@
 import { type Command, InvalidArgumentError } from "commander";
+import { statSync } from "node:fs";
 import { readFile } from "node:fs/promises";
+import { resolve } from "node:path";
 import { buffer } from "node:stream/consumers";
 import { ConfigError } from "../../../base/config-error.js";
 import { errorMessage } from "../../../base/describe-error.js";
 import { printable } from "../../../base/printable.js";
 import type { CauseForecast } from "../../../dead-letters/forecast.js";
 import type { DryRunResult, ReplayResult } from "../../../dead-letters/options.js";
+import type { Transform } from "../../../dead-letters/transform.js";
 import { DAMAGED_CAUSE } from "../../../records/letter.js";
 import { once, withExamples } from "../../flags.js";
 import { withRoom } from "../../open-room.js";
-import { paint, printJson } from "../../output/print.js";
+import { note, paint, printJson } from "../../output/print.js";
 import { count, number } from "../../output/words.js";
 import { type Ending, longRun } from "./long-run.js";
 import { givenFlags, nextCommand } from "./next-command.js";
 import { addSelectionFlags, selectionOf } from "./selection-flags.js";
-import { say, sayNoMatch, wantsJson, wrap } from "./wording.js";
+import { say, sayNoMatch, verdict, wantsJson, wrap } from "./wording.js";
 
 interface Flags {
   readonly dryRun?: boolean;
   readonly rate?: number;
   readonly patch?: string;
   readonly body?: string;
+  readonly transform?: string;
   readonly restart?: boolean;
 }
 
@@ -40,10 +44,16 @@ export function addReplayCommand(dlq: Command): void {
     .option("--rate <n>", "at most n letters a second (default: no limit)", once(rateFlag))
     .option("--patch <json>", "merge this into each payload; null removes a field", once(String))
     .option("--body <file>", "the new payload of one letter; - is standard input", once(String))
+    .option(
+      "--transform <file>",
+      "edit each payload with this module's default export, (payload, letter) => payload",
+      once(String),
+    )
     .option("--restart", "run the steps that had completed again too")
-    .action(async ({ dryRun, rate, patch, body: file, restart }: Flags) => {
+    .action(async ({ dryRun, rate, patch, body: file, transform: module, restart }: Flags) => {
       const selection = selectionOf(command, "replay");
       const body = file === undefined ? undefined : await readBody(file);
+      const transform = module === undefined ? undefined : await loadTransform(module);
       await withRoom(command, async (room) => {
         const dead = room.deadLetters();
         let causes: readonly CauseForecast[] = [];
@@ -54,6 +64,7 @@ export function addReplayCommand(dlq: Command): void {
             rate,
             patch,
             body,
+            transform,
             restart,
             onForecast: (all) => (causes = all),
           }),
@@ -75,7 +86,8 @@ export function addReplayCommand(dlq: Command): void {
     "dlq replay --cause 9f2c41ab --limit 10",
     "dlq replay --all --rate 200",
     `dlq replay --reason invalid --patch '{"GroupId":null}'`,
-    "dlq replay --id 3b1f0c9a7e5d42a8c6f1 --body mended.json",
+    "dlq replay --id 3b1f0c9a7e5d42a8c6f1 --body fixed.json",
+    "dlq replay --cause 9f2c41ab --transform fix.ts --dry-run",
   );
 }
 
@@ -94,6 +106,19 @@ async function readBody(file: string): Promise<Buffer> {
   }
 }
 
+async function loadTransform(file: string): Promise<Transform> {
+  if (!statSync(file, { throwIfNoEntry: false })?.isFile())
+    throw new ConfigError(
+      `--transform takes the path of a JavaScript or TypeScript file, and there is none at ${file}.`,
+    );
+  const { importSource } = await import("../../../room/import-source.js");
+  const exported = await importSource(resolve(file), (warning) => note(`warning: ${warning}`, "yellow"));
+  if (typeof exported.default === "function") return exported.default as Transform;
+  throw new ConfigError(
+    `${file} must export a function as its default. Write \`export default (payload, letter) => …\`.`,
+  );
+}
+
 function dryRunLines(
   command: Command,
   ending: Ending<DryRunResult>,
@@ -101,7 +126,7 @@ function dryRunLines(
 ): string[] {
   const { selected, wouldPass, wouldFail } = ending.result;
   const tried = ending.wasStopped ? `stopped after ${number(wouldPass + wouldFail)} of ` : "of ";
-  const flags = givenFlags(command, "all", "rate", "patch", "body", "restart");
+  const flags = givenFlags(command, "all", "rate", "patch", "body", "transform", "restart");
   const isMany = wouldPass > A_FEW;
   const next = nextCommand(command, "replay", isMany ? { ...flags, limit: A_FEW } : flags);
   return [
@@ -136,7 +161,7 @@ function replayLines(
     lines.push(`Skipped ${number(skipped - unfit)} that someone else replayed or discarded meanwhile.`);
   if (unfit === 0) return lines;
   const onlyDamaged = causes.every(({ cause, wouldFail }) => wouldFail === 0 || cause === DAMAGED_CAUSE);
-  const why = onlyDamaged ? `${unfit === 1 ? "is" : "are"} damaged` : "the edit did not mend";
+  const why = onlyDamaged ? `${unfit === 1 ? "is" : "are"} damaged` : "the edit did not fix";
   return [
     ...lines,
     paint(
@@ -145,18 +170,10 @@ function replayLines(
     ),
     ...causeLines(
       causes.filter(({ wouldFail }) => wouldFail > 0),
-      "mended",
+      "fixed",
       "skipped",
     ),
   ];
-}
-
-function verdict(counts: { wouldPass: number; wouldFail: number }, pass: string, fail: string): string {
-  const { wouldPass, wouldFail } = counts;
-  return [
-    paint(wouldPass > 0 ? "green" : "dim", `${number(wouldPass)} ${pass}`),
-    paint(wouldFail > 0 ? "red" : "dim", `${number(wouldFail)} ${fail}`),
-  ].join(", ");
 }
 
 function causeLines(causes: readonly CauseForecast[], pass: string, fail: string): string[] {

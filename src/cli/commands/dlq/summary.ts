@@ -53,21 +53,45 @@ function describe(command: Command, queue: string, causes: readonly CauseSummary
 }
 
 function block(command: Command, summary: CauseSummary, total: number): string[] {
-  const { cause, reason, step, error, types, firstAt, lastAt } = summary;
+  const { cause, firstAt, lastAt } = summary;
+  const span = time(firstAt) === time(lastAt) ? `at ${time(lastAt)}` : `${time(firstAt)} to ${time(lastAt)}`;
+  return [
+    ...describeCause(summary, "letter", total),
+    `  ${paint("dim", "when ")}  ${span} UTC, last ${age(lastAt)} ago`,
+    `  ${paint("cyan", nextCommand(command, "list", { ...givenFlags(command), cause }))}`,
+  ];
+}
+
+/** A cause's share of `total`, its errors and its types. `noun` is what is counted. */
+export function describeCause(summary: CauseSummary, noun: string, total: number): string[] {
+  const { cause, reason, step, types } = summary;
   const percent = Math.round((100 * summary.count) / total);
   const share = percent === 0 ? "<1" : percent === 100 && summary.count < total ? ">99" : percent;
   const named = types.slice(0, TYPES_NAMED).join(", ") || "(no type)";
   const others = types.length > TYPES_NAMED ? ` and ${number(types.length - TYPES_NAMED)} more` : "";
-  const span = time(firstAt) === time(lastAt) ? `at ${time(lastAt)}` : `${time(firstAt)} to ${time(lastAt)}`;
   return [
     [
-      paint("bold", `${count(summary.count, "letter")} (${share}%)`),
+      paint("bold", `${count(summary.count, noun)} (${share}%)`),
       paint("red", reason + (step === null ? "" : ` in "${printable(step)}"`)),
       `cause ${printable(cause)}`,
     ].join("  "),
-    ...wrap(error, 2, 2),
+    ...errorLines(summary),
     `  ${paint("dim", "types")}  ${printable(named)}${others}`,
-    `  ${paint("dim", "when ")}  ${span} UTC, last ${age(lastAt)} ago`,
-    `  ${paint("cyan", nextCommand(command, "list", { ...givenFlags(command), cause }))}`,
+  ];
+}
+
+function errorLines({ error, variants, count: all }: CauseSummary): string[] {
+  // Where each error has an id of its own, five examples say no more than one.
+  const isAllDifferent = variants.length < all && variants.every((variant) => variant.count === 1);
+  if (variants.length < 2 || isAllDifferent) return wrap(error, 2, 2);
+  const width = number(variants[0]?.count ?? 0).length;
+  const rest = variants.reduce((left, variant) => left - variant.count, all);
+  return [
+    ...variants.flatMap(({ text, count: times }) =>
+      wrap(text, width + 5, 2).map((line, at) =>
+        at === 0 ? `  ${paint("dim", `${number(times).padStart(width)} ×`)} ${line.trimStart()}` : line,
+      ),
+    ),
+    ...(rest > 0 ? [paint("dim", `  and ${number(rest)} in other words`)] : []),
   ];
 }

@@ -5,9 +5,9 @@ import type { Selection } from "../../../dead-letters/selection.js";
 import type { Room } from "../../../room/room.js";
 import type { CommonFlags } from "../../flags.js";
 import { noteIfLocal } from "../../open-room.js";
-import { note, print } from "../../output/print.js";
+import { note, paint, print } from "../../output/print.js";
 import { cut } from "../../output/table.js";
-import { duration } from "../../output/words.js";
+import { duration, number } from "../../output/words.js";
 
 export function wantsJson(command: Command): boolean {
   return command.optsWithGlobals<CommonFlags>().json === true;
@@ -53,4 +53,17 @@ export function wrap(text: string, indent: number, most = Infinity): string[] {
     } else lines.push(word);
   }
   return lines.map((line) => " ".repeat(indent) + (most === Infinity ? line : cut(line, width)));
+}
+
+/** "3 would pass, 1 would fail". */
+export function verdict(
+  counts: { wouldPass: number; wouldFail: number },
+  pass: string,
+  fail: string,
+): string {
+  const { wouldPass, wouldFail } = counts;
+  return [
+    paint(wouldPass > 0 ? "green" : "dim", `${number(wouldPass)} ${pass}`),
+    paint(wouldFail > 0 ? "red" : "dim", `${number(wouldFail)} ${fail}`),
+  ].join(", ");
 }
