@@ -1,8 +1,9 @@
 import type { Figure } from "../figure.js";
 import { type Lab, type Transport, TRANSPORTS } from "../lab.js";
+import { kafka } from "./kafka.js";
 import { letters } from "./letters.js";
 import { lightLoad } from "./light-load.js";
-import { bullmq, dispatch, kafka, rules, sqlite } from "./peers.js";
+import { bullmq, dispatch, rules, sqlite } from "./peers.js";
 import { besideOpenTransaction, postgres } from "./postgres.js";
 import { redaction } from "./redaction.js";
 import { scaling } from "./scaling.js";

@@ -48,29 +48,6 @@ export async function bullmq(lab: Lab): Promise<Figure[]> {
   ];
 }
 
-export async function kafka(lab: Lab): Promise<Figure[]> {
-  const postroom = contender(lab, "postroom");
-  const kafkajs: Contender = { ...postroom, work: (order) => lab.run("kafkajs", "work", order) };
-  const load = { backlog: 250_000, keys: 1000, concurrency: 256 };
-  const sends = { ...(await lab.place("kafka")), first: 0, count: lab.size(5000) };
-  const trials = {
-    ours: draining(lab, "kafka", postroom, load),
-    theirs: draining(lab, "kafka", kafkajs, load),
-    slow: draining(lab, "kafka", postroom, { ...load, backlog: 40_000, delay: 5 }),
-    theirsSlow: draining(lab, "kafka", kafkajs, { ...load, backlog: 1000, delay: 5 }),
-    sends: () => lab.run("postroom", "sendSideBySide", sends),
-    theirSends: () => lab.run("kafkajs", "sendSideBySide", sends),
-  };
-  // A broker that has just started is slow, until its compiler has seen each kind of request.
-  for (const warmUp of [trials.sends, trials.theirSends, trials.slow]) await warmUp();
-  const results = await lab.interleave(ROUNDS, trials);
-  return [
-    race("Kafka, 1,000 keys, empty handler", results.ours, "kafkajs eachMessage", results.theirs, 1),
-    race("Kafka, 1,000 keys, 5 ms handler", results.slow, "kafkajs eachMessage", results.theirsSlow, 30),
-    race("Kafka, 5,000 single sends side by side", results.sends, "kafkajs send", results.theirSends, 5),
-  ];
-}
-
 export async function rules(lab: Lab): Promise<Figure[]> {
   const withRules = (count: number): (() => Promise<Result>) => {
     const side: Contender = {

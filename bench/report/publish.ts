@@ -63,7 +63,7 @@ async function formatted(text: string, filepath: string): Promise<string> {
 function describeMachine(): string {
   const read = (path: string): string => readFileSync(join(ROOT, path), "utf8");
   const packages = [
-    "bullmq",
+    "@platformatic/kafka", "bullmq",
     "graphile-worker",
     "groupmq",
     "kafkajs",

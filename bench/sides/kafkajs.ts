@@ -1,4 +1,4 @@
-import kafkajs, { type Kafka } from "kafkajs";
+import kafkajs, { type EachBatchHandler, type Kafka, type KafkaMessage } from "kafkajs";
 import { RollCall } from "./roll-call.js";
 import { Stopwatch } from "./stopwatch.js";
 import {
@@ -18,7 +18,7 @@ const connect = (url: string): Kafka =>
 const sum = (offsets: Iterable<string>): number => [...offsets].reduce((all, one) => all + Number(one), 0);
 
 /** It commits after each batch, which is its default. The clock runs until the last of those commits. */
-export async function work(order: Work): Promise<Result> {
+export async function work(order: Work & { readonly inBatches?: boolean }): Promise<Result> {
   const roll = new RollCall(order);
   const handle = handlerOf(roll.tick, order.delay);
   const consumer = connect(order.url).consumer({ groupId: `${order.queue}-kafkajs` });
@@ -31,9 +31,13 @@ export async function work(order: Work): Promise<Result> {
   });
   await consumer.connect();
   await consumer.subscribe({ topic: order.queue, fromBeginning: true });
+  const take = ({ value }: KafkaMessage): Promise<void> => handle(schema.parse(JSON.parse(String(value))));
+  const eachBatch: EachBatchHandler = async ({ batch }) => {
+    for (const message of batch.messages) await take(message);
+  };
   await consumer.run({
     partitionsConsumedConcurrently: 4,
-    eachMessage: ({ message }) => handle(schema.parse(JSON.parse(String(message.value)))),
+    ...(order.inBatches ? { eachBatch } : { eachMessage: ({ message }) => take(message) }),
   });
   await Promise.all([roll.complete, committed]);
   return roll.finish();

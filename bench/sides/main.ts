@@ -9,6 +9,7 @@ export const sides = {
   lightLoad: () => import("./light-load.js"),
   pgBoss: () => import("./pg-boss.js"),
   plainjob: () => import("./plainjob.js"),
+  platformatic: () => import("./platformatic.js"),
   postroom: () => import("./postroom.js"),
   redaction: () => import("./redaction.js"),
   rules: () => import("./rules.js"),

@@ -70,6 +70,7 @@ export function timeWorker(
 ): Promise<Result> {
   return inRoom(order, { handlers, concurrency: order.concurrency }, async (room) => {
     const before = await room.status();
+    roll.startedAt = performance.now();
     const worker = await room.work();
     await Promise.race([roll.complete, worker.done]);
     await worker.stop();

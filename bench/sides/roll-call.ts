@@ -4,6 +4,8 @@ import { accountOf, type Result, type Update, type Work } from "./workload.js";
 /** Ticks off each message that a side handles, and fails the side for one that is lost, repeated or out of order. */
 export class RollCall {
   handled = 0;
+  /** When the side began to connect. */
+  startedAt = performance.now();
   /** Resolves once enough messages were handled, and rejects if they stop coming before that. */
   readonly complete: Promise<void>;
   readonly #take: number;
@@ -61,7 +63,8 @@ export class RollCall {
   finish(): Result {
     if (!this.#stopwatch || this.handled < this.#take) throw new Error(this.#shortfall());
     if (this.#fault) throw new Error(this.#fault);
-    return this.#stopwatch.stop(this.handled);
+    const rateFromStart = (1000 * this.handled) / (performance.now() - this.startedAt);
+    return { ...this.#stopwatch.stop(this.handled), rateFromStart };
   }
 
   #shortfall(): string {

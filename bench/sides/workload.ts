@@ -51,6 +51,8 @@ export interface Work extends Place, Shape {
 export interface Result {
   /** Messages a second. */
   readonly rate: number;
+  /** Of a worker: the same, from before it connected and joined its group. */
+  readonly rateFromStart?: number;
   readonly handled: number;
   readonly cpuMicrosEach: number;
   readonly peakMB: number;
