@@ -8,7 +8,10 @@ const ROUNDS = 3;
 export async function kafka(lab: Lab): Promise<Figure[]> {
   const postroom = contender(lab, "postroom");
   const kafkajs: Contender = { ...postroom, work: (order) => lab.run("kafkajs", "work", order) };
-  const eachBatch: Contender = { ...postroom, work: (order) => lab.run("kafkajs", "work", { ...order, inBatches: true }) };
+  const eachBatch: Contender = {
+    ...postroom,
+    work: (order) => lab.run("kafkajs", "work", { ...order, inBatches: true }),
+  };
   const platformatic: Contender = { ...postroom, work: (order) => lab.run("platformatic", "work", order) };
   const load = { backlog: 250_000, keys: 1000, concurrency: 256 };
   const sends = { ...(await lab.place("kafka")), first: 0, count: lab.size(5000) };

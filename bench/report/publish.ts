@@ -63,7 +63,8 @@ async function formatted(text: string, filepath: string): Promise<string> {
 function describeMachine(): string {
   const read = (path: string): string => readFileSync(join(ROOT, path), "utf8");
   const packages = [
-    "@platformatic/kafka", "bullmq",
+    "@platformatic/kafka",
+    "bullmq",
     "graphile-worker",
     "groupmq",
     "kafkajs",

@@ -154,6 +154,7 @@ export async function startKafka({
     port,
     url: `kafka://127.0.0.1:${port}`,
     cluster,
+    data: all["log.dirs"],
     voters: all["controller.quorum.voters"],
 
     /** SIGSTOP makes it hang with its connections open, until SIGCONT. */

@@ -5,7 +5,7 @@ import { createPostroom, handler, message } from "postroom";
 import { describe, expect, it } from "vitest";
 import { z } from "zod";
 import { collect, until } from "../support/wait.js";
-import { ascending, range, read } from "./reader.js";
+import { ascending, letter, open, range, read } from "./reader.js";
 import { createTopic, freshPlace, produce } from "./topics.js";
 
 const Job = message("JOB", z.looseObject({ n: z.number() }));
@@ -143,3 +143,25 @@ describe.concurrent("dead letters on Kafka", () => {
     expect(await reader.transport.depth(place.queue)).toEqual({ waiting: 1 });
   });
 });
+
+it.concurrent.for([
+  ["segments smaller than its records", { "max.message.bytes": 8_000_000, "segment.bytes": 2 ** 20 }],
+  ["a compression of its own", { "max.message.bytes": 20_000, "compression.type": "snappy" }],
+])(
+  "a large dead letter is stored and replayed in topics with %s",
+  async ([, settings], { onTestFinished: end }) => {
+    const place = freshPlace();
+    await createTopic(place.dead, 1, { ...settings, "cleanup.policy": "compact" });
+    await createTopic(place.replay, 1, { ...settings, "retention.ms": -1 });
+    const body = randomBytes(settings["max.message.bytes"] > 2 ** 20 ? 1_200_000 : 100_000).toString(
+      "base64",
+    );
+    const store = open(place, end).letters(place.queue);
+    await store.add([letter("a", { body })]);
+    expect((await store.get(["a"]))[0].body === body).toBe(true);
+    expect(await store.replay([{ letterId: "a", record: { body, key: null, headers: [] } }])).toBe(1);
+    const reader = await read(place, end);
+    await reader.isDrained();
+    expect(reader.deliveries.map(({ record }) => record.body === body)).toEqual([true]);
+  },
+);

@@ -1,4 +1,5 @@
 import { pino } from "pino";
+import { parseLetter } from "../../src/records/letter.js";
 import { openKafka } from "../../src/transports/kafka/transport.js";
 import { until } from "../support/wait.js";
 
@@ -18,6 +19,12 @@ export const retry = (delay: number, progress = { attempts: 1, completed: [], fa
   kind: "retry",
   delay,
   progress,
+});
+
+export const letter = (id: string, more = {}) => ({
+  ...parseLetter(null, { id, queue: "q" }),
+  cause: "test",
+  ...more,
 });
 
 export function open({ url }, cleanUp, { lease = 10_000, kafka = undefined } = {}) {

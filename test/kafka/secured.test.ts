@@ -1,14 +1,15 @@
 import { execFileSync } from "node:child_process";
-import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { randomBytes } from "node:crypto";
+import { mkdtempSync, readFileSync, rmSync, truncateSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { AclOperationTypes, AclPermissionTypes, AclResourceTypes, ResourcePatternTypes } from "kafkajs";
 import { beforeAll, describe, expect, it } from "vitest";
 import { freePorts, startKafka } from "../brokers/kafka.js";
 import { project, runCli } from "../support/cli.js";
-import { until } from "../support/wait.js";
-import { ascending, DONE, numbered, open, range, read, retry } from "./reader.js";
-import { freshPlace, plainKafka } from "./topics.js";
+import { collect, until } from "../support/wait.js";
+import { ascending, DONE, HOUR, letter, numbered, open, range, read, retry } from "./reader.js";
+import { configure, createTopic, freshPlace, withAdmin } from "./topics.js";
 
 // What cannot be done to the shared broker: logins, ACLs, a small limit on metadata, and a SIGKILL.
 
@@ -35,7 +36,9 @@ beforeAll(async () => {
     properties: {
       "ssl.keystore.type": "PEM",
       "ssl.keystore.location": store,
-      "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512",
+      "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512,OAUTHBEARER",
+      "listener.name.login.oauthbearer.sasl.jaas.config":
+        'org.apache.kafka.common.security.oauthbearer.OAuthBearerLoginModule required unsecuredLoginStringClaim_sub="me";',
       "listener.name.login.plain.sasl.jaas.config": `org.apache.kafka.common.security.plain.PlainLoginModule required user_me="${PASSWORD}";`,
       "listener.name.login.scram-sha-256.sasl.jaas.config": scram,
       "listener.name.login.scram-sha-512.sasl.jaas.config": scram,
@@ -50,6 +53,40 @@ beforeAll(async () => {
     await broker.remove();
     rmSync(dir, { recursive: true });
   };
+});
+
+const address = () => `127.0.0.1:${broker.port}`;
+
+/** From now on the user may do only this with the topic. */
+const allowOnly = (topic: string, ...operations: string[]) =>
+  withAdmin(async (admin) => {
+    const allow = (operation) => ({
+      resourceType: AclResourceTypes.TOPIC,
+      resourceName: topic,
+      resourcePatternType: ResourcePatternTypes.LITERAL,
+      principal: "User:me",
+      host: "*",
+      operation: AclOperationTypes[operation],
+      permissionType: AclPermissionTypes.ALLOW,
+    });
+    await admin.createAcls({ acl: operations.map(allow) });
+    await until("the ACLs hold", async () => {
+      const { resources } = await admin.describeAcls(allow("ANY"));
+      return resources[0]?.acls.length === operations.length;
+    });
+  }, address());
+
+/** The broker takes unsigned tokens. */
+function token(lifetime: number) {
+  const now = Math.floor(Date.now() / 1000);
+  const parts = [{ alg: "none" }, { sub: "me", iat: now - 3600, exp: now + lifetime }];
+  return {
+    value: parts.map((part) => `${Buffer.from(JSON.stringify(part)).toString("base64url")}.`).join(""),
+  };
+}
+
+const withTokens = (oauthBearerProvider) => ({
+  kafka: { ...kafka, sasl: { mechanism: "oauthbearer", oauthBearerProvider } },
 });
 
 describe.concurrent("a secured broker", () => {
@@ -119,29 +156,90 @@ describe.concurrent("a secured broker", () => {
   it("that denies writes to the dead-letter topic stops the start", async ({ onTestFinished: end }) => {
     const place = freshPlace(`kafkas://${LOGIN}@${sasl}`);
     await (await read(place, end, undefined, { kafka })).stop();
-    const admin = plainKafka(`127.0.0.1:${broker.port}`).admin();
-    await admin.connect();
-    const resource = {
-      resourceType: AclResourceTypes.TOPIC,
-      resourceName: place.dead,
-      resourcePatternType: ResourcePatternTypes.LITERAL,
-    };
-    const allow = (operation) => ({
-      ...resource,
-      principal: "User:me",
-      host: "*",
-      operation,
-      permissionType: AclPermissionTypes.ALLOW,
-    });
-    await admin.createAcls({ acl: [AclOperationTypes.READ, AclOperationTypes.DESCRIBE_CONFIGS].map(allow) });
-    await until("the ACLs hold", async () => {
-      const { resources } = await admin.describeAcls({ ...allow(AclOperationTypes.ANY) });
-      return resources[0]?.acls.length === 2;
-    });
-    await admin.disconnect();
+    await allowOnly(place.dead, "READ", "DESCRIBE_CONFIGS");
     await expect(read(place, end, undefined, { kafka })).rejects.toThrow(
       `denies this user Write on the topic "${place.dead}"`,
     );
+  });
+
+  it("that withdraws the right to write dead letters ends the worker", async ({ onTestFinished: end }) => {
+    const place = freshPlace(`kafkas://${LOGIN}@${sasl}`);
+    const reader = await read(place, end, () => ({ kind: "dead", letter: letter("a") }), { kafka });
+    await allowOnly(place.dead, "READ", "DESCRIBE_CONFIGS");
+    await reader.transport.send(place.queue, numbered(1));
+    const { message } = await until("it ends", () => reader.failure);
+    expect([message, reader.settled]).toEqual([
+      expect.stringContaining(`Write on the topic "${place.dead}"`),
+      [],
+    ]);
+  });
+
+  it("that hides a topic's settings is the judge of what is too large", async ({ onTestFinished: end }) => {
+    const place = freshPlace(`kafkas://${LOGIN}@${sasl}`);
+    const [small, large] = [place.queue, `${place.queue}-large`];
+    await createTopic(small, 1, { "max.message.bytes": 10_000 }, address());
+    await createTopic(large, 1, { "max.message.bytes": 2_000_000 }, address());
+    for (const topic of [small, large]) await allowOnly(topic, "READ", "WRITE");
+    const transport = open(place, end, { kafka });
+    const padded = (size) => (record) => ({ ...record, body: record.body.padEnd(size) });
+
+    const [big] = numbered(1).map(padded(1_500_000));
+    expect((await transport.admission(large))(big)).toBeUndefined();
+    await transport.send(large, [big]);
+
+    const records = numbered(200, () => "k").map(padded(1000));
+    const error = await transport.send(small, records.toSpliced(50, 0, big)).catch((thrown) => thrown);
+    expect([...error.refused]).toEqual([[50, expect.stringContaining("too large")]]);
+    const reader = await read(place, end, undefined, { kafka });
+    await reader.isDrained();
+    expect(reader.seen).toEqual(range(200));
+  });
+
+  it("keeps a worker through failures of its token provider", async ({ onTestFinished: end }) => {
+    const place = freshPlace(`kafkas://${sasl}`);
+    let [calls, failures, isDown] = [0, 0, false];
+    const provider = async () => {
+      if (++calls > 1 && !isDown) return token(3600);
+      failures++;
+      throw new TypeError("fetch failed");
+    };
+    const reader = await read(place, end, undefined, withTokens(provider));
+    isDown = true;
+    await until("several logins have lacked a new token", () => failures > 4 || reader.failure);
+    await reader.transport.send(place.queue, numbered(1));
+    await reader.isDrained();
+    expect([reader.seen, reader.failure]).toEqual([[0], undefined]);
+  });
+
+  it("refuses an expired token at the start, for good", async ({ onTestFinished: end }) => {
+    const reader = read(
+      freshPlace(`kafkas://${sasl}`),
+      end,
+      undefined,
+      withTokens(async () => token(-600)),
+    );
+    await expect(reader).rejects.toMatchObject({
+      name: "ConfigError",
+      message: expect.stringContaining("refused the login"),
+    });
+  });
+
+  it("whose offsets topic takes small batches gets a commit in several", async ({ onTestFinished: end }) => {
+    const place = freshPlace(broker.url);
+    await createTopic(place.queue, 24, {}, address());
+    const failing = () =>
+      retry(HOUR, { attempts: 1, completed: [randomBytes(300).toString("hex")], failures: [] });
+    const first = await read(place, end, failing);
+    await configure(
+      "__consumer_offsets",
+      { "cleanup.policy": "compact", "max.message.bytes": 8000 },
+      address(),
+    );
+    await first.transport.send(place.queue, numbered(24));
+    await first.hasSettled(24);
+    await first.stop();
+    const waiting = (await collect(first.transport.inspector.browse(place.queue))).flat();
+    expect(waiting.map(({ state }) => state)).toEqual(range(24).map(() => "retrying"));
   });
 
   it("that allows less commit metadata still gets commits", async ({ onTestFinished: end }) => {
@@ -181,5 +279,35 @@ it(
     await reader.isDrained();
     expect(ascending(reader.seen)).toEqual(range(200));
     await until("no trouble is left", () => reader.troubles.size === 0);
+  },
+);
+
+it(
+  "a worker reads on from where a log was truncated, though it has grown past the offset since",
+  { timeout: 240_000 },
+  async ({ onTestFinished: end }) => {
+    const place = freshPlace(broker.url);
+    await createTopic(place.queue, 1, {}, address());
+    const log = join(broker.data, `${place.queue}-0`, `${"0".repeat(20)}.log`);
+    const first = await read(place, end);
+    await first.transport.send(place.queue, numbered(5));
+    const kept = readFileSync(log).length;
+    await first.transport.send(place.queue, numbered(5, undefined, 5));
+    await first.isDrained();
+    await first.stop();
+
+    // As if the tail had never reached the disk. The broker comes back with a new leader epoch.
+    await broker.stop("SIGKILL");
+    truncateSync(log, kept);
+    await broker.start();
+    const sender = open(place, end);
+    await until("the broker serves the group", () => sender.depth(place.queue).catch(() => false));
+    await sender.send(place.queue, numbered(20, undefined, 100));
+
+    const second = await read(place, end);
+    await second.isDrained();
+    await until("all that is new is read", () => second.seen.length >= 20);
+    expect(second.seen).toEqual(range(120).slice(100));
+    expect(second.transport.warnings).toEqual([expect.stringContaining("truncated")]);
   },
 );

@@ -1,6 +1,8 @@
 import { randomBytes } from "node:crypto";
 import { Kafka, logLevel, Partitioners } from "kafkajs";
 import { inject } from "vitest";
+import { Cluster } from "../../src/transports/kafka/client/cluster.js";
+import { parseKafkaUrl } from "../../src/transports/kafka/url.js";
 import { until } from "../support/wait.js";
 
 // The test's own view of the broker, through plain kafkajs.
@@ -16,6 +18,13 @@ export const plainKafka = (address = brokerAddress()) =>
     logLevel: logLevel.NOTHING,
   });
 
+/** For the requests that kafkajs does not have. */
+export function clusterAt(url: string, cleanUp) {
+  const cluster = new Cluster(parseKafkaUrl(url).seeds, { requestTimeout: 30_000 });
+  cleanUp(() => cluster.close());
+  return cluster;
+}
+
 /** Connects for one call only, since an idle kafkajs connection spins a timer. */
 async function using(client, work) {
   await client.connect();
@@ -26,7 +35,7 @@ async function using(client, work) {
   }
 }
 
-export const withAdmin = (work) => using(plainKafka().admin(), work);
+export const withAdmin = (work, address = undefined) => using(plainKafka(address).admin(), work);
 
 export const produce = (topic: string, messages, more = {}) =>
   using(plainKafka().producer({ createPartitioner: Partitioners.DefaultPartitioner }), (producer) =>
@@ -49,17 +58,17 @@ export function freshPlace(base = brokerUrl()) {
 const entries = (settings) =>
   Object.entries(settings).map(([name, value]) => ({ name, value: String(value) }));
 
-export const createTopic = (topic: string, numPartitions = 1, settings = {}) =>
+export const createTopic = (topic: string, numPartitions = 1, settings = {}, address = undefined) =>
   withAdmin(async (admin) => {
     const topics = [{ topic, numPartitions, configEntries: entries(settings) }];
     await admin.createTopics({ topics, waitForLeaders: false });
     await until(`${topic} is there`, async () => (await admin.listTopics()).includes(topic));
     // If one partition is not served yet, kafkajs sends to all of them again, and the others get repeats.
     await until(`${topic} is served`, () => admin.fetchTopicOffsets(topic).catch(() => false));
-  });
+  }, address);
 
 /** Replaces all of a topic's settings. */
-export const configure = (name: string, settings) =>
+export const configure = (name: string, settings, address = undefined) =>
   withAdmin(async (admin) => {
     await admin.alterConfigs({ resources: [{ type: 2, name, configEntries: entries(settings) }] });
     await until(`${name} has its settings`, async () => {
@@ -67,7 +76,7 @@ export const configure = (name: string, settings) =>
       const { resources } = await admin.describeConfigs({ resources: [asked] });
       return resources[0].configEntries.every((one) => one.configValue === String(settings[one.configName]));
     });
-  });
+  }, address);
 
 /** What the group has committed for the first partition. */
 export const committed = ({ queue, group }) =>

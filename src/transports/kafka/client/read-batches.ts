@@ -70,8 +70,10 @@ export async function* readBatches(
       throw unreadable("It is corrupt: its CRC does not match.");
     const base = int64(batch, 0);
     const next = base + batch.readInt32BE(23) + 1;
-    // The CRC does not cover the base offset.
-    if (base < previousEnd || next <= base || !Number.isSafeInteger(next))
+    // The CRC does not cover the base offset. Compaction leaves gaps, but none leads past the next batch or the end.
+    const following = end + 8 <= bytes.length ? int64(bytes, end) : Infinity;
+    const jumps = base > expected && (next > following || base > fetched.end);
+    if (jumps || base < previousEnd || next <= base || !Number.isSafeInteger(next))
       throw unreadable("It is corrupt: its offsets are out of order.");
 
     const attributes = batch.readInt16BE(21);
