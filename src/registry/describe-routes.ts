@@ -2,6 +2,7 @@ import { lineage } from "../define/message.js";
 import { isSpec } from "../define/spec.js";
 import type { ThrottleOptions } from "../define/throttle.js";
 import { describeInbound, type InboundDescription } from "./inbound.js";
+import type { Schedule } from "./load-schedules.js";
 import type { Registry } from "./registry.js";
 import type { Step } from "./route.js";
 
@@ -22,12 +23,24 @@ export interface StepDescription extends StepStages {
   readonly site: string;
 }
 
+export interface ScheduleDescription {
+  readonly name: string;
+  readonly cron: string;
+  readonly timezone: string;
+  /** The next time that the pattern names, in ISO form. */
+  readonly next: string;
+  /** Where it is defined. */
+  readonly site: string;
+}
+
 /** One type's route, as plain JSON. */
 export interface RouteDescription {
   readonly type: string;
   readonly aliases: readonly string[];
   /** The queues whose `inbound` can give a record this type. It is there only if there are any. */
   readonly inbound?: readonly InboundDescription[];
+  /** The schedules that send this type. It is there only if there are any. */
+  readonly schedules?: readonly ScheduleDescription[];
   readonly extends: readonly string[];
   readonly convertsTo: string | null;
   readonly validators: readonly string[];
@@ -45,10 +58,12 @@ export function describeRoutes(registry: Registry): RouteDescription[] {
     // A converted message goes on as its new type, and meets only that type's steps.
     const { chain, beside } = route.conversion ? { chain: [], beside: [] } : route;
     const inbound = describeInbound(registry.inbound, route.type.name);
+    const schedules = registry.schedules.filter(({ type }) => type === route.type).map(describeSchedule);
     return {
       type: route.type.name,
       aliases: route.type.options.aliases ?? [],
       ...(inbound.length > 0 && { inbound }),
+      ...(schedules.length > 0 && { schedules }),
       extends: lineage(route.type)
         .slice(1)
         .map(({ name }) => name),
@@ -67,6 +82,17 @@ export function describeRoutes(registry: Registry): RouteDescription[] {
       }),
     };
   });
+}
+
+function describeSchedule({ name, timetable, definition }: Schedule): ScheduleDescription {
+  const { cron, timezone } = timetable;
+  return {
+    name,
+    cron,
+    timezone,
+    next: new Date(timetable.after(Date.now())).toISOString(),
+    site: definition.site,
+  };
 }
 
 function describeStep(step: Step): StepDescription {

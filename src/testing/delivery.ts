@@ -8,7 +8,7 @@ import type { DispatchDeps, TransactionWork } from "../dispatch/deps.js";
 import { type Arrival, Run } from "../dispatch/run.js";
 import type { Progress } from "../records/progress.js";
 import type { Issue, Reason } from "../records/letter.js";
-import { headersAsText, toText } from "../records/record.js";
+import { headersAsText, type OutgoingRecord, toText } from "../records/record.js";
 
 /** A message that a step sent with `ctx.send`, and that would have been published. */
 export interface SentMessage {
@@ -53,8 +53,30 @@ export interface Delivery {
 /** What each attempt has run and sent so far. */
 const journals = new WeakMap<Run, { readonly ran: Set<string>; readonly sent: SentMessage[] }>();
 
+/** The ids of `unique` sends, as a store remembers them. */
+export class UniqueIds {
+  readonly #expiries = new Map<string, number>();
+
+  /** False for a repeat. Otherwise it remembers the record's id, if that is `unique`. */
+  admit(queue: string, { type, id, unique }: Pick<OutgoingRecord, "type" | "id" | "unique">): boolean {
+    if (unique === undefined) return true;
+    const name = JSON.stringify([queue, type, id]);
+    if (Date.now() < (this.#expiries.get(name) ?? 0)) return false;
+    this.#expiries.set(name, Date.now() + unique);
+    return true;
+  }
+}
+
 /** Dispatch with no broker: nothing is throttled, a batch takes what comes at once, and marks are in memory. */
-export function harnessDeps(base: Pick<DispatchDeps, "log" | "services" | "watchdog">): DispatchDeps {
+export function harnessDeps(
+  base: Pick<DispatchDeps, "log" | "services" | "watchdog">,
+  uniqueIds: UniqueIds,
+): DispatchDeps {
+  const publish: Publish = async (messages, run) => {
+    const read = await Promise.all(messages.map((each) => asRead(each, run.registry.settings.limits)));
+    const isNew = messages.map(({ queue, record }) => uniqueIds.admit(queue, record));
+    journals.get(run)?.sent.push(...read.filter((_, at) => isNew[at]));
+  };
   const marks = new Set<string>();
   const batches = new Batches();
   batches.stopWaiting();
@@ -62,7 +84,7 @@ export function harnessDeps(base: Pick<DispatchDeps, "log" | "services" | "watch
     ...base,
     batches,
     publish,
-    transactions: { run: (work) => transact(work, marks) },
+    transactions: { run: (work) => transact(work, marks, publish) },
     observe(step, runs) {
       if (!step.transaction) for (const run of runs) journals.get(run)?.ran.add(step.name);
       return undefined;
@@ -70,12 +92,13 @@ export function harnessDeps(base: Pick<DispatchDeps, "log" | "services" | "watch
   };
 }
 
-async function publish(messages: readonly Addressed[], run: Run): Promise<void> {
-  const read = await Promise.all(messages.map((each) => asRead(each, run.registry.settings.limits)));
-  journals.get(run)?.sent.push(...read);
-}
+type Publish = (messages: readonly Addressed[], run: Run) => Promise<void>;
 
-async function transact({ database, step, runs, body }: TransactionWork, marks: Set<string>): Promise<void> {
+async function transact(
+  { database, step, runs, body }: TransactionWork,
+  marks: Set<string>,
+  publish: Publish,
+): Promise<void> {
   const unmarked = new Map<string, Run>();
   for (const run of runs) {
     const mark = JSON.stringify([run.queue, step.name, run.route?.type.name, run.id]);
@@ -118,8 +141,6 @@ export async function deliver(
   const { completed, newFailures } = run.ledger;
   const fatal = outcome.kind === "dead" ? [outcome, ...outcome.failures] : [];
   const errors = new Map([...fatal, ...newFailures].map(({ step, error }) => [step, { step, ...error }]));
-  const wrongOutcome = (method: string, needed: string): Error =>
-    new Error(`${method}() needs the outcome "${needed}", but this one is "${outcome.kind}".`);
   return {
     outcome: outcome.kind,
     reason:
@@ -131,16 +152,36 @@ export async function deliver(
     issues: outcome.kind === "dead" ? outcome.issues : [],
     delay: outcome.kind === "retry" ? outcome.delay : null,
     async retry() {
-      if (outcome.kind !== "retry") throw wrongOutcome("retry", "retry");
+      if (outcome.kind !== "retry") throw wrongOutcome("retry", "retry", outcome.kind);
       return deliver(registry, deps, queue, { ...arrival, progress: after(outcome.delay, outcome.progress) });
     },
     async replay() {
-      if (outcome.kind !== "dead") throw wrongOutcome("replay", "dead");
+      if (outcome.kind !== "dead") throw wrongOutcome("replay", "dead", outcome.kind);
       const replay = { replays: (arrival.record.replay?.replays ?? 0) + 1, completed };
       const record = { ...arrival.record, id: run.id, replay };
       return deliver(registry, deps, queue, { ...arrival, record, progress: undefined });
     },
   };
+}
+
+/** What becomes of a repeat that `unique` drops: no step sees it. */
+export function dropped(): Delivery {
+  return {
+    outcome: "done",
+    reason: null,
+    ran: [],
+    completed: [],
+    sent: [],
+    errors: [],
+    issues: [],
+    delay: null,
+    retry: () => Promise.reject(wrongOutcome("retry", "retry", "done")),
+    replay: () => Promise.reject(wrongOutcome("replay", "dead", "done")),
+  };
+}
+
+function wrongOutcome(method: string, needed: string, actual: string): Error {
+  return new Error(`${method}() needs the outcome "${needed}", but this one is "${actual}".`);
 }
 
 async function asRead({ queue, type, record }: Addressed, limits: Limits): Promise<SentMessage> {

@@ -1,5 +1,5 @@
 import { randomUUID } from "node:crypto";
-import { isAsyncFunction } from "node:util/types";
+import { isAsyncFunction, isDate } from "node:util/types";
 import { type Logger, pino } from "pino";
 import { ConfigError, throwIfFaulty } from "../base/config-error.js";
 import { aName, anObject, fields, required } from "../base/option-checks.js";
@@ -8,10 +8,11 @@ import { Refusal } from "../decode/refusal.js";
 import type { Limits } from "../decode/settings.js";
 import { writeJson } from "../decode/write-json.js";
 import type { Sendable, SendOptions } from "../define/context.js";
-import { isDefinition } from "../define/definition.js";
+import { type Definition, isDefinition } from "../define/definition.js";
 import type { MessageType } from "../define/message.js";
 import type { ServiceToken, Token } from "../define/tokens.js";
 import { destination, outgoingRecord } from "../sending/outgoing.js";
+import { scheduledMessage } from "../registry/load-schedules.js";
 import { Registry } from "../registry/registry.js";
 import { Services } from "../dispatch/services.js";
 import {
@@ -21,8 +22,8 @@ import {
   dispatchSettings,
 } from "../registry/settings.js";
 import { Watchdog } from "../dispatch/watchdog.js";
-import type { QueueRecord } from "../records/record.js";
-import { deliver, type Delivery, harnessDeps } from "./delivery.js";
+import type { OutgoingRecord, QueueRecord } from "../records/record.js";
+import { deliver, type Delivery, dropped, harnessDeps, UniqueIds } from "./delivery.js";
 
 /** Those options of `createPostroom` that decide what becomes of a message. */
 export interface HarnessOptions extends DispatchOptions {
@@ -48,10 +49,12 @@ export interface Harness {
   deliver<T extends MessageType>(
     type: T,
     input: Sendable<T>,
-    options?: Omit<SendOptions, "delay">,
+    options?: Omit<SendOptions, "delay" | "at">,
   ): Promise<Delivery>;
   /** Dispatches bytes or text once, untouched. */
   deliverRaw(record: RawRecord | string | Uint8Array): Promise<Delivery>;
+  /** Dispatches once the message that a schedule, or the one with this name, sends at `at`. Default: its next time. */
+  fire(schedule: Definition<"schedule"> | string, at?: Date): Promise<Delivery>;
   /** From now on `ctx.get(service)` gives `value`, which is never closed. */
   replace<T>(service: Token<T>, value: NoInfer<T | Awaited<T>>): Harness;
   /** Closes the services that were made, and rejects if one of them fails to. */
@@ -75,7 +78,11 @@ export function createHarness(options: HarnessOptions): Harness {
   const { handlers, queue: ownQueue = "default", logger: log = pino({ enabled: false }) } = options;
   const settings = dispatchSettings(options);
   const replacements = new Map<string, unknown>();
-  const worker = harnessDeps({ log, services: new Services(replacements), watchdog: new Watchdog() });
+  const uniqueIds = new UniqueIds();
+  const worker = harnessDeps(
+    { log, services: new Services(replacements), watchdog: new Watchdog() },
+    uniqueIds,
+  );
   let registry: Promise<Registry> | undefined;
   const start = (): Promise<Registry> =>
     (registry ??= Registry.build(handlers, settings, "work").then((built) => {
@@ -89,7 +96,21 @@ export function createHarness(options: HarnessOptions): Harness {
     async deliver(type, input, sendOptions) {
       await start();
       const queue = destination(type, sendOptions, ownQueue);
-      return arrive(queue, await recordOf(type, input, sendOptions, settings.limits, warnOnce(log)));
+      const record = await recordOf(type, input, sendOptions, settings.limits, warnOnce(log));
+      return uniqueIds.admit(queue, record) ? arrive(queue, record) : dropped();
+    },
+    async fire(given, at) {
+      const { schedules } = await start();
+      const found = schedules.find(({ name, definition }) => given === name || given === definition);
+      if (!found) {
+        const names = schedules.map(({ name }) => `"${name}"`).join(", ") || "none";
+        throw new ConfigError(`fire takes a schedule that is in handlers, or its name. Those are: ${names}.`);
+      }
+      if (at !== undefined && !(isDate(at) && Number.isFinite(at.getTime()))) {
+        throw new ConfigError("The time given to fire must be a valid Date.");
+      }
+      const { id, input } = await scheduledMessage(found, at?.getTime() ?? found.timetable.after(Date.now()));
+      return harness.deliver(found.type, input, { id });
     },
     async deliverRaw(given) {
       const raw: RawRecord =
@@ -127,7 +148,7 @@ async function recordOf(
   options: SendOptions | undefined,
   limits: Limits,
   warn: Warn,
-): Promise<QueueRecord> {
+): Promise<OutgoingRecord> {
   try {
     return await outgoingRecord(type, input, options, limits, warn);
   } catch (error) {

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Logger } from "pino";
+import { inCleanContext } from "../base/async-context.js";
 import { type BackOff, backOff } from "../base/back-off.js";
 import { ConfigError } from "../base/config-error.js";
 import { withDeadline } from "../base/deadline.js";
@@ -68,7 +69,12 @@ export function prepareSchedules(
   });
   return async () => {
     const start = (runner: ScheduleRunner): Promise<void> =>
-      new Promise((started) => void runner.run(started).catch(fail).finally(started));
+      new Promise(
+        (started) =>
+          void inCleanContext(() => runner.run(started))
+            .catch(fail)
+            .finally(started),
+      );
     await Promise.all(runners.map(start));
   };
 }
@@ -97,7 +103,10 @@ class ScheduleRunner {
   #cursor = this.#startedAt;
   /** Oldest first. */
   #due: number[] = [];
-  #hasResumed = false;
+  /** Times up to this one have been tried, so those of them in `#due` wait for `#retryAt`. */
+  #triedThrough = -Infinity;
+  #retryAt = Infinity;
+  #failures = 0;
   /** The entry as last seen, which the next write expects. */
   #stored: string | null = null;
 
@@ -109,14 +118,15 @@ class ScheduleRunner {
   /** Ends when the worker stops. It rejects only on progress in a newer format; all else is logged and tried again. */
   async run(onStarted: () => void): Promise<void> {
     const { stopping } = this.#deps;
-    let failures = 0;
-    while (!stopping.aborted) {
-      const resumed = this.#hasResumed || (await this.#attempt(undefined, () => this.#resume()));
+    for (let failures = 1; !stopping.aborted; failures++) {
+      const hasResumed = await this.#attempt(undefined, () => this.#resume());
       onStarted();
-      const sent = resumed && (await this.#sendDue());
-      failures = sent ? 0 : failures + 1;
-      const next = resumed ? this.#schedule.timetable.after(this.#cursor) : Infinity;
-      await this.#sleepUntil(sent ? next : Math.min(next, Date.now() + backOff(RETRY, failures)));
+      if (hasResumed) break;
+      await this.#sleepUntil(Date.now() + backOff(RETRY, failures));
+    }
+    while (!stopping.aborted) {
+      await this.#sendDue();
+      await this.#sleepUntil(Math.min(this.#schedule.timetable.after(this.#cursor), this.#retryAt));
     }
   }
 
@@ -128,7 +138,6 @@ class ScheduleRunner {
     const missed = progress && (await this.#missedTime(progress));
     if (missed === undefined) await this.#saveProgress(this.#startedAt);
     else this.#due = [missed];
-    this.#hasResumed = true;
   }
 
   /** After a change of pattern, only a time that both patterns name was really missed. */
@@ -142,15 +151,20 @@ class ScheduleRunner {
     return latestBefore !== undefined && timetable.has(latestBefore) ? latestBefore : undefined;
   }
 
-  /** True if nothing is left to send. A time that fails does not hold up a later one. */
-  async #sendDue(): Promise<boolean> {
-    this.#collectDue(Date.now());
-    const failed: number[] = [];
+  /** A time that fails does not hold up a later one. */
+  async #sendDue(): Promise<void> {
+    const now = Date.now();
+    this.#collectDue(now);
+    const isRetry = now >= this.#retryAt;
+    const left: number[] = [];
     for (const time of this.#due) {
-      if (!(await this.#attempt(time, () => this.#send(time)))) failed.push(time);
+      const waits = !isRetry && time <= this.#triedThrough;
+      if (waits || !(await this.#attempt(time, () => this.#send(time)))) left.push(time);
     }
-    this.#due = failed;
-    return failed.length === 0;
+    this.#due = left;
+    this.#triedThrough = this.#cursor;
+    if (left.length === 0) [this.#retryAt, this.#failures] = [Infinity, 0];
+    else if (isRetry || this.#failures === 0) this.#retryAt = Date.now() + backOff(RETRY, ++this.#failures);
   }
 
   #collectDue(now: number): void {

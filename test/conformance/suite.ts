@@ -15,11 +15,13 @@ import { secrets } from "./secrets.js";
 import { shutdown } from "./shutdown.js";
 import type { Subject } from "./subject.js";
 import { batches, throttles } from "./throttles.js";
+import { time } from "./time.js";
 
 // Those that mostly wait come first, so that the rest run meanwhile.
 const TOPICS = {
   outages,
   crashes,
+  time,
   membership,
   shutdown,
   throttles,
