@@ -42,7 +42,8 @@ export function readAddress(url: string, settings: PostgresSettings = {}): Addre
   checkSettings(settings);
   const [, start, hosts = "", path = "", query = ""] = URL_PARTS.exec(url) ?? [];
   // An @ after the host means that the password was cut short, and its first part would be shown as a host.
-  if (start === undefined || path.includes("@")) throw invalidUrl();
+  if (start === undefined || /^[^=]*@/.test(url.slice(start.length)) || path.includes("@"))
+    throw invalidUrl();
   const parameters = new URLSearchParams(query);
   const server = (host: string): Server => {
     const config = parseServer(`${start}${host}${path || "/"}?${forPg(parameters)}`, parameters);

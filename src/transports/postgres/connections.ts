@@ -21,9 +21,12 @@ export interface Session {
 const SILENCE_MS = 10_000;
 const TEXT_ONLY = { getTypeParser: () => (text: string) => text } as pg.CustomTypesConfig;
 
-/** Serialization failure and deadlock. The server has rolled back, and the same work can succeed at once. */
-const CONFLICTS = ["40001", "40P01"];
-const CONFLICT_TRIES = 5;
+/**
+ * Serialization failure, deadlock, and idle_in_transaction_session_timeout, which a blocked event loop can reach.
+ * The server has rolled back, and the same work can succeed at once.
+ */
+const ROLLED_BACK = ["40001", "40P01", "25P03"];
+const ROLLED_BACK_TRIES = 5;
 const READ_ONLY = "25006";
 
 /**
@@ -50,7 +53,7 @@ export class Connections implements Session {
     return this.#withSession((session) => session.query<Row>(text, values));
   }
 
-  /** Runs `work` at READ COMMITTED, whatever the default is. It runs again after a deadlock. */
+  /** Runs `work` at READ COMMITTED, whatever the default is. It runs again if the server rolls it back. */
   transaction<T>(work: (session: Session) => Promise<T>): Promise<T> {
     return this.#withSession(async (session) => {
       await session.query("BEGIN ISOLATION LEVEL READ COMMITTED");
@@ -80,16 +83,20 @@ export class Connections implements Session {
       let client: pg.PoolClient | undefined;
       try {
         const connected = (client = await pool.connect());
-        // Without a listener, losing the connection would end the process.
-        client.on("error", ignore);
-        const result = await work({ query: (text, values) => run(connected, server, text, values) });
-        client.off("error", ignore).release();
+        // Without a listener, losing the connection would end the process. Only this error says why it was lost.
+        let lost: Error | undefined;
+        const onLost = (error: Error): void => void (lost ??= explainError(error, server));
+        client.on("error", onLost);
+        const result = await work({
+          query: (text, values) => (lost ? Promise.reject(lost) : run(connected, server, text, values)),
+        });
+        client.off("error", onLost).release();
         return result;
       } catch (error) {
         // Closing the connection rolls back whatever is open on it.
         client?.release(true);
         const state = sqlStateOf(error);
-        if (CONFLICTS.includes(state ?? "") && tries < CONFLICT_TRIES) continue;
+        if (ROLLED_BACK.includes(state ?? "") && tries < ROLLED_BACK_TRIES) continue;
         if (state === READ_ONLY || (!client && this.#servers.length > 1)) {
           this.#leave(pool);
           if (tries < this.#servers.length) continue;

@@ -4,12 +4,13 @@ import { Fifo } from "../../base/fifo.js";
 import { NewerFormatError } from "../../base/format-version.js";
 import type { Consumer, Receiver, TransportOptions } from "../contract.js";
 import { TurnTimer } from "../turn-timer.js";
+import { ClaimSize, QUICK_MS } from "./claim-size.js";
 import type { Database } from "./database.js";
 import { sqlStateOf } from "./explain-error.js";
 import { type Held, Lease, type Writes } from "./lease.js";
 import { queueLetters } from "./letters.js";
-import { BATCH, sqlArray } from "./rows.js";
-import { callExchange, LETTERS_REFUSED } from "./sql/exchange.js";
+import { sqlArray } from "./rows.js";
+import { callExchange, LETTERS_REFUSED, RENEW_BELOW } from "./sql/exchange.js";
 import { parseMessages, type StoredMessage } from "./stored-messages.js";
 import { Upkeep } from "./upkeep.js";
 
@@ -28,8 +29,7 @@ interface Reply {
   readonly drained?: boolean;
 }
 
-/** Settlements that come within this time of a claim show that the handlers are quick. */
-const QUICK_MS = 50;
+const STATEMENT_TIMEOUT = "57014";
 /** After an outage every lease has run out. The other workers get this long to reconnect and renew theirs. */
 const RECONNECT_MS = BROKER_BACK_OFF.maxDelay + 1000;
 
@@ -41,6 +41,7 @@ export class PostgresConsumer implements Consumer {
   readonly #options: TransportOptions;
   readonly #call: string;
   readonly #timer = new TurnTimer(() => void this.#turn());
+  readonly #claimSize: ClaimSize;
   readonly #upkeep: Upkeep;
   readonly #unsubscribe: () => void;
   #lease: Lease;
@@ -50,11 +51,8 @@ export class PostgresConsumer implements Consumer {
   readonly #unread = new Map<number, Held>();
   /** Claimed and read, but not yet given to the worker. */
   #reserve = new Fifo<readonly [Held, StoredMessage]>();
-  /** How many more than its share the worker may be given, because they end quickly. */
-  #ahead = 0;
-  /** The parked and postponed messages, as counted for the last claim. */
-  #passedAtClaim = 0;
-  #deliveredAt = -Infinity;
+  /** The lease cannot have run out before this time. */
+  #leasedUntil = -Infinity;
   #identity = "";
   #isBusy = false;
   /** Something may have been sent since the last request began, or that request left something. */
@@ -80,6 +78,7 @@ export class PostgresConsumer implements Consumer {
     this.#receiver = receiver;
     this.#options = options;
     this.#call = callExchange(db.schema);
+    this.#claimSize = new ClaimSize(receiver);
     this.#lease = this.#newLease();
     this.#takeOverFrom = afterOutage ? performance.now() + RECONNECT_MS : 0;
     this.#upkeep = new Upkeep(db, queue, options.log, (error) => this.#fail(error));
@@ -154,9 +153,10 @@ export class PostgresConsumer implements Consumer {
     const now = performance.now();
     let at = this.#askedAt + this.#options.lease / 4;
     if (this.#reserve.size > 0) {
+      if (now >= this.#leasedUntil) return 0;
+      at = this.#claimSize.deliveredAt + QUICK_MS;
       // The worker has slowed down, and others could run these.
-      if (now >= this.#deliveredAt + QUICK_MS) this.#returnReserve();
-      at = this.#deliveredAt + QUICK_MS;
+      if (now >= at) this.#returnReserve();
     } else if (this.#isTaking() && this.#lease.delivered < this.#receiver.share + this.#receiver.parked) {
       if (this.#mayHaveWork) return 0;
       at = Math.min(at, this.#dueAt, this.#askedAt + this.#db.notifications.pollMs);
@@ -168,7 +168,8 @@ export class PostgresConsumer implements Consumer {
     this.#identity = await this.#db.ready();
     const lease = this.#lease;
     const writes = (this.#unconfirmed ??= lease.nextWrites());
-    const limit = this.#claimLimit(writes);
+    const mayClaim = this.#isTaking() && this.#unread.size === 0;
+    const limit = mayClaim ? this.#claimSize.next(lease, writes, this.#reserve.size) : 0;
     this.#askedAt = performance.now();
     this.#mayHaveWork = false;
     const takeOver = this.#failures === 0 && this.#askedAt >= this.#takeOverFrom;
@@ -182,6 +183,7 @@ export class PostgresConsumer implements Consumer {
     this.#recovered();
     const reply = JSON.parse(json) as Reply;
     if (reply.lost) return this.#startAfresh();
+    this.#leasedUntil = this.#askedAt + this.#options.lease * RENEW_BELOW;
 
     if (writes.letters.length > 0) this.#receiver.trouble("dead-letter write");
     if (reply.applied) {
@@ -196,22 +198,6 @@ export class PostgresConsumer implements Consumer {
     return reply;
   }
 
-  #claimLimit({ settled }: Writes): number {
-    if (!this.#isTaking() || this.#unread.size > 0) return 0;
-    const { share, parked } = this.#receiver;
-    const lease = this.#lease;
-    // Claiming ahead halves the requests of quick work. Slow work is left for other workers to share.
-    const isQuick = performance.now() - this.#deliveredAt < QUICK_MS;
-    this.#ahead = isQuick ? Math.min(settled.filter(({ delivery }) => delivery).length, share) : 0;
-    // Parked and postponed messages take no slot. While they are the rule, each claim is twice the last.
-    const passed = lease.postponed + parked - this.#passedAtClaim;
-    this.#passedAtClaim += passed;
-    const extra = passed >= share ? Math.min(2 * passed, BATCH.count / 2) : 0;
-    const leaving = settled.filter(({ delivery, postponed }) => delivery && !postponed).length;
-    const room = share + this.#ahead + parked - (lease.delivered - leaving) - this.#reserve.size;
-    return Math.max(0, Math.min(room + extra, BATCH.count));
-  }
-
   #receive(messages: string | null): void {
     for (const [id, message] of parseMessages(messages)) {
       const held = this.#unread.get(id);
@@ -223,20 +209,20 @@ export class PostgresConsumer implements Consumer {
     }
   }
 
+  /** A handler may stop the worker, or block it until other workers have taken over the rest of the reserve. */
   #deliver(): void {
-    const receiver = this.#receiver;
     const lease = this.#lease;
     const before = this.#reserve.size;
-    // A handler may stop the worker, and the rest is then handed back.
     while (
       this.#isTaking() &&
-      lease.delivered < receiver.share + Math.min(this.#ahead, receiver.share) + receiver.parked
+      lease.delivered < this.#claimSize.deliverable &&
+      performance.now() < this.#leasedUntil
     ) {
       const next = this.#reserve.shift();
       if (!next) break;
-      receiver.deliver(lease.deliver(...next, this.#identity));
+      this.#receiver.deliver(lease.deliver(...next, this.#identity));
     }
-    if (this.#reserve.size < before) this.#deliveredAt = performance.now();
+    if (this.#reserve.size < before) this.#claimSize.deliveredAt = performance.now();
   }
 
   #returnReserve(): void {
@@ -285,6 +271,7 @@ export class PostgresConsumer implements Consumer {
       this.#receiver.trouble("dead-letter write", error);
     } else {
       this.#failures++;
+      if (sqlStateOf(error) === STATEMENT_TIMEOUT) this.#claimSize.timedOut();
       this.#receiver.trouble("connection", error);
     }
   }

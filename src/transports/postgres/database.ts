@@ -34,7 +34,7 @@ export class Database implements Session {
 
   /** Rejects if a newer release has migrated the tables since they were last checked. */
   async checkAgain(): Promise<void> {
-    await ensureSchema(this.#connections, this.address);
+    this.#ready = Promise.resolve(await ensureSchema(this.#connections, this.address));
   }
 
   /** One statement in a transaction of its own. */
@@ -42,7 +42,7 @@ export class Database implements Session {
     return this.#whenReady(() => this.#connections.query<Row>(text, values));
   }
 
-  /** Runs `work` at READ COMMITTED. It runs again after a deadlock. */
+  /** Runs `work` at READ COMMITTED. It runs again if the server rolls it back. */
   transaction<T>(work: (session: Session) => Promise<T>): Promise<T> {
     return this.#whenReady(() => this.#connections.transaction(work));
   }

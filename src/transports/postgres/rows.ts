@@ -187,9 +187,10 @@ export function sendStatement(schema: string, queue: string, all: readonly Outgo
     const identity = JSON.stringify([record.type, record.id]);
     return !seen.has(identity) && seen.add(identity);
   });
-  const { source, values } = recordSource(records.map((record) => ({ queue, record })));
+  const queued = records.map((record) => ({ queue, record }));
+  if (seen.size === 0) return insertStatement(schema, queued);
+  const { source, values } = recordSource(queued);
   const insert = `INSERT INTO ${schema}.messages (queue, due_at, key_hash, fields, body) SELECT ${COLUMNS}`;
-  if (seen.size === 0) return { text: `${insert} FROM ${source}`, values };
   // Locking in the order of the hashes keeps two senders from a deadlock.
   const text = `WITH r AS (SELECT * FROM ${source}), first AS (
     INSERT INTO ${schema}.unique_ids AS old (hash, since, expires, queue)

@@ -7,6 +7,9 @@ import { commitThenFlush, FIXED_PLANS, literal, LOCKS, READ_COMMITTED, routineBo
 /** The SQLSTATE of a request that was rolled back because its dead letters could not be stored. */
 export const LETTERS_REFUSED = "PR001";
 
+/** A request that changes nothing else renews the lease only if less than this part of it is left. */
+export const RENEW_BELOW = 0.85;
+
 const PARAMETERS = [
   "_queue text",
   // The lease, the number of this request, and that of the last one that the worker knows to be applied.
@@ -220,7 +223,7 @@ const claim = (schema: string): string => `
 /** A request that changes nothing writes nothing, so an idle worker leaves no dead rows. */
 const storeCursor = (schema: string): string => `
   _changed := _changed OR _claimed <> '{}'
-    OR (_holding > 0 AND _c.expiries[_own] < _now + _lease_ms * interval '0.85 ms');
+    OR (_holding > 0 AND _c.expiries[_own] < _now + _lease_ms * interval '${RENEW_BELOW} ms');
   IF _changed THEN
     _own := coalesce(_own, cardinality(_c.holders) + 1);
     _c.holders[_own] := _holder;
