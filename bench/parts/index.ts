@@ -7,6 +7,7 @@ import { bullmq, dispatch, rules, sqlite } from "./peers.js";
 import { besideOpenTransaction, postgres } from "./postgres.js";
 import { redaction } from "./redaction.js";
 import { scaling } from "./scaling.js";
+import { unique } from "./unique.js";
 
 type Part = (lab: Lab) => Promise<Figure[]>;
 
@@ -25,6 +26,7 @@ export const TRANSPORT_PARTS: Record<string, (lab: Lab, transport: Transport) =>
   scaling,
   "light-load": lightLoad,
   letters,
+  unique,
 };
 
 /** In the order that they run. Kafka's come last, so that its broker starts once and weighs on no other. */

@@ -1,3 +1,4 @@
+import { randomUUID } from "node:crypto";
 import {
   createPostroom,
   handler,
@@ -83,6 +84,19 @@ export function timeWorker(
 
 export function sendSideBySide(order: Fill): Promise<Result> {
   return timeSending(order, (room, updates) => Promise.all(updates.map((m) => room.send(KeyedUpdate, m))));
+}
+
+/** The ids are random, as a provider's are, so they fall all over an index. */
+export function sendWithIds(
+  order: Fill & { readonly atOnce: number; readonly unique: number | undefined },
+): Promise<Result> {
+  const { atOnce, unique } = order;
+  return timeSending(order, async (room, updates) => {
+    for (let at = 0; at < updates.length; at += atOnce) {
+      const group = updates.slice(at, at + atOnce);
+      await Promise.all(group.map((m) => room.send(Update, m, { id: randomUUID(), unique })));
+    }
+  });
 }
 
 export function sendMany(order: Fill): Promise<Result> {

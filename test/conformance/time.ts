@@ -96,9 +96,13 @@ function at(it: Case): void {
 function unique(it: Case): void {
   it("twenty processes send one unique id at once, and one message results", async (given) => {
     const go = join(project({}, given.cleanUp), "go");
-    const senders = range(20).map(() => startProgram("send-once", given, { go }));
-    const isReady = ({ stdout, child }) => stdout || child.exitCode !== null;
-    await until("all are connected", () => senders.every(isReady), 140_000);
+    const senders = [];
+    // One after another, since twenty start-ups at once would starve the tests that run beside this one.
+    while (senders.length < 20) {
+      const sender = startProgram("send-once", given, { go });
+      senders.push(sender);
+      await until("it is connected", () => sender.stdout || sender.child.exitCode !== null);
+    }
     writeFileSync(go, "");
     for (const { status, stderr } of await Promise.all(senders.map(({ ended }) => ended))) {
       expect(status, stderr).toBe(0);

@@ -150,6 +150,7 @@ test("routes shows each schedule with its next time", async () => {
   expect(jsonLines(json.stdout)[0].schedules).toEqual([
     { name: "leap", cron: "0 3 29 2 *", timezone: "Europe/Oslo", next, site: "handlers/report.mjs:5" },
   ]);
+  expect(text.stdout).toMatch(/schedules leap {2}"0 3 29 2 \*" in Europe\/Oslo, next at \d+-02-29T02:00/);
 });
 
 test("the harness fires a schedule for a given time, or for its next", async () => {

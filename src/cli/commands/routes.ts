@@ -3,6 +3,7 @@ import { printable } from "../../base/printable.js";
 import {
   describeRoutes,
   type RouteDescription,
+  type ScheduleDescription,
   type StepDescription,
   type StepStages,
 } from "../../registry/describe-routes.js";
@@ -53,6 +54,7 @@ function describe(route: RouteDescription): string {
   const sections: [string, readonly string[]][] = [
     ["aliases", route.aliases],
     ["inbound", (route.inbound ?? []).map(describeQueue)],
+    ["schedules", (route.schedules ?? []).map(describeSchedule)],
     ["extends", route.extends],
     ["becomes", route.convertsTo === null ? [] : [route.convertsTo]],
     ["checks", route.validators],
@@ -106,4 +108,8 @@ function describeLimit({ max, per, localConcurrency, keyed }: NonNullable<StepSt
 function describeQueue({ queue, always, uses, site }: InboundDescription): string {
   const which = always ? "every record" : "if its type function says so";
   return `queue "${queue}", ${which}${uses.length > 0 ? `, with ${uses.join(", ")}` : ""}  (${site})`;
+}
+
+function describeSchedule({ name, cron, timezone, next, site }: ScheduleDescription): string {
+  return `${name}  "${cron}" in ${timezone}, next at ${next}  (${site})`;
 }
