@@ -6,7 +6,7 @@ import { withDefaults } from "../base/option-checks.js";
 import type { Definitions } from "../registry/settings.js";
 import { defaultLogger } from "../room/default-logger.js";
 import { loadHandlers } from "../room/load-handlers.js";
-import { assertOptions, DEFAULT_URL, type PostroomOptions, urlFromEnvironment } from "../room/options.js";
+import { assertOptions, DEFAULT_URL, outboxFromEnvironment, type PostroomOptions, urlFromEnvironment } from "../room/options.js";
 import { Room } from "../room/room.js";
 import { databasePath } from "../transports/sqlite/location.js";
 import type { CommonFlags } from "./flags.js";
@@ -57,6 +57,7 @@ export async function readOptions(command: Command, needs: Needs): Promise<Postr
   return withDefaults(config, {
     ...needs.options,
     url: flags.url ?? urlFromEnvironment() ?? config.url ?? (needs.offline ? DEFAULT_URL : undefined),
+    outbox: flags.outbox ?? outboxFromEnvironment(),
     queue: flags.queue?.[0],
     logger: config.logger ?? (process.stderr.isTTY ? defaultLogger(readableLog) : undefined),
   });

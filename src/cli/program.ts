@@ -9,6 +9,7 @@ import { addInitCommand } from "./commands/init.js";
 import { addExplainCommand } from "./commands/explain.js";
 import { addMigrateCommand } from "./commands/migrate.js";
 import { addPeekCommand } from "./commands/peek.js";
+import { addRelayCommand } from "./commands/relay.js";
 import { addRoutesCommand } from "./commands/routes.js";
 import { addSendCommand } from "./commands/send.js";
 import { addStatusCommand } from "./commands/status.js";
@@ -29,6 +30,7 @@ export function createProgram(): Command {
   addCommonFlags(program);
   addSendCommand(program);
   addWorkerCommand(program);
+  addRelayCommand(program);
   addStatusCommand(program);
   addPeekCommand(program);
   addCheckCommand(program);

@@ -1,31 +1,63 @@
 import { createHash } from "node:crypto";
+import { clip } from "../base/describe-error.js";
 import type { Dead } from "../dispatch/outcome.js";
 import type { Run } from "../dispatch/run.js";
 import { type Letter, LETTER_FORMAT } from "../records/letter.js";
-import { originOf, withoutOrigin } from "../records/origin.js";
+import { originOf, type Received, withoutOrigin } from "../records/origin.js";
 import { recordToJson } from "../records/record-json.js";
+import type { QueueRecord } from "../records/record.js";
 import { redactedPaths, redactWholeOf } from "../redaction/run.js";
 import { causeOf } from "./cause.js";
 
 /** The letter for a message that is dead. `source` is its delivery's. It never throws. */
 export function letterOf(run: Run, dead: Dead, source: string): Letter {
-  const { record, queue } = run;
+  const facts = { messageId: run.id, completed: run.ledger.completed, redact: redactedPaths(run, dead.type) };
+  const letter = assemble(run, dead, source, facts, run.wireValue);
+  const redactWhole = redactWholeOf(run, letter);
+  return redactWhole ? { ...letter, redactWhole } : letter;
+}
+
+/** The dead letter for an outbox row that the broker refuses. `source` names the row, and `redact` its secrets. */
+export function rejectedLetter(
+  queue: string,
+  record: QueueRecord,
+  source: string,
+  reason: string,
+  redact: readonly string[],
+): Letter {
+  const error = { name: "RecordRefusedError", message: clip(reason, 2048), stack: "" };
+  const failure = { step: null, reason: "rejected", error, attempts: 1 } as const;
+  const dead: Dead = { ...failure, kind: "dead", type: record.type ?? null, issues: [], failures: [failure] };
+  return assemble({ queue, record, wireId: undefined }, dead, source, {
+    messageId: record.id ?? source,
+    completed: record.replay?.completed ?? [],
+    redact: [...new Set([...redact, ...(record.replay?.redact ?? [])])],
+  });
+}
+
+function assemble(
+  received: Received,
+  dead: Dead,
+  source: string,
+  { messageId, completed, redact }: Required<Pick<Letter, "messageId" | "completed" | "redact">>,
+  payload?: unknown,
+): Letter {
+  const { record, queue } = received;
   const { replay } = record;
   const replays = replay?.replays ?? 0;
   const { key, ...content } = recordToJson({ ...record, headers: withoutOrigin(record.headers) });
-  const origin = originOf(run, source);
-  const redact = redactedPaths(run, dead.type);
-  const letter: Letter = {
+  const origin = originOf(received, source);
+  return {
     version: LETTER_FORMAT,
     id: letterId(queue, source, replays),
-    messageId: run.id,
+    messageId,
     queue,
     type: dead.type,
     key,
     reason: dead.reason,
-    cause: causeOf(dead, run.wireValue, [run.id, key ?? ""]),
+    cause: causeOf(dead, payload, [messageId, key ?? ""]),
     step: dead.step,
-    completed: run.ledger.completed,
+    completed,
     failures: dead.failures,
     error: dead.error,
     issues: dead.issues,
@@ -42,8 +74,6 @@ export function letterOf(run: Run, dead: Dead, source: string): Letter {
     ...(replay?.originalBody !== undefined && { originalBody: replay.originalBody }),
     ...(replay?.originalBodyBase64 !== undefined && { originalBodyBase64: replay.originalBodyBase64 }),
   };
-  const redactWhole = redactWholeOf(run, letter);
-  return redactWhole ? { ...letter, redactWhole } : letter;
 }
 
 /** 80 bits, because a letter whose id is taken is not stored. */

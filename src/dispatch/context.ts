@@ -5,6 +5,7 @@ import type { Context } from "../define/context.js";
 import { isDefinition } from "../define/definition.js";
 import { isAnyMessage, lineage } from "../define/message.js";
 import type { ComputedToken, DatabaseToken, ServiceToken, Token } from "../define/tokens.js";
+import { withoutOrigin } from "../records/origin.js";
 import { headersAsText, toText } from "../records/record.js";
 import { redactedLogger } from "../redaction/logger.js";
 import type { Step } from "../registry/route.js";
@@ -51,7 +52,7 @@ export class StepContext implements Context {
   }
 
   get headers(): Readonly<Record<string, string>> {
-    return (this.#run.headers ??= Object.freeze(headersAsText(this.#run.record.headers)));
+    return (this.#run.headers ??= Object.freeze(headersAsText(withoutOrigin(this.#run.record.headers))));
   }
 
   get attempt(): number {
@@ -213,6 +214,7 @@ export class StepContext implements Context {
   #pendingSends(): PendingSends {
     return (this.#state.sends ??= new PendingSends(
       this,
+      this.#run.origin,
       this.#run.registry.settings.limits,
       warnOnce(this.#run.deps.log),
     ));

@@ -1,4 +1,5 @@
 import type { Token } from "../define/tokens.js";
+import { originOf } from "../records/origin.js";
 import type { Progress } from "../records/progress.js";
 import type { QueueRecord } from "../records/record.js";
 import type { Redaction } from "../redaction/redaction.js";
@@ -66,6 +67,12 @@ export class Run {
 
   get id(): string {
     return this.record.id ?? this.wireId ?? this.arrival.nativeId;
+  }
+
+  /** What the inbox goes by if the sender gave no id. Outside a worker there is none. */
+  get origin(): string | undefined {
+    const { source } = this.arrival;
+    return source === undefined ? undefined : originOf(this, source);
   }
 
   get attempt(): number {

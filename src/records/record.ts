@@ -42,7 +42,7 @@ export interface ReplayInfo {
 export const REDACT_PATHS = Symbol("redact paths");
 
 export interface OutgoingRecord extends QueueRecord {
-  /** The paths of its type, if its id may repeat a value at one of them. A span must not show that. */
+  /** The paths that its type masks, for its span and for the dead letter of a relay that has no handlers. */
   readonly [REDACT_PATHS]?: readonly string[];
   /** Milliseconds before it is due. A delayed record is outside its key's order. */
   readonly delay?: number | undefined;

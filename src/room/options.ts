@@ -25,6 +25,16 @@ export interface PostroomOptions extends DispatchOptions {
    * a disposable one.
    */
   readonly url?: string | undefined;
+  /**
+   * The `postgres://` URL of the application's database, for `transaction` with a broker that is not PostgreSQL.
+   * Messages are stored there, and a relay moves them to `url`. Default: `POSTROOM_OUTBOX_URL`, else none.
+   */
+  readonly outbox?: string | undefined;
+  /**
+   * Milliseconds for which a step with `transaction` remembers a message. A repeat that comes later takes effect
+   * again. Each message keeps a row for so long. Default: 7 days.
+   */
+  readonly inboxRetention?: number | undefined;
   /** Default: "default". */
   readonly queue?: string | undefined;
   /** How many messages one worker runs at once. Default: 32. */
@@ -50,6 +60,8 @@ export interface PostroomOptions extends DispatchOptions {
 
 const checkOptions = fields({
   url: aName,
+  outbox: aName,
+  inboxRetention: milliseconds(1, 100 * 365 * 86_400_000),
   queue: aName,
   concurrency: wholeNumber(1, 100_000),
   lease: milliseconds(500, 3_600_000),
@@ -72,6 +84,26 @@ export function assertOptions(options: unknown): asserts options is PostroomOpti
 /** An empty variable, as a template leaves it, counts as unset. */
 export function urlFromEnvironment(): string | undefined {
   return process.env.POSTROOM_URL?.trim() || undefined;
+}
+
+export function outboxFromEnvironment(): string | undefined {
+  return process.env.POSTROOM_OUTBOX_URL?.trim() || undefined;
+}
+
+export function isPostgresUrl(url: string | undefined): boolean {
+  return /^postgres(ql)?:\/\//.test(url ?? "");
+}
+
+/** No error quotes the URL, which may hold a password anywhere. */
+export function resolveOutboxUrl(given: string | undefined, url: string): string | undefined {
+  const outbox = given ?? outboxFromEnvironment();
+  if (outbox === undefined) return undefined;
+  const option = "outbox (--outbox, POSTROOM_OUTBOX_URL)";
+  if (!isPostgresUrl(outbox)) throw new ConfigError(`${option} must begin with postgres:// or postgresql://.`);
+  if (!isPostgresUrl(url)) return outbox;
+  throw new ConfigError(
+    `With a postgres:// url, a send in a transaction goes straight onto its queue. Remove ${option}.`,
+  );
 }
 
 export const DEFAULT_URL = "sqlite:.postroom/queue.db";

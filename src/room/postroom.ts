@@ -2,7 +2,7 @@ import type { DeadLetters } from "../dead-letters/dead-letters.js";
 import type { Sendable, SendOptions } from "../define/context.js";
 import type { MessageType } from "../define/message.js";
 import type { Totals } from "../worker/job.js";
-import type { WorkOptions } from "../worker/settings.js";
+import type { Relay, RelayOptions, WorkOptions } from "../worker/settings.js";
 import type { Worker } from "../worker/worker.js";
 import type { PostroomOptions } from "./options.js";
 import type { RawMessage } from "../sending/raw-record.js";
@@ -12,6 +12,15 @@ import { Room } from "./room.js";
 export interface QueueOption {
   /** Default: the room's queue. */
   readonly queue?: string | undefined;
+}
+
+/** Makes a send part of a transaction. */
+export interface TransactionOption {
+  /**
+   * An open transaction of pg, Drizzle, Kysely, Knex, Prisma, TypeORM or postgres.js. The message exists if and
+   * only if that commits. It needs a `postgres://` `url` or `outbox` in the same database. Default: none.
+   */
+  readonly transaction?: object | undefined;
 }
 
 /** The depth of a queue. */
@@ -30,6 +39,12 @@ export interface Status {
    * uncounted. It is missing if the broker does not let this client find out.
    */
   readonly workers?: number;
+  /** With `outbox`: the due rows that are not yet relayed to this queue. They do not count as `waiting`. */
+  readonly outbox?: number;
+  /** How long the oldest of those has been due, if there is one. */
+  readonly outboxLagMs?: number;
+  /** If there are any: due rows for a queue of this name on other brokers, which this room never relays. */
+  readonly otherDestinations?: readonly { readonly destination: string; readonly rows: number; readonly lagMs: number }[];
 }
 
 /** A connection to the queues behind one URL. It connects on first use. */
@@ -38,7 +53,7 @@ export interface Postroom {
    * Checks the message as a worker will read it, and resolves with its id once it is stored. A refusal has
    * `issues`. Sends made side by side share one write, and keep the order of the calls.
    */
-  send<T extends MessageType>(type: T, input: Sendable<T>, options?: SendOptions): Promise<string>;
+  send<T extends MessageType>(type: T, input: Sendable<T>, options?: SendOptions & TransactionOption): Promise<string>;
   /**
    * An array is checked whole first, so one bad item sends none. Any other iterable is sent as it comes, in
    * bounded memory. An error has `sent`: how many are known to be stored.
@@ -46,20 +61,22 @@ export interface Postroom {
   sendMany<T extends MessageType>(
     type: T,
     inputs: Iterable<Sendable<T>> | AsyncIterable<Sendable<T>>,
-    options?: Omit<SendOptions, "id" | "unique">,
+    options?: Omit<SendOptions, "id" | "unique"> & TransactionOption,
   ): Promise<{ sent: number }>;
   /** Sends bytes or text untouched and unchecked. */
   sendRaw(
     messages: Iterable<RawMessage> | AsyncIterable<RawMessage>,
-    options?: QueueOption,
+    options?: QueueOption & TransactionOption,
   ): Promise<{ sent: number }>;
   /** Starts a worker. If the broker is away it resolves all the same, and the worker waits for it. */
   work(options?: WorkOptions): Promise<Worker>;
   /** Works until nothing is due, awaits a retry or is claimed by any worker. Dead letters do not make it fail. */
   drain(options?: WorkOptions): Promise<Totals>;
+  /** Moves messages from `outbox` to the broker, for a service that has no worker. Every worker does so too. */
+  relay(options?: RelayOptions): Relay;
   deadLetters(options?: QueueOption): DeadLetters;
   status(options?: QueueOption): Promise<Status>;
-  /** Stops its workers, waits for sends under way, and disconnects. */
+  /** Stops its workers and relays, waits for sends under way, and disconnects. */
   close(): Promise<void>;
 }
 

@@ -18,16 +18,16 @@ import { isTracing, traceSend } from "../telemetry/tracing.js";
 import type { Transport } from "../transports/contract.js";
 import { countWorkers, type ThrottleBacklog, throttleBacklogs } from "../worker/heartbeat.js";
 import type { Totals } from "../worker/job.js";
-import { checkWorkOptions, type WorkOptions } from "../worker/settings.js";
+import { checkRelayOptions, checkWorkOptions, type Relay, type RelayOptions, type WorkOptions } from "../worker/settings.js";
 import { RunningWorker } from "../worker/worker.js";
 import { defaultLogger } from "./default-logger.js";
-import { transportFor } from "./open-transport.js";
 import { assertOptions, type PostroomOptions, resolveUrl } from "./options.js";
-import type { Postroom, QueueOption, Status } from "./postroom.js";
+import type { Postroom, QueueOption, Status, TransactionOption } from "./postroom.js";
+import { closed, Stores } from "./stores.js";
 import { type RawMessage, rawRecord } from "../sending/raw-record.js";
 import { SchemaDeadlines } from "../sending/schema-deadlines.js";
 import { type Items, sendStream } from "../sending/send-stream.js";
-import { Sender } from "../sending/sender.js";
+import type { Sender } from "../sending/sender.js";
 
 const checkQueueOption = fields({ queue: aName });
 
@@ -39,14 +39,12 @@ export class Room implements Postroom {
   readonly settings: DispatchSettings;
   readonly #options: PostroomOptions;
   readonly #definitions: () => Promise<Definitions>;
-  readonly #connect: ReturnType<typeof transportFor>;
   readonly #lease: number;
   readonly #schemaDeadlines: SchemaDeadlines;
-  readonly #senders = new Map<string, Sender>();
-  readonly #workers = new Set<RunningWorker>();
-  #transport: Promise<Transport> | undefined;
+  readonly #stores: Stores;
+  /** Its workers and relays. */
+  readonly #running = new Set<{ stop(): Promise<void> }>();
   #closing: Promise<void> | undefined;
-  #isClosed = false;
 
   /** `definitions` stands in for `options.handlers`, and is called only by what needs them. */
   constructor(options: PostroomOptions, definitions?: () => Promise<Definitions>) {
@@ -54,16 +52,17 @@ export class Room implements Postroom {
     this.#options = options;
     this.#definitions = definitions ?? (() => Promise.resolve(options.handlers ?? []));
     this.url = resolveUrl(options.url);
-    this.#connect = transportFor(this.url);
     this.queue = options.queue ?? "default";
     this.#lease = options.lease ?? 20_000;
     this.log = options.logger ?? defaultLogger();
+    this.#stores = new Stores(this.url, options, this.log, this.#lease);
     this.settings = dispatchSettings(options);
     this.#schemaDeadlines = new SchemaDeadlines(this.settings.timeout);
   }
 
-  async send(type: MessageType, input: unknown, options?: SendOptions): Promise<string> {
-    const sender = this.sender(destination(type, options, this.queue));
+  async send(type: MessageType, input: unknown, given?: SendOptions & TransactionOption): Promise<string> {
+    const [options, transaction] = splitTransaction(given);
+    const sender = this.#stores.sender(destination(type, options, this.queue), transaction);
     const record = this.#record(type, input, options);
     const records = andThen(record, (made) => [made]);
     await write(sender, records, (options?.key ?? type.options.key) !== undefined);
@@ -73,20 +72,23 @@ export class Room implements Postroom {
   async sendMany(
     type: MessageType,
     inputs: Items<unknown>,
-    options?: SendOptions,
+    given?: SendOptions & TransactionOption,
   ): Promise<{ sent: number }> {
+    const [options, transaction] = splitTransaction(given);
     if (options?.unique !== undefined) {
       throw new ConfigError(
         "sendMany does not take unique, since each message needs an id. Use send or sendRaw.",
       );
     }
-    const sender = this.sender(destination(type, options, this.queue));
+    const sender = this.#stores.sender(destination(type, options, this.queue), transaction);
     const toRecord = (input: unknown): MaybeAsync<OutgoingRecord> => this.#record(type, input, options);
     return sendStream(inputs, { sender, toRecord, write: (records) => write(sender, records) });
   }
 
-  async sendRaw(messages: Items<RawMessage>, options?: QueueOption): Promise<{ sent: number }> {
-    return sendStream(messages, { sender: this.sender(this.#queueIn(options)), toRecord: rawRecord });
+  async sendRaw(messages: Items<RawMessage>, given?: QueueOption & TransactionOption): Promise<{ sent: number }> {
+    const [options, transaction] = splitTransaction(given);
+    const sender = this.#stores.sender(this.#queueIn(options), transaction);
+    return sendStream(messages, { sender, toRecord: rawRecord });
   }
 
   async work(options: WorkOptions = {}): Promise<RunningWorker> {
@@ -102,9 +104,19 @@ export class Room implements Postroom {
     return worker.done;
   }
 
+  /** With `drain`, it stops by itself once no due row is left. */
+  relay(options?: RelayOptions, drain = false): Relay {
+    throwIfFaulty("the options", checkRelayOptions(options, ""));
+    if (this.#closing) throw closed();
+    const relay = this.#stores.relay({ ...options, drain, queue: this.queue, onDead: this.#options.onDead });
+    this.#running.add(relay);
+    void relay.ended.then(() => this.#running.delete(relay));
+    return relay;
+  }
+
   deadLetters(options?: QueueOption): DeadLetters {
     const queue = this.#queueIn(options);
-    const store = async (): Promise<ReturnType<Transport["letters"]>> => (await this.#open()).letters(queue);
+    const store = async (): Promise<ReturnType<Transport["letters"]>> => (await this.#stores.transport()).letters(queue);
     const payloads = (): Promise<PayloadReader> => this.payloads(queue);
     return openDeadLetters({ queue, store, registry: () => this.registry("work"), payloads, log: this.log });
   }
@@ -116,22 +128,23 @@ export class Room implements Postroom {
 
   async status(options?: QueueOption): Promise<Status> {
     const queue = this.#queueIn(options);
-    const transport = await this.#open();
-    const [{ waiting, ...rest }, dead, workers] = await Promise.all([
+    const transport = await this.#stores.transport();
+    const [{ waiting, ...rest }, dead, workers, outbox] = await Promise.all([
       transport.depth(queue),
       transport.letters(queue).count(),
       countWorkers(transport, queue, this.log),
+      this.#stores.outboxStatus(queue),
     ]);
-    return { queue, waiting, dead, ...rest, ...(workers !== undefined && { workers }) };
+    return { queue, waiting, dead, ...rest, ...(workers !== undefined && { workers }), ...outbox };
   }
 
   /** Every queue that the store knows or a live worker reads, by name. */
   async queues(): Promise<string[]> {
-    return queueNames(await this.#open());
+    return queueNames(await this.#stores.transport());
   }
 
   async throttleBacklogs(...queues: string[]): Promise<ThrottleBacklog[]> {
-    return throttleBacklogs(await this.#open(), queues);
+    return throttleBacklogs(await this.#stores.transport(), queues);
   }
 
   /** For `peek`, `check` and the like. */
@@ -141,7 +154,7 @@ export class Room implements Postroom {
       queue,
       settings,
       log,
-      transport: () => this.#open(),
+      transport: () => this.#stores.transport(),
       registry: (purpose) => this.registry(purpose),
     };
   }
@@ -156,16 +169,16 @@ export class Room implements Postroom {
   }
 
   sender(queue: string): Sender {
-    const sender = this.#senders.get(queue) ?? new Sender(queue, () => this.#open());
-    this.#senders.set(queue, sender);
-    return sender;
+    return this.#stores.sender(queue);
   }
 
   /** A worker that has not started, for a caller that must be able to stop it while it starts. */
   async newWorker(options: WorkOptions): Promise<RunningWorker> {
     throwIfFaulty("the options", checkWorkOptions(options, ""));
-    const registry = await this.registry("work");
-    const transport = await this.#open();
+    const loadRegistry = async (): Promise<Registry> => this.#stores.checkSteps(await this.registry("work"));
+    const registry = await loadRegistry();
+    const transport = await this.#stores.transport();
+    const [outbox, state] = await Promise.all([this.#stores.workerOutbox(), this.#stores.scheduleStates()]);
     if (this.#closing) throw closed();
     const { concurrency = 32, breaker, onDead } = this.#options;
     const worker = new RunningWorker(
@@ -179,18 +192,19 @@ export class Room implements Postroom {
         onDead,
         log: this.log,
         transport,
-        loadRegistry: () => this.registry("work"),
+        outbox,
+        loadRegistry,
         schedules: {
           queue: this.queue,
-          state: (space) => transport.state?.(space),
+          state,
           send: (type, input, sendOptions) => this.send(type, input, sendOptions),
         },
         publish: (messages) => this.#publish(messages),
       },
       registry,
     );
-    this.#workers.add(worker);
-    void worker.ended.then(() => this.#workers.delete(worker));
+    this.#running.add(worker);
+    void worker.ended.then(() => this.#running.delete(worker));
     return worker;
   }
 
@@ -216,27 +230,10 @@ export class Room implements Postroom {
     return options?.queue ?? this.queue;
   }
 
-  #open(): Promise<Transport> {
-    if (this.#isClosed) return Promise.reject(closed());
-    const { redis, kafka, postgres } = this.#options;
-    return (this.#transport ??= this.#connect({
-      log: this.log,
-      lease: this.#lease,
-      redis,
-      kafka,
-      postgres,
-    }).catch((error: unknown) => {
-      this.#transport = undefined;
-      throw error;
-    }));
-  }
-
   async #close(): Promise<void> {
-    await Promise.all(Array.from(this.#workers, (worker) => worker.stop()));
+    await Promise.all(Array.from(this.#running, (worker) => worker.stop()));
     this.#schemaDeadlines.shorten();
-    await Promise.all(Array.from(this.#senders.values(), (sender) => sender.idle()));
-    this.#isClosed = true;
-    await this.#transport?.then((transport) => transport.close(), ignore);
+    await this.#stores.close();
   }
 }
 
@@ -262,6 +259,9 @@ async function write(
   end();
 }
 
-function closed(): Error {
-  return new Error("This postroom has been closed. Make another with createPostroom.");
+/** Parts `transaction` from the other options. What is no object is left for their check to refuse. */
+function splitTransaction<T extends object>(given: (T & TransactionOption) | undefined): [T | undefined, unknown] {
+  if (!given || !("transaction" in Object(given))) return [given, undefined];
+  const { transaction, ...options } = given;
+  return [options as T, transaction];
 }

@@ -100,9 +100,7 @@ export function outgoingRecord(
     headers: options?.headers ? Object.entries(options.headers) : NO_HEADERS,
     id: options?.id ?? randomUUID(),
     type: type.name,
-    // A generated id holds no secret.
-    ...(options?.id !== undefined &&
-      (type.options.redact ?? type.options.extends) && { [REDACT_PATHS]: redactPathsOf(type) }),
+    ...((type.options.redact ?? type.options.extends) && { [REDACT_PATHS]: redactPathsOf(type) }),
     ...(options && timingOf(options)),
   }));
 }

@@ -1,10 +1,12 @@
 import { createHash } from "node:crypto";
+import { ConfigError } from "../base/config-error.js";
 import { ignore } from "../base/maybe-async.js";
 import type { Warn } from "../base/warn-once.js";
 import type { Limits } from "../decode/settings.js";
 import type { Context, SendOptions } from "../define/context.js";
 import { PermanentError } from "../define/errors.js";
 import type { MessageType } from "../define/message.js";
+import { derivedOrigin, withOrigin } from "../records/origin.js";
 import type { OutgoingRecord } from "../records/record.js";
 import { destination, outgoingRecord } from "./outgoing.js";
 
@@ -44,12 +46,15 @@ class Receipt implements Promise<string> {
 export class PendingSends {
   readonly #receipts: Receipt[] = [];
   readonly #ctx: Context;
+  readonly #origin: string | undefined;
   readonly #limits: Limits;
   readonly #warn: Warn | undefined;
   /** How many came before those in `#receipts`. A message's position is part of its id. */
   #offset = 0;
 
-  constructor(ctx: Context, limits: Limits, warn?: Warn) {
+  /** `origin` is that of the step's own message, if it has one. */
+  constructor(ctx: Context, origin: string | undefined, limits: Limits, warn?: Warn) {
+    this.#origin = origin;
     this.#warn = warn;
     this.#ctx = ctx;
     this.#limits = limits;
@@ -100,6 +105,9 @@ export class PendingSends {
     position: number,
   ): Receipt["prepared"] {
     const ctx = this.#ctx;
+    if (options && "transaction" in Object(options)) {
+      throw new ConfigError("ctx.send takes no transaction. Give the step one, and its sends commit with its writes.");
+    }
     const queue = destination(type, options, ctx.queue);
     const hops = Math.max(Number.parseInt(ctx.headers[HOPS] ?? "", 10) || 0, 0) + 1;
     if (hops > this.#limits.hops) {
@@ -114,12 +122,9 @@ export class PendingSends {
       [HOPS]: String(hops),
     };
     const id = options?.id ?? derivedId(ctx.id, ctx.step, position);
-    return {
-      queue,
-      type,
-      id,
-      record: await outgoingRecord(type, input, { ...options, id, headers }, this.#limits, this.#warn),
-    };
+    const record = await outgoingRecord(type, input, { ...options, id, headers }, this.#limits, this.#warn);
+    if (this.#origin === undefined || options?.id !== undefined) return { queue, type, id, record };
+    return { queue, type, id, record: withOrigin(record, queue, derivedOrigin(this.#origin, ctx.step, position)) };
   }
 }
 

@@ -7,6 +7,9 @@ import { withCurrentDelay } from "./outgoing.js";
 
 type Admission = (record: OutgoingRecord) => string | undefined;
 
+/** What a sender writes to: a transport, or an application's transaction. */
+export type SendTarget = Pick<Transport, "admission" | "send">;
+
 interface Entry {
   /** Undefined while an async schema is still checking them. */
   records: readonly OutgoingRecord[] | undefined;
@@ -31,14 +34,14 @@ export class NotAdmittedError extends Error {
 /** Writes to one queue in the order of the calls, one write at a time. Calls made side by side share one. */
 export class Sender {
   readonly queue: string;
-  readonly #transport: () => Promise<Transport>;
+  readonly #transport: () => Promise<SendTarget>;
   #waiting: Entry[] = [];
   #admission: Admission | undefined;
   #writing: Promise<void> | undefined;
   /** Set while `#writeAll` waits for a schema. */
   #onChange: (() => void) | undefined;
 
-  constructor(queue: string, transport: () => Promise<Transport>) {
+  constructor(queue: string, transport: () => Promise<SendTarget>) {
     this.queue = queue;
     this.#transport = transport;
   }

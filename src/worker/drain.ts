@@ -10,7 +10,7 @@ const QUIET_POLLS = 5;
 
 /** Resolves once the worker is idle and every queue is drained. Rejects when `signal` is aborted. */
 export async function untilDrained(
-  consumers: readonly Consumer[],
+  consumers: readonly Pick<Consumer, "drained">[],
   processor: Processor,
   reporter: Reporter,
   signal: AbortSignal,

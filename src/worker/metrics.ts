@@ -4,10 +4,12 @@ import type { StepResult } from "../dispatch/ledger.js";
 import type { ThrottleReading } from "../throttles/throttles.js";
 import type { Depth } from "../transports/contract.js";
 import type { Job } from "./job.js";
+import { OutboxMetrics, type OutboxReadings } from "./outbox-metrics.js";
 
 /** What the gauges read at each scrape. */
 export interface Readings {
   readonly queues: readonly string[];
+  readonly outbox: OutboxReadings | undefined;
   running(queue: string): number;
   parked(queue: string): number;
   isReady(): boolean;
@@ -29,6 +31,7 @@ const BROKER_DEADLINE = 3000;
 export class Metrics {
   readonly #registry = new Registry();
   readonly #readings: Readings;
+  readonly #outbox: OutboxMetrics | undefined;
   readonly #asking = new Map<string, ReturnType<Readings["depth"]>>();
 
   readonly #messages = this.#counter(
@@ -77,6 +80,7 @@ export class Metrics {
 
   constructor(readings: Readings) {
     this.#readings = readings;
+    this.#outbox = readings.outbox && new OutboxMetrics(readings.outbox, readings.queues, this.#registry);
     collectDefaultMetrics({ register: this.#registry });
   }
 
@@ -115,7 +119,7 @@ export class Metrics {
 
   async scrape(): Promise<string> {
     const readings = this.#readings;
-    await Promise.all(readings.queues.map((queue) => this.#readQueue(queue)));
+    await Promise.all([this.#outbox?.read(), ...readings.queues.map((queue) => this.#readQueue(queue))]);
     for (const queue of readings.queues) {
       this.#inFlight.set({ queue }, readings.running(queue));
       this.#parked.set({ queue }, readings.parked(queue));

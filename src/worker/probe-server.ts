@@ -12,7 +12,7 @@ export interface ProbeServer {
 /** Serves /healthz, /readyz and /metrics. */
 export async function serveProbes(
   health: Health,
-  metrics: Metrics,
+  metrics: Pick<Metrics, "contentType" | "scrape">,
   port: number,
   host?: string,
 ): Promise<ProbeServer> {

@@ -20,7 +20,7 @@ import type { ProbeServer } from "./probe-server.js";
 import { Processor } from "./processor.js";
 import { Publisher } from "./publisher.js";
 import { Reporter } from "./reporter.js";
-import type { WorkerSettings } from "./settings.js";
+import type { WorkerOutbox, WorkerSettings } from "./settings.js";
 import { shutDown } from "./shutdown.js";
 import { watchForStall } from "./stall.js";
 
@@ -51,6 +51,7 @@ export class RunningWorker implements Worker {
   readonly #breaker: Breaker | undefined;
   readonly #throttles: Throttles;
   readonly #heartbeat: Heartbeat;
+  readonly #outbox: WorkerOutbox | undefined;
   readonly #reading = new Map<string, Consumer>();
   readonly #services = new Services();
   readonly #watchdog = new Watchdog();
@@ -72,6 +73,13 @@ export class RunningWorker implements Worker {
       ownedFraction: (queue) => this.#reading.get(queue)?.ownedFraction?.() ?? 1,
       trouble: (activity, error) => this.#health.trouble(undefined, activity, error),
     });
+    this.#outbox = settings.outbox?.({
+      stopping: this.#stopping.signal,
+      health: this.#health,
+      registry: () => this.#processor.registry,
+      fail: (error) => this.#fail(error),
+      onRejected: () => void reporter.totals.dead++,
+    });
     const deps = {
       log,
       publish: (messages: readonly Addressed[], run: Run) => publisher.publish(messages, run),
@@ -80,6 +88,7 @@ export class RunningWorker implements Worker {
       breaker: this.#breaker,
       throttles: this.#throttles,
       batches: new Batches(),
+      transactions: this.#outbox?.transactions,
       observe: (step: Step, runs: readonly Run[]) => reporter.observe(step, runs),
     };
     this.#processor = new Processor(registry, deps, settings, reporter);
@@ -102,6 +111,8 @@ export class RunningWorker implements Worker {
     try {
       await this.#serveProbes();
       const startSchedules = mode === "work" ? await this.#prepareSchedules() : undefined;
+      if (!this.#isStopping()) await this.#outbox?.start?.();
+      if (this.#failure) await this.done;
       // Consumers that started now would never be closed.
       if (this.#isStopping()) return;
       for (const warning of this.#processor.registry.warnings) log.warn(warning);
@@ -159,6 +170,7 @@ export class RunningWorker implements Worker {
   /** Stops by itself once no queue has anything due, awaiting a retry or claimed by any worker. */
   stopWhenDrained(): void {
     Promise.all(this.#consumers)
+      .then((consumers) => (this.#outbox?.relay ? [...consumers, this.#outbox.relay] : consumers))
       .then((consumers) => untilDrained(consumers, this.#processor, this.#reporter, this.#stopping.signal))
       .then(() => this.stop(), this.#failUnlessStopping);
   }
@@ -207,6 +219,7 @@ export class RunningWorker implements Worker {
         .length;
     const metrics = new Metrics({
       queues,
+      outbox: this.#outbox?.readings,
       running: (queue) => count(queue, false),
       parked: (queue) => count(queue, true),
       throttles: () => this.#throttleReadings(),
@@ -261,6 +274,7 @@ export class RunningWorker implements Worker {
     const sampler = setInterval(() => this.#health.sample(this.#processor.jobsIn("settling")), 1000);
     watchForStall(this.#health, this.#settings, this.#stopping.signal).catch(this.#failUnlessStopping);
     await new Promise((resolve) => this.#stopping.signal.addEventListener("abort", resolve));
+    const relayed = this.#outbox?.close?.();
     // It takes no more work, so it no longer counts as a worker of its queues.
     const signedOff = atMost(
       this.#health.isFailing("connection") ? 0 : HEARTBEAT_WAIT,
@@ -275,7 +289,7 @@ export class RunningWorker implements Worker {
         services: this.#services,
         throttles: this.#throttles,
       });
-      await signedOff;
+      await Promise.all([signedOff, relayed]);
     } finally {
       clearInterval(sampler);
       this.#watchdog.close();

@@ -1,5 +1,6 @@
 import type { Command } from "commander";
 import { ConfigError } from "../../base/config-error.js";
+import { isPostgresUrl } from "../../room/options.js";
 import { type CommonFlags, withExamples } from "../flags.js";
 import { readOptions } from "../open-room.js";
 import { print, printJson } from "../output/print.js";
@@ -24,7 +25,7 @@ export function addMigrateCommand(program: Command): void {
 async function runMigration(command: Command): Promise<void> {
   const flags = command.optsWithGlobals<CommonFlags & { readonly print?: true }>();
   const options = await readOptions(command, { offline: true });
-  const url = [options.url].find((one) => /^postgres(ql)?:\/\//.test(one ?? ""));
+  const url = [options.url, options.outbox].find(isPostgresUrl);
   const { migrate, migrationScript } = await import("../../transports/postgres/schema.js");
   if (flags.print) {
     // The script depends only on the schema's name, so a build step can print it with no database.

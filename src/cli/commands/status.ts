@@ -18,11 +18,16 @@ interface Flags extends CommonFlags {
 /** Queues that are asked about together. A store may have thousands. */
 const AT_ONCE = { count: 16, bytes: Infinity };
 
+/** A relay that runs takes a row long before this. */
+const LATE_MS = 10_000;
+
 const FIGURES = [
   ["waiting", "waiting", number],
   ["active", "active", number],
   ["delayed", "delayed", number],
   ["oldest", "oldestAgeMs", duration],
+  ["outbox", "outbox", number],
+  ["outbox lag", "outboxLagMs", duration],
   ["dead", "dead", number],
   ["workers", "workers", number],
 ] as const;
@@ -56,7 +61,8 @@ async function showStatus(command: Command, room: Room): Promise<void> {
 
   for (const status of statuses)
     if (status.waiting > 0 && status.workers === 0) note(noWorker(status), "yellow");
-  if (statuses.every(({ waiting, dead }) => waiting + dead === 0)) noteIfLocal(command, room);
+  for (const warning of statuses.flatMap(outboxWarnings)) note(warning, "yellow");
+  if (statuses.every(({ waiting, dead, outbox = 0 }) => waiting + dead + outbox === 0)) noteIfLocal(command, room);
 }
 
 function noWorker({ queue, waiting, active = 0 }: Status): string {
@@ -64,6 +70,17 @@ function noWorker({ queue, waiting, active = 0 }: Status): string {
   return active > 0
     ? `${warning} Some are claimed, by a worker that has died or by one of 1.0.0, which is not counted.`
     : `${warning} Start one with: postroom worker --queue ${quote(queue)}`;
+}
+
+function outboxWarnings({ queue, outboxLagMs = 0, otherDestinations = [] }: Status): string[] {
+  const warnings = otherDestinations.map(
+    ({ destination, rows, lagMs }) =>
+      `warning: the outbox holds ${count(rows, "row")} for queue "${queue}" of another destination, ${destination}, ` +
+      `the oldest for ${duration(lagMs)}. Only a relay with that broker's URL or destination name moves them.`,
+  );
+  if (outboxLagMs < LATE_MS) return warnings;
+  const late = `warning: rows for queue "${queue}" have been in the outbox for ${duration(outboxLagMs)}.`;
+  return [`${late} If no worker has the outbox, start: postroom relay`, ...warnings];
 }
 
 async function describeThrottles(room: Room, statuses: readonly Status[]): Promise<string[]> {

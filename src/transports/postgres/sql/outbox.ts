@@ -50,6 +50,8 @@ CREATE INDEX ON ${schema}.outbox_unique (destination, expires);`;
 const outboxArrivals = (schema: string): string => `
 CREATE FUNCTION ${schema}.outbox_arrivals(_destination text, _seen pg_snapshot)
 RETURNS TABLE (queue text, id bigint) LANGUAGE plpgsql STABLE ${FIXED_PLANS} AS ${routineBody(`
+DECLARE
+  _now pg_snapshot := pg_current_snapshot();
 BEGIN
   IF _seen IS NULL THEN
     RETURN QUERY WITH RECURSIVE head AS (
@@ -61,8 +63,10 @@ BEGIN
     ) SELECT * FROM head;
   ELSE
     RETURN QUERY SELECT o.queue, min(o.id) FROM (
-      SELECT * FROM ${schema}.outbox WHERE xid >= pg_snapshot_xmax(_seen)
-      UNION ALL SELECT * FROM ${schema}.outbox WHERE xid = ANY (ARRAY(SELECT pg_snapshot_xip(_seen)))
+      SELECT * FROM ${schema}.outbox WHERE xid >= pg_snapshot_xmax(_seen) AND xid < pg_snapshot_xmax(_now)
+      UNION ALL SELECT * FROM ${schema}.outbox WHERE xid = ANY (ARRAY(
+        SELECT ended FROM pg_snapshot_xip(_seen) AS ended WHERE pg_visible_in_snapshot(ended, _now)
+      ))
     ) o WHERE o.destination || '' = _destination GROUP BY 1;
   END IF;
 END`)};`;
@@ -83,14 +87,19 @@ CREATE INDEX ON ${schema}.inbox (expires);`;
 /**
  * The first statement of a step's transaction. It stores the marks, and returns the transaction's id followed
  * by those that were not there yet. A duplicate waits for the transaction that has its mark, so that wait is
- * bounded; the order of the marks keeps two batches from a deadlock.
+ * bounded; the order of the marks keeps two batches from a deadlock. The two settings end the transaction of a
+ * frozen worker, and a statement that has outlasted the step's time-out.
  */
 const enterInbox = (schema: string): string => `
-CREATE FUNCTION ${schema}.enter_inbox(_marks uuid[], _retention float8)
+CREATE FUNCTION ${schema}.enter_inbox(_marks uuid[], _retention float8, _silence text, _timeout int)
 RETURNS text LANGUAGE plpgsql SET lock_timeout = '2s' AS ${routineBody(`
 DECLARE
   _reply text;
 BEGIN
+  _reply := set_config('idle_in_transaction_session_timeout', _silence, true);
+  IF extract(epoch FROM current_setting('statement_timeout')::interval) * 1000 NOT BETWEEN 1 AND _timeout THEN
+    _reply := set_config('statement_timeout', _timeout::text, true);
+  END IF;
   WITH stored AS (
     INSERT INTO ${schema}.inbox AS old (mark, expires)
     SELECT mark, clock_timestamp() + _retention * interval '1 ms' FROM unnest(_marks) AS mark ORDER BY mark

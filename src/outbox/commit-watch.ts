@@ -1,0 +1,69 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { atMost } from "../base/deadline.js";
+import type { Database } from "../transports/postgres/database.js";
+
+/** The pause between two looks: short for a lone transaction, and longer when they are many or old. */
+const PAUSE_MS = { least: 2, busy: 12, most: 100 };
+/** Readers poll too, so a transaction that stays open for longer is left to them. */
+const GIVE_UP_MS = 60_000;
+
+/**
+ * Wakes readers once an application's transaction has ended. A NOTIFY inside that transaction would be simpler,
+ * but its commit would then take a lock that all databases of the server share.
+ */
+export class CommitWatch {
+  readonly #db: Database;
+  readonly #open = new Map<string, { readonly topics: Set<string>; readonly since: number }>();
+  #newest = 0;
+  #isWatching = false;
+
+  constructor(db: Database) {
+    this.#db = db;
+  }
+
+  add(xid: string, topic: string): void {
+    this.#newest = performance.now();
+    const known = this.#open.get(xid);
+    if (known) known.topics.add(topic);
+    else this.#open.set(xid, { topics: new Set([topic]), since: this.#newest });
+    if (!this.#isWatching) void this.#watch();
+  }
+
+  /** A program that commits and then closes its room still wakes the readers. */
+  async close(): Promise<void> {
+    if (this.#open.size > 0) await atMost(500, this.#look());
+    this.#open.clear();
+  }
+
+  async #watch(): Promise<void> {
+    this.#isWatching = true;
+    for (let ended = 0; this.#open.size > 0; ) {
+      const least = ended > 1 ? PAUSE_MS.busy : PAUSE_MS.least;
+      const pause = Math.min(Math.max((performance.now() - this.#newest) / 4, least), PAUSE_MS.most);
+      await sleep(pause, undefined, { ref: false });
+      ended = this.#open.size > 0 ? await this.#look() : 0;
+    }
+    this.#isWatching = false;
+  }
+
+  /** Counts the transactions that have ended. A rollback wakes readers for nothing, which is harmless. */
+  async #look(): Promise<number> {
+    const rows = await this.#db.query<[string]>("SELECT pg_current_snapshot()").catch(() => undefined);
+    if (!rows?.[0]) {
+      this.#open.clear();
+      return 0;
+    }
+    const [, next = "0", list = ""] = rows[0][0].split(":");
+    const running = new Set(list.split(","));
+    const due = new Set<string>();
+    const before = this.#open.size;
+    for (const [xid, { topics, since }] of this.#open) {
+      const isOpen = BigInt(xid) >= BigInt(next) || running.has(xid);
+      if (isOpen && performance.now() - since < GIVE_UP_MS) continue;
+      this.#open.delete(xid);
+      for (const topic of topics) due.add(topic);
+    }
+    for (const topic of due) this.#db.notifications.notify(topic);
+    return before - this.#open.size;
+  }
+}
