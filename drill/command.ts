@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { Command, InvalidArgumentError, Option } from "commander";
 import { TRANSPORTS } from "./brokers.js";
 
-/** What the fault drill and the memory drill have in common. */
+/** What the drills have in common. */
 export function drillCommand(name: string, messages: number): Command {
   // By way of `exit`, whose listeners end the workers and brokers.
   for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => process.exit(1));

@@ -7,7 +7,7 @@ import { pino } from "pino";
 import { createPostroom, type Postroom } from "postroom";
 import { startBroker, type Transport } from "./brokers.js";
 import { inflict, PRODUCER, schedule, WORKERS } from "./faults.js";
-import { CLI, Fleet } from "./fleet.js";
+import { CLI, Fleet, workerCommand } from "./fleet.js";
 import { producer } from "./producer.js";
 
 export interface Plan {
@@ -31,7 +31,11 @@ export async function runDrill(plan: Plan, dir: string, report: (line: string) =
   const broker = await startBroker(plan.transport, dir, PRODUCER + 1);
   const url = broker.urls[PRODUCER];
   const room = createPostroom({ url, logger: pino({ level: "silent" }) });
-  const fleet = new Fleet(dir, broker.urls.slice(0, PRODUCER));
+  const handlers = new URL("handlers", import.meta.url);
+  const fleet = new Fleet(
+    dir,
+    WORKERS.map((slot) => workerCommand(broker.urls[slot], handlers)),
+  );
   try {
     const send = producer(room, dir, plan.seed);
     const faults = schedule(plan.seed, plan.passes, plan.lease);
@@ -87,10 +91,11 @@ async function untilBusy(dir: string, pid: () => number | undefined, ms: number)
 }
 
 /** Resolves with what is left. */
-async function untilEmpty(room: Postroom): Promise<number> {
+export async function untilEmpty(room: Postroom): Promise<number> {
   let least = Infinity;
   for (let end = Date.now() + STUCK_AFTER; least > 0 && Date.now() < end; await sleep(200)) {
-    const waiting = (await room.status().catch(() => undefined))?.waiting ?? Infinity;
+    const status = await room.status().catch(() => undefined);
+    const waiting = status ? status.waiting + (status.outbox ?? 0) : Infinity;
     if (waiting < least) [least, end] = [waiting, Date.now() + STUCK_AFTER];
   }
   return least;

@@ -6,29 +6,33 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 
 export const CLI = fileURLToPath(new URL("../dist/cli/main.js", import.meta.url));
-const HANDLERS = fileURLToPath(new URL("handlers", import.meta.url));
 
 /** The status with which a message of the drill ends its worker. */
 const PLANNED_EXIT = 70;
 const STOPS_WITHIN = 30_000;
 
-/** Worker processes under a supervisor that restarts them. */
+/** The grace is shorter than many of the steps, so that a SIGTERM has work to hand back. */
+export function workerCommand(url: string, handlers: URL): string[] {
+  return [CLI, "worker", "--url", url, "--handlers", fileURLToPath(handlers), "--grace", "20ms"];
+}
+
+/** Node processes under a supervisor that restarts them. Each is given by its arguments. */
 export class Fleet {
   /** What no worker should have done, such as to exit for no reason. */
   readonly complaints: string[] = [];
   readonly #dir: string;
-  readonly #urls: readonly string[];
+  readonly #commands: readonly string[][];
   readonly #log: number;
   readonly #workers: ChildProcess[] = [];
   readonly #signalled = new WeakSet<ChildProcess>();
   #isOver = false;
 
-  constructor(dir: string, urls: readonly string[]) {
+  constructor(dir: string, commands: readonly string[][]) {
     this.#dir = dir;
-    this.#urls = urls;
+    this.#commands = commands;
     this.#log = openSync(join(dir, "workers.log"), "a");
     process.on("exit", () => this.#workers.forEach((worker) => worker.kill("SIGKILL")));
-    urls.forEach((_, slot) => this.#start(slot));
+    commands.forEach((_, slot) => this.#start(slot));
   }
 
   pid(slot: number): number | undefined {
@@ -62,9 +66,7 @@ export class Fleet {
   }
 
   #start(slot: number): void {
-    // The grace is shorter than many of the steps, so that a SIGTERM has work to hand back.
-    const flags = ["--url", this.#urls[slot], "--handlers", HANDLERS, "--grace", "20ms"];
-    const worker = spawn(process.execPath, [CLI, "worker", ...flags], {
+    const worker = spawn(process.execPath, this.#commands[slot], {
       cwd: this.#dir,
       stdio: ["ignore", this.#log, this.#log],
     });

@@ -17,7 +17,10 @@ export function addCommonFlags(program: Command): void {
       "--url <url>",
       "sqlite:PATH, redis://… or kafka://… (default: $POSTROOM_URL, else a file in .postroom)",
     )
-    .option("--outbox <url>", "the postgres://… database of the outbox (default: $POSTROOM_OUTBOX_URL, else none)")
+    .option(
+      "--outbox <url>",
+      "the postgres://… database of the outbox (default: $POSTROOM_OUTBOX_URL, else none)",
+    )
     .option("--queue <name>", 'the queue (default: "default")', repeated)
     .option("--handlers <dir>", 'the handlers folder (default: "handlers")')
     .option("--json", "print the result as JSON");

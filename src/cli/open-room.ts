@@ -6,7 +6,13 @@ import { withDefaults } from "../base/option-checks.js";
 import type { Definitions } from "../registry/settings.js";
 import { defaultLogger } from "../room/default-logger.js";
 import { loadHandlers } from "../room/load-handlers.js";
-import { assertOptions, DEFAULT_URL, outboxFromEnvironment, type PostroomOptions, urlFromEnvironment } from "../room/options.js";
+import {
+  assertOptions,
+  DEFAULT_URL,
+  outboxFromEnvironment,
+  type PostroomOptions,
+  urlFromEnvironment,
+} from "../room/options.js";
 import { Room } from "../room/room.js";
 import { databasePath } from "../transports/sqlite/location.js";
 import type { CommonFlags } from "./flags.js";

@@ -37,7 +37,7 @@ export class CommitWatch {
 
   async #watch(): Promise<void> {
     this.#isWatching = true;
-    for (let ended = 0; this.#open.size > 0; ) {
+    for (let ended = 0; this.#open.size > 0;) {
       const least = ended > 1 ? PAUSE_MS.busy : PAUSE_MS.least;
       const pause = Math.min(Math.max((performance.now() - this.#newest) / 4, least), PAUSE_MS.most);
       await sleep(pause, undefined, { ref: false });

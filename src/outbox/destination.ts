@@ -26,7 +26,11 @@ export function destinationOf(
   redis: RedisSettings | undefined,
   givenName: string | null,
 ): Destination {
-  const broker = url.startsWith("sqlite:") ? sqlite(url) : url.startsWith("kafka") ? kafka(url) : bullmq(url, redis);
+  const broker = url.startsWith("sqlite:")
+    ? sqlite(url)
+    : url.startsWith("kafka")
+      ? kafka(url)
+      : bullmq(url, redis);
   if (givenName === null) return { ...broker, name: shortened(broker.name) };
   if (givenName.trim() === "" || Buffer.byteLength(givenName) > MAX_NAME_BYTES || /\p{Cc}/u.test(givenName)) {
     throw new ConfigError(

@@ -54,7 +54,11 @@ const TAKE_TURN = `SELECT pg_try_advisory_xact_lock(${LOCKS.relay}, hashtext($1)
  * The lock only spares the broker repeats. Order does not depend on it: every relay sends the oldest rows that
  * are left, and deletes a row only once the broker has it.
  */
-export async function forward(deps: RelayDeps, at: Position, redact?: Redact): Promise<Forwarded | undefined> {
+export async function forward(
+  deps: RelayDeps,
+  at: Position,
+  redact?: Redact,
+): Promise<Forwarded | undefined> {
   const { outbox, destination, lease } = deps;
   const { db } = outbox;
   const { queue } = at;
@@ -152,11 +156,20 @@ async function sendAll(
   const send = async (entries: readonly (readonly [number, OutgoingRecord])[]): Promise<void> => {
     if (entries.length === 0) return;
     try {
-      await (await broker()).send(queue, entries.map(([, record]) => record));
+      await (
+        await broker()
+      ).send(
+        queue,
+        entries.map(([, record]) => record),
+      );
     } catch (error) {
       if (!(error instanceof RecordRefusedError)) throw error;
       for (const [at, entry] of entries.entries()) {
-        const reason = error.refused ? error.refused.get(at) : entries.length === 1 ? errorMessage(error) : undefined;
+        const reason = error.refused
+          ? error.refused.get(at)
+          : entries.length === 1
+            ? errorMessage(error)
+            : undefined;
         if (reason !== undefined) refused.set(entry[0], reason);
         else if (!error.refused) await send([entry]);
       }
@@ -187,7 +200,9 @@ async function dropRepeats(
      FROM ${db.schema}.outbox_unique WHERE destination = $1 AND hash = ANY ($2::uuid[])`,
     [destination.name, sqlArray([...hashes.values()])],
   );
-  const windows = new Map(stored.map(([hash, since, expires]) => [hash, [Number(since), Number(expires)] as const]));
+  const windows = new Map(
+    stored.map(([hash, since, expires]) => [hash, [Number(since), Number(expires)] as const]),
+  );
   const opened = new Map<string, readonly [number, number]>();
   const kept = rows.filter((row) => {
     const hash = hashes.get(row);

@@ -69,7 +69,8 @@ export class Inbox implements StepTransactions {
     if (!first) return;
     const { services, watchdog } = first.deps;
     const made = services.get(token, step.timeout, first.registry.provided);
-    const value: unknown = made instanceof Promise ? await watchdog.watch(made, step.timeout, { abort: ignore }) : made;
+    const value: unknown =
+      made instanceof Promise ? await watchdog.watch(made, step.timeout, { abort: ignore }) : made;
     const subject = `The database "${token.name}" (${token.site})`;
     const pool = this.#pools.get(value) ?? this.#addPool(value, subject);
     const transaction = new StepTransaction(this.#outbox, this.#settings, work);
@@ -115,7 +116,9 @@ export class Inbox implements StepTransactions {
       this.#host.fail(error);
     } else if (SET_UP_WRONGLY.includes(state)) {
       const { message } = statementError("A step's transaction cannot use postroom's tables", error);
-      this.#host.fail(new ConfigError(`${message}. \`postroom migrate --print\` lists the tables and the grants.`));
+      this.#host.fail(
+        new ConfigError(`${message}. \`postroom migrate --print\` lists the tables and the grants.`),
+      );
     } else if (!CONTENDED.includes(state)) {
       this.#report(statementError("The transaction could not be run", error));
     }

@@ -34,19 +34,28 @@ export class OutboxTransport implements Transport {
 
   async admission(queue: string): Promise<(record: OutgoingRecord) => string | undefined> {
     const admit = await this.#broker.admission(queue);
-    return (record) => admit(this.#needsOutbox(record) ? { ...record, delay: undefined, unique: undefined } : record);
+    return (record) =>
+      admit(this.#needsOutbox(record) ? { ...record, delay: undefined, unique: undefined } : record);
   }
 
   async send(queue: string, records: readonly OutgoingRecord[]): Promise<void> {
     if (!records.some((record) => this.#needsOutbox(record))) return this.#broker.send(queue, records);
-    await this.#outbox.store(queue, records.filter((record) => this.#needsOutbox(record)));
+    await this.#outbox.store(
+      queue,
+      records.filter((record) => this.#needsOutbox(record)),
+    );
     const direct = [...records.entries()].filter(([, record]) => !this.#needsOutbox(record));
     if (direct.length === 0) return;
-    await this.#broker.send(queue, direct.map(([, record]) => record)).catch((error: unknown) => {
-      if (!(error instanceof RecordRefusedError) || !error.refused) throw error;
-      const refused = new Map(Array.from(error.refused, ([at, reason]) => [direct[at]?.[0] ?? at, reason]));
-      throw Object.assign(error, { refused });
-    });
+    await this.#broker
+      .send(
+        queue,
+        direct.map(([, record]) => record),
+      )
+      .catch((error: unknown) => {
+        if (!(error instanceof RecordRefusedError) || !error.refused) throw error;
+        const refused = new Map(Array.from(error.refused, ([at, reason]) => [direct[at]?.[0] ?? at, reason]));
+        throw Object.assign(error, { refused });
+      });
   }
 
   consume(queue: string, receiver: Receiver): Promise<Consumer> {
@@ -63,14 +72,18 @@ export class OutboxTransport implements Transport {
       db.query(`SELECT ${count("outbox")} + ${count("outbox_delayed")}`, [this.#destination.name, queue]),
     ]);
     const held = Number(rows[0]?.[0]);
-    return held > 0 ? { ...depth, waiting: depth.waiting + held, delayed: (depth.delayed ?? 0) + held } : depth;
+    return held > 0
+      ? { ...depth, waiting: depth.waiting + held, delayed: (depth.delayed ?? 0) + held }
+      : depth;
   }
 
   letters(queue: string): LetterStore {
     const rejected = this.#outbox.letters(queue);
-    if (this.#destination.refusal(queue) === undefined) return bothStores(this.#broker.letters(queue), rejected);
+    if (this.#destination.refusal(queue) === undefined)
+      return bothStores(this.#broker.letters(queue), rejected);
     // The broker can have no such queue, but a send in a transaction may have named it.
-    const add = (): Promise<number> => Promise.reject(new ConfigError(this.#destination.refusal(queue) ?? ""));
+    const add = (): Promise<number> =>
+      Promise.reject(new ConfigError(this.#destination.refusal(queue) ?? ""));
     return Object.assign(rejected, { add });
   }
 
@@ -91,7 +104,10 @@ export class OutboxTransport implements Transport {
       ...(broker.importFailedJobs && { importFailedJobs: broker.importFailedJobs.bind(broker) }),
       queues: async () => {
         const sql = ["outbox", "outbox_delayed", "letters"].map(names).join(" UNION ");
-        const [known, rows] = await Promise.all([broker.queues(), db.query<[string]>(sql, [this.#destination.name])]);
+        const [known, rows] = await Promise.all([
+          broker.queues(),
+          db.query<[string]>(sql, [this.#destination.name]),
+        ]);
         const possible = rows.flat().filter((queue) => this.#destination.refusal(queue) === undefined);
         return [...new Set([...known, ...possible])];
       },
@@ -110,7 +126,7 @@ export class OutboxTransport implements Transport {
     ] as const) {
       const own = `FROM ${db.schema}.${table} WHERE destination = $1 AND queue = $2`;
       const [[end] = []] = await db.query(`SELECT max(id) ${own}`, owner);
-      for (let after: number | undefined = 0; end && after !== undefined; ) {
+      for (let after: number | undefined = 0; end && after !== undefined;) {
         const source = `SELECT ctid, ${columns} ${own} AND id > $3 AND id <= $4 ORDER BY id`;
         const { rows, now, isFull } = await readPage(db, source, [...owner, after, end]);
         after = isFull ? rows.at(-1)?.id : undefined;

@@ -24,7 +24,8 @@ import { CommitWatch } from "./commit-watch.js";
 import { type Destination, destinationOf } from "./destination.js";
 import { type Backlog, readBacklogs } from "./rows.js";
 
-const IDENTITY = "(SELECT system_identifier FROM pg_control_system())::text || '/' || current_database()::text";
+const IDENTITY =
+  "(SELECT system_identifier FROM pg_control_system())::text || '/' || current_database()::text";
 
 /**
  * A send is two statements. This one notes the transaction's id in a setting that ends with the transaction, and
@@ -156,7 +157,9 @@ export class Outbox {
   async status(queue: string): Promise<OutboxStatus> {
     const backlogs = await readBacklogs(this.db, queue);
     const own = backlogs.find(({ destination }) => destination === this.destination?.name);
-    const others = backlogs.flatMap(({ destination, rows, lagMs }) => (destination === own?.destination ? [] : { destination, rows, lagMs }));
+    const others = backlogs.flatMap(({ destination, rows, lagMs }) =>
+      destination === own?.destination ? [] : { destination, rows, lagMs },
+    );
     return {
       outbox: own?.rows ?? 0,
       ...(own && { outboxLagMs: own.lagMs }),
@@ -199,10 +202,16 @@ export class Outbox {
     const state = sqlState(error);
     const failure = statementError("The message could not be stored in the transaction", error);
     // Each library has its own words for a transaction that is over.
-    if (state === undefined && /(transaction|reserved).*(ended|complete|closed|committed|rolled|expired)/i.test(failure.message)) {
-      throw new ConfigError("The transaction has ended, so nothing was sent. Await the send before it commits.");
+    if (
+      state === undefined &&
+      /(transaction|reserved).*(ended|complete|closed|committed|rolled|expired)/i.test(failure.message)
+    ) {
+      throw new ConfigError(
+        "The transaction has ended, so nothing was sent. Await the send before it commits.",
+      );
     }
-    if (state === "42501") failure.message += ". `postroom migrate --print` lists the grants that the role needs.";
+    if (state === "42501")
+      failure.message += ". `postroom migrate --print` lists the grants that the role needs.";
     // The schema was dropped, so it is made again for the next send.
     if (state === "42P01" || state === "3F000") this.db.checkAgain().catch(ignore);
     throw failure;

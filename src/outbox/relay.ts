@@ -100,7 +100,8 @@ export class Relay {
         } catch (error) {
           this.#rescan = true;
           this.#lookAt = performance.now() + backOff(BROKER_BACK_OFF, ++failures);
-          if (error instanceof NewerFormatError || (error instanceof ConfigError && !hasLooked)) this.#host.fail(error);
+          if (error instanceof NewerFormatError || (error instanceof ConfigError && !hasLooked))
+            this.#host.fail(error);
           else this.#host.trouble(undefined, READING, error);
         }
         onStart();
@@ -160,7 +161,8 @@ export class Relay {
     for (const [queue, id] of JSON.parse(arrivals ?? "[]") as [string, number][]) {
       const lane = this.#lanes.get(queue);
       if (lane) lane.from = Math.min(lane.from, id);
-      else this.#lanes.set(queue, { from: id, notBefore: 0, failures: 0, running: undefined, error: undefined });
+      else
+        this.#lanes.set(queue, { from: id, notBefore: 0, failures: 0, running: undefined, error: undefined });
     }
     this.#releaseAt = dueIn ? performance.now() + Math.max(Number(dueIn), 2) : Infinity;
     this.#lookAt = Math.min(this.#lookAt, this.#releaseAt);
@@ -240,7 +242,10 @@ export class Relay {
     try {
       const backlogs = await readBacklogs(db);
       const own = backlogs.filter((each) => each.destination === destination.name);
-      this.#reportElsewhere(backlogs.filter((each) => !own.includes(each)), isFirst);
+      this.#reportElsewhere(
+        backlogs.filter((each) => !own.includes(each)),
+        isFirst,
+      );
       if (isFirst) return;
       this.#rescan = true;
       await db.checkAgain();

@@ -52,13 +52,18 @@ export async function readPage(session: Session, source: string, values: readonl
      ) summed WHERE through - size < ${PAGE.bytes}`,
     values,
   );
-  return { rows: parseRows(Buffer.from(hex ?? "", "hex")), places: places ?? "{}", now: Number(now), isFull: isFull === "t" };
+  return {
+    rows: parseRows(Buffer.from(hex ?? "", "hex")),
+    places: places ?? "{}",
+    now: Number(now),
+    isFull: isFull === "t",
+  };
 }
 
 function parseRows(bytes: Buffer): OutboxRow[] {
   const int8 = (at: number): number => bytes.readInt32BE(at) * 2 ** 32 + bytes.readUInt32BE(at + 4);
   const rows: OutboxRow[] = [];
-  for (let at = 0; at < bytes.length; ) {
+  for (let at = 0; at < bytes.length;) {
     const [sentAt, dueAt] = [int8(at + 8), int8(at + 16)];
     const bodySize = bytes.readInt32BE(at + 36);
     const body = at + HEAD_BYTES + bytes.readInt32BE(at + 32);

@@ -56,7 +56,9 @@ export class StepTransaction {
     try {
       await new Promise((resolve, reject) => {
         timer = setInterval(() => this.#tick(reject), KEEP_ALIVE_MS).unref();
-        database.transact(this.#gate, limit, (handle, session) => this.#inside(handle, session, subject)).then(resolve, reject);
+        database
+          .transact(this.#gate, limit, (handle, session) => this.#inside(handle, session, subject))
+          .then(resolve, reject);
       });
       for (const trace of this.#traces) trace.end();
     } catch (thrown) {
@@ -72,7 +74,8 @@ export class StepTransaction {
       this.#gate.state = "ended";
     }
     const { db } = this.#outbox;
-    for (const topic of new Set(this.#sent.map(({ queue }) => this.#outbox.topic(queue)))) db.notifications.notify(topic);
+    for (const topic of new Set(this.#sent.map(({ queue }) => this.#outbox.topic(queue))))
+      db.notifications.notify(topic);
   }
 
   /**

@@ -99,7 +99,8 @@ export function resolveOutboxUrl(given: string | undefined, url: string): string
   const outbox = given ?? outboxFromEnvironment();
   if (outbox === undefined) return undefined;
   const option = "outbox (--outbox, POSTROOM_OUTBOX_URL)";
-  if (!isPostgresUrl(outbox)) throw new ConfigError(`${option} must begin with postgres:// or postgresql://.`);
+  if (!isPostgresUrl(outbox))
+    throw new ConfigError(`${option} must begin with postgres:// or postgresql://.`);
   if (!isPostgresUrl(url)) return outbox;
   throw new ConfigError(
     `With a postgres:// url, a send in a transaction goes straight onto its queue. Remove ${option}.`,

@@ -44,7 +44,11 @@ export interface Status {
   /** How long the oldest of those has been due, if there is one. */
   readonly outboxLagMs?: number;
   /** If there are any: due rows for a queue of this name on other brokers, which this room never relays. */
-  readonly otherDestinations?: readonly { readonly destination: string; readonly rows: number; readonly lagMs: number }[];
+  readonly otherDestinations?: readonly {
+    readonly destination: string;
+    readonly rows: number;
+    readonly lagMs: number;
+  }[];
 }
 
 /** A connection to the queues behind one URL. It connects on first use. */
@@ -53,7 +57,11 @@ export interface Postroom {
    * Checks the message as a worker will read it, and resolves with its id once it is stored. A refusal has
    * `issues`. Sends made side by side share one write, and keep the order of the calls.
    */
-  send<T extends MessageType>(type: T, input: Sendable<T>, options?: SendOptions & TransactionOption): Promise<string>;
+  send<T extends MessageType>(
+    type: T,
+    input: Sendable<T>,
+    options?: SendOptions & TransactionOption,
+  ): Promise<string>;
   /**
    * An array is checked whole first, so one bad item sends none. Any other iterable is sent as it comes, in
    * bounded memory. An error has `sent`: how many are known to be stored.

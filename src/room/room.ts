@@ -18,7 +18,13 @@ import { isTracing, traceSend } from "../telemetry/tracing.js";
 import type { Transport } from "../transports/contract.js";
 import { countWorkers, type ThrottleBacklog, throttleBacklogs } from "../worker/heartbeat.js";
 import type { Totals } from "../worker/job.js";
-import { checkRelayOptions, checkWorkOptions, type Relay, type RelayOptions, type WorkOptions } from "../worker/settings.js";
+import {
+  checkRelayOptions,
+  checkWorkOptions,
+  type Relay,
+  type RelayOptions,
+  type WorkOptions,
+} from "../worker/settings.js";
 import { RunningWorker } from "../worker/worker.js";
 import { defaultLogger } from "./default-logger.js";
 import { assertOptions, type PostroomOptions, resolveUrl } from "./options.js";
@@ -85,7 +91,10 @@ export class Room implements Postroom {
     return sendStream(inputs, { sender, toRecord, write: (records) => write(sender, records) });
   }
 
-  async sendRaw(messages: Items<RawMessage>, given?: QueueOption & TransactionOption): Promise<{ sent: number }> {
+  async sendRaw(
+    messages: Items<RawMessage>,
+    given?: QueueOption & TransactionOption,
+  ): Promise<{ sent: number }> {
     const [options, transaction] = splitTransaction(given);
     const sender = this.#stores.sender(this.#queueIn(options), transaction);
     return sendStream(messages, { sender, toRecord: rawRecord });
@@ -116,7 +125,8 @@ export class Room implements Postroom {
 
   deadLetters(options?: QueueOption): DeadLetters {
     const queue = this.#queueIn(options);
-    const store = async (): Promise<ReturnType<Transport["letters"]>> => (await this.#stores.transport()).letters(queue);
+    const store = async (): Promise<ReturnType<Transport["letters"]>> =>
+      (await this.#stores.transport()).letters(queue);
     const payloads = (): Promise<PayloadReader> => this.payloads(queue);
     return openDeadLetters({ queue, store, registry: () => this.registry("work"), payloads, log: this.log });
   }
@@ -260,7 +270,9 @@ async function write(
 }
 
 /** Parts `transaction` from the other options. What is no object is left for their check to refuse. */
-function splitTransaction<T extends object>(given: (T & TransactionOption) | undefined): [T | undefined, unknown] {
+function splitTransaction<T extends object>(
+  given: (T & TransactionOption) | undefined,
+): [T | undefined, unknown] {
   if (!given || !("transaction" in Object(given))) return [given, undefined];
   const { transaction, ...options } = given;
   return [options as T, transaction];

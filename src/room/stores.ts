@@ -81,7 +81,9 @@ export class Stores {
 
   /** Throws if a step has a transaction that cannot be run. */
   checkSteps(registry: Registry): Registry {
-    const step = this.hasDatabase ? undefined : allSteps(registry.routes.values()).find(({ transaction }) => transaction);
+    const step = this.hasDatabase
+      ? undefined
+      : allSteps(registry.routes.values()).find(({ transaction }) => transaction);
     if (!step) return registry;
     throw new ConfigError(
       `The step "${step.name}" (${step.definition.site}) has a transaction, so postroom needs tables in its database. ${SET_OUTBOX}`,
@@ -142,12 +144,15 @@ export class Stores {
 
   #senderWithin(transaction: unknown, queue: string): Sender {
     if (!this.hasDatabase) {
-      throw new ConfigError(`A send with transaction is stored in that transaction's database. ${SET_OUTBOX}`);
+      throw new ConfigError(
+        `A send with transaction is stored in that transaction's database. ${SET_OUTBOX}`,
+      );
     }
     // What is no object gets a key of its own, and is refused by the outbox.
     const key = Object(transaction) as object;
     const senders = this.#inTransactions.get(key) ?? new Map<string, Sender>();
-    const sender = senders.get(queue) ?? new Sender(queue, async () => (await this.outbox()).within(transaction));
+    const sender =
+      senders.get(queue) ?? new Sender(queue, async () => (await this.outbox()).within(transaction));
     this.#inTransactions.set(key, senders.set(queue, sender));
     this.#busy.add(sender);
     // The caller hands it the records before this runs.

@@ -106,7 +106,9 @@ export class PendingSends {
   ): Receipt["prepared"] {
     const ctx = this.#ctx;
     if (options && "transaction" in Object(options)) {
-      throw new ConfigError("ctx.send takes no transaction. Give the step one, and its sends commit with its writes.");
+      throw new ConfigError(
+        "ctx.send takes no transaction. Give the step one, and its sends commit with its writes.",
+      );
     }
     const queue = destination(type, options, ctx.queue);
     const hops = Math.max(Number.parseInt(ctx.headers[HOPS] ?? "", 10) || 0, 0) + 1;
@@ -124,7 +126,12 @@ export class PendingSends {
     const id = options?.id ?? derivedId(ctx.id, ctx.step, position);
     const record = await outgoingRecord(type, input, { ...options, id, headers }, this.#limits, this.#warn);
     if (this.#origin === undefined || options?.id !== undefined) return { queue, type, id, record };
-    return { queue, type, id, record: withOrigin(record, queue, derivedOrigin(this.#origin, ctx.step, position)) };
+    return {
+      queue,
+      type,
+      id,
+      record: withOrigin(record, queue, derivedOrigin(this.#origin, ctx.step, position)),
+    };
   }
 }
 

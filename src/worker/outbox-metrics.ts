@@ -30,7 +30,10 @@ export class OutboxMetrics {
     this.#readings = readings;
     this.#queues = new Set(queues);
     this.#rows = gauge("postroom_outbox_rows", "Due rows that are not yet relayed.");
-    this.#lag = gauge("postroom_outbox_lag_seconds", "How long the oldest row that is not yet relayed has been due.");
+    this.#lag = gauge(
+      "postroom_outbox_lag_seconds",
+      "How long the oldest row that is not yet relayed has been due.",
+    );
     this.#relayed = new Counter({
       name: "postroom_outbox_relayed_total",
       help: "Rows that this process has relayed, or that the broker has rejected.",
@@ -45,7 +48,8 @@ export class OutboxMetrics {
     this.#asking ??= this.#readings.backlogs().finally(() => (this.#asking = undefined));
     const backlogs = await withDeadline(this.#asking, DEADLINE, "No answer.").catch(() => undefined);
     for (const metric of [this.#rows, this.#lag, this.#relayed]) metric.reset();
-    for (const [outcome, count] of Object.entries({ ...this.#readings.totals() })) this.#relayed.inc({ outcome }, count);
+    for (const [outcome, count] of Object.entries({ ...this.#readings.totals() }))
+      this.#relayed.inc({ outcome }, count);
     if (!backlogs) return;
     const idle = Array.from(this.#queues, (queue) => ({ destination: own, queue, rows: 0, lagMs: 0 }));
     for (const { destination, queue, rows, lagMs } of [...idle, ...backlogs]) {

@@ -20,7 +20,9 @@ import type { OutboxHost, WorkerOutbox, WorkerSettings } from "./settings.js";
 /** What a running batch gets when its relay stops. After that, another relay repeats it. */
 const LAST_BATCH_MS = 2000;
 
-type Host = Pick<RelayHost, "stopping" | "trouble" | "fail" | "redact"> & { readonly onRejected?: () => void };
+type Host = Pick<RelayHost, "stopping" | "trouble" | "fail" | "redact"> & {
+  readonly onRejected?: () => void;
+};
 
 /** A relay with its log lines, its calls of `onDead` and its readings. */
 export class HostedRelay {
@@ -45,7 +47,9 @@ export class HostedRelay {
     };
     this.#log = deps.log;
     this.#onDead = onDead;
-    this.#limiter = new LogLimiter((kind, count) => deps.log.warn({ kind, count }, "More lines of this kind were left out"));
+    this.#limiter = new LogLimiter((kind, count) =>
+      deps.log.warn({ kind, count }, "More lines of this kind were left out"),
+    );
   }
 
   /** Resolves once the outbox has been read, or found to be away. */
@@ -55,7 +59,10 @@ export class HostedRelay {
 
   /** Call this once `stopping` is aborted. */
   async close(): Promise<void> {
-    await atMost(LAST_BATCH_MS, Promise.resolve(this.#running).then(() => this.#hooks));
+    await atMost(
+      LAST_BATCH_MS,
+      Promise.resolve(this.#running).then(() => this.#hooks),
+    );
     this.#limiter.flush();
   }
 
@@ -69,7 +76,9 @@ export class HostedRelay {
     if (!onDead) return;
     const hook = Promise.resolve(masked)
       .then(onDead)
-      .catch((thrown: unknown) => this.#log.error({ letterId, error: describeError(thrown).name }, "onDead failed"));
+      .catch((thrown: unknown) =>
+        this.#log.error({ letterId, error: describeError(thrown).name }, "onDead failed"),
+      );
     this.#hooks = Promise.all([this.#hooks, hook]).then(ignore);
   }
 }
@@ -82,7 +91,10 @@ export function workerOutbox(
   host: OutboxHost,
 ): WorkerOutbox {
   const { health, stopping, fail } = host;
-  const inbox = new Inbox(outbox, settings, { fail, trouble: (activity, error) => health.trouble(undefined, activity, error) });
+  const inbox = new Inbox(outbox, settings, {
+    fail,
+    trouble: (activity, error) => health.trouble(undefined, activity, error),
+  });
   // One queue that cannot be relayed may be another service's, so it is logged but leaves this worker healthy.
   const queues = new Health(settings.log, settings.lease);
   const hosted =
@@ -92,8 +104,10 @@ export function workerOutbox(
       {
         stopping,
         fail,
-        trouble: (queue, activity, error) => (queue === undefined ? health : queues).trouble(queue, activity, error),
-        redact: (queue, record) => redactedPaths({ registry: host.registry(), queue, record }, record.type ?? null),
+        trouble: (queue, activity, error) =>
+          (queue === undefined ? health : queues).trouble(queue, activity, error),
+        redact: (queue, record) =>
+          redactedPaths({ registry: host.registry(), queue, record }, record.type ?? null),
         onRejected: host.onRejected,
       },
       settings.onDead,

@@ -17,7 +17,11 @@ export interface RelaySettings extends Pick<WorkerSettings, "port" | "host" | "o
 }
 
 /** Runs a relay with no worker until `stop` is aborted. Rejects if it cannot go on. */
-export async function runRelay(deps: RelayDeps, settings: RelaySettings, stop: AbortController): Promise<RelayTotals> {
+export async function runRelay(
+  deps: RelayDeps,
+  settings: RelaySettings,
+  stop: AbortController,
+): Promise<RelayTotals> {
   const { log, lease, destination } = deps;
   const { signal: stopping } = stop;
   const stopped = new Promise((resolve) => stopping.addEventListener("abort", resolve));
@@ -27,7 +31,11 @@ export async function runRelay(deps: RelayDeps, settings: RelaySettings, stop: A
     failure ??= { error };
     stop.abort();
   };
-  const hosted = new HostedRelay(deps, { stopping, fail, trouble: health.trouble.bind(health) }, settings.onDead);
+  const hosted = new HostedRelay(
+    deps,
+    { stopping, fail, trouble: health.trouble.bind(health) },
+    settings.onDead,
+  );
   const probes = await serve(health, hosted, settings);
   try {
     await hosted.start();

@@ -9,7 +9,12 @@ import { collect, gate, until } from "../support/wait.js";
 import { application, Echo, Note } from "./rig.js";
 
 const booking = (app, more = {}, Db = app.Db) =>
-  handler(Note, { name: "book", transaction: Db, handle: ({ text }, ctx) => app.note(ctx.get(Db), text), ...more });
+  handler(Note, {
+    name: "book",
+    transaction: Db,
+    handle: ({ text }, ctx) => app.note(ctx.get(Db), text),
+    ...more,
+  });
 
 test("a mark is for one queue and one step", async () => {
   const app = await application("postgres");
@@ -24,7 +29,9 @@ test("a mark is for one queue and one step", async () => {
 test("each Kafka group has marks of its own", async () => {
   const app = await application("kafka");
   await app.room().send(Note, { text: "a" });
-  await Promise.all([app.url, `${app.url}-2`].map((url) => app.room({ url, handlers: [booking(app)] }).drain()));
+  await Promise.all(
+    [app.url, `${app.url}-2`].map((url) => app.room({ url, handlers: [booking(app)] }).drain()),
+  );
   expect(await app.notes()).toEqual(["a", "a"]);
 });
 
@@ -33,7 +40,11 @@ test("BullMQ's job 1 of a queue that was made anew is another message, and so is
   const { Queue } = await import("bullmq");
   const { Db } = app;
   const pass = handler(Note, { name: "pass", handle: ({ text }, ctx) => ctx.send(Echo, { text }) });
-  const echo = handler(Echo, { name: "echo", transaction: Db, handle: ({ text }, ctx) => app.note(ctx.get(Db), text) });
+  const echo = handler(Echo, {
+    name: "echo",
+    transaction: Db,
+    handle: ({ text }, ctx) => app.note(ctx.get(Db), text),
+  });
   for (const text of ["old", "new"]) {
     const queue = new Queue(app.queue, { connection: { url: app.url } });
     expect((await queue.add("NOTE", { text })).id).toBe("1");
@@ -68,7 +79,10 @@ test("a step that commits by itself is told so, and a constraint that fails at C
   for (const text of ["own", "twice"]) await room.send(Note, { text, key: "k" });
   expect(await room.drain()).toMatchObject({ handled: 0, dead: 2 });
   const errors = (await collect(room.deadLetters().list())).map(({ error }) => error.message);
-  expect(errors).toEqual([expect.stringMatching(/ROLLBACK of its own/), expect.stringMatching(/duplicate key/)]);
+  expect(errors).toEqual([
+    expect.stringMatching(/ROLLBACK of its own/),
+    expect.stringMatching(/duplicate key/),
+  ]);
   expect(await app.notes()).toEqual([]);
 });
 
@@ -86,7 +100,9 @@ test("a database that is away costs no attempt", async () => {
   const proxy = await startProxy(Number(new URL(app.databaseUrl).port));
   onTestFinished(() => proxy.close());
   const connectionString = Object.assign(new URL(app.databaseUrl), { port: proxy.port }).href;
-  const Db = database("far", () => new pg.Pool({ connectionString }).on("error", () => {}), { close: (pool) => pool.end() });
+  const Db = database("far", () => new pg.Pool({ connectionString }).on("error", () => {}), {
+    close: (pool) => pool.end(),
+  });
   const room = app.room({ handlers: [booking(app, {}, Db)], retry: { attempts: 1 } });
   proxy.cut();
   await room.send(Note, { text: "a" });
@@ -129,7 +145,11 @@ export const book = handler(Note, { name: "book", transaction: Db, timeout: 3_60
 
 test("a frozen worker's transaction does not block the takeover, and a slow step's is not taken for frozen", async () => {
   const app = await application("postgres");
-  const cwd = project({ "handlers/book.mjs": FREEZING, "postroom.config.mjs": "export default { lease: 1000 };", frozen: "" });
+  const cwd = project({
+    "handlers/book.mjs": FREEZING,
+    "postroom.config.mjs": "export default { lease: 1000 };",
+    frozen: "",
+  });
   symlinkSync(join(ROOT, "node_modules/pg"), join(cwd, "node_modules/pg"));
   const [waiting, taken] = [gate(), gate()];
   const handle = async (_, ctx) => {
@@ -137,14 +157,22 @@ test("a frozen worker's transaction does not block the takeover, and a slow step
     await taken.opened;
     await app.note(ctx.get(app.Db), "slow");
   };
-  const slow = app.room({ queue: "slow", lease: 3000, handlers: [booking(app, { handle })], retry: { attempts: 1 } });
+  const slow = app.room({
+    queue: "slow",
+    lease: 3000,
+    handlers: [booking(app, { handle })],
+    retry: { attempts: 1 },
+  });
   await slow.send(Note, { text: "" });
   const slowDrain = slow.drain();
   await waiting.opened;
 
   const room = app.room({ handlers: [booking(app)], lease: 1000 });
   await room.send(Note, { text: "taken over" });
-  const frozen = startCli(["worker", "--url", app.url, "--queue", app.queue], { cwd, env: { DATABASE_URL: app.databaseUrl } });
+  const frozen = startCli(["worker", "--url", app.url, "--queue", app.queue], {
+    cwd,
+    env: { DATABASE_URL: app.databaseUrl },
+  });
   await until("it has frozen", () => readFileSync(join(cwd, "frozen"), "utf8"));
   expect(await room.drain()).toMatchObject({ handled: 1, retried: 0 });
   taken.open();

@@ -22,7 +22,14 @@ describe.each(Object.keys(LIBRARIES))("%s", (library) => {
       await Promise.all([send(tx, "a"), send(tx, odd)]);
       await undone(app.savepoint(tx, (inner) => send(inner, "undone").then(() => Promise.reject(UNDO))));
       await app.savepoint(tx, (inner) => send(inner, "c"));
-      await room.sendMany(Note, [{ text: "d", key: "k" }, { text: "e", key: "k" }], { transaction: tx });
+      await room.sendMany(
+        Note,
+        [
+          { text: "d", key: "k" },
+          { text: "e", key: "k" },
+        ],
+        { transaction: tx },
+      );
       const body = Buffer.from('{"text":"f"}');
       await room.sendRaw([{ type: "NOTE", key: "k", body }], { transaction: tx });
       expect(await room.status()).toMatchObject({ outbox: 0, waiting: 0 });
@@ -57,7 +64,11 @@ describe.each(Object.keys(LIBRARIES))("%s", (library) => {
     const echo = handler(Echo, { name: "echo", handle: ({ text }) => void app.got.push(text) });
     const room = app.room({ handlers: [book, echo], concurrency: 16, retry: { attempts: 2, delay: 1 } });
     const texts = ["throws", ...Array.from({ length: 12 }, (_, n) => `n${n}`)];
-    await Promise.all([...texts, ...texts, "swallows"].map((text, n) => room.send(Note, { text, key: text }, { id: text, headers: { n: `${n}` } })));
+    await Promise.all(
+      [...texts, ...texts, "swallows"].map((text, n) =>
+        room.send(Note, { text, key: text }, { id: text, headers: { n: `${n}` } }),
+      ),
+    );
 
     expect(await room.drain()).toMatchObject({ retried: 2, dead: 1 });
     expect((await app.notes()).sort()).toEqual(texts.toSorted());
@@ -109,7 +120,11 @@ test("a database that is no pool, or is another one, stops the worker and costs 
   const attempts = [];
   const drain = (value) => {
     const Db = database("wrong", () => value);
-    const book = handler(Note, { name: "book", transaction: Db, handle: (_, ctx) => void attempts.push(ctx.attempt) });
+    const book = handler(Note, {
+      name: "book",
+      transaction: Db,
+      handle: (_, ctx) => void attempts.push(ctx.attempt),
+    });
     return app.room({ handlers: [book] }).drain();
   };
   await app.room().send(Note, { text: "a" });

@@ -51,15 +51,24 @@ test("a backlog of many pages, with large bodies among them, goes through in ord
   const app = await application("sqlite");
   const room = app.room({ handlers: [app.record] });
   const texts = Array.from({ length: 4500 }, (_, n) => `${n}`.padEnd(n % 500 === 0 ? 900_000 : 0, "."));
-  await app.transaction((transaction) => room.sendMany(Note, texts.map((text) => ({ text, key: "k" })), { transaction }));
+  await app.transaction((transaction) =>
+    room.sendMany(
+      Note,
+      texts.map((text) => ({ text, key: "k" })),
+      { transaction },
+    ),
+  );
   await room.drain();
-  expect(app.got.map((text) => `${parseInt(text)} ${text.length}`)).toEqual(texts.map((text, n) => `${n} ${text.length}`));
+  expect(app.got.map((text) => `${parseInt(text)} ${text.length}`)).toEqual(
+    texts.map((text, n) => `${n} ${text.length}`),
+  );
 });
 
 test("unique goes by when rows were sent, not by when they are relayed", async () => {
   const app = await application("sqlite");
   const room = app.room({ handlers: [app.record] });
-  for (const text of ["first", "repeat", "next"]) await sendIn(app, room, text, { id: "x", key: "k", unique: 60_000 });
+  for (const text of ["first", "repeat", "next"])
+    await sendIn(app, room, text, { id: "x", key: "k", unique: 60_000 });
   await app.query("UPDATE postroom.outbox SET sent_at = now() - (ARRAY[200, 150, 100])[id] * interval '1 s'");
   await room.drain();
   expect(app.got).toEqual(["first", "next"]);
@@ -78,7 +87,8 @@ test("rows wait while the broker is down, and the relay says so", async () => {
   const get = (path) => fetch(`http://127.0.0.1:${port}${path}`);
   expect((await get("/readyz")).status).toBe(503);
   const labels = `{destination="redis://127.0.0.1:${redis.port}/0",queue="${app.queue}"}`;
-  const read = async (name) => Number((await (await get("/metrics")).text()).split(`${name}${labels} `)[1].split("\n")[0]);
+  const read = async (name) =>
+    Number((await (await get("/metrics")).text()).split(`${name}${labels} `)[1].split("\n")[0]);
   expect(await read("postroom_outbox_rows")).toBe(1);
   expect(await read("postroom_outbox_lag_seconds")).toBeGreaterThan(0);
 
@@ -95,8 +105,13 @@ test("rows for another destination are left and reported, unless both URLs give 
   const room = app.room({ handlers: [app.record] });
   await room.drain();
   expect(app.got).toEqual([]);
-  expect(app.logs.filter(({ level }) => level === 40)).toMatchObject([{ destination: other, queue: app.queue, rows: 1 }]);
-  expect(await room.status()).toMatchObject({ outbox: 0, otherDestinations: [{ destination: other, rows: 1 }] });
+  expect(app.logs.filter(({ level }) => level === 40)).toMatchObject([
+    { destination: other, queue: app.queue, rows: 1 },
+  ]);
+  expect(await room.status()).toMatchObject({
+    outbox: 0,
+    otherDestinations: [{ destination: other, rows: 1 }],
+  });
 
   const outbox = `${app.outbox}?destination=main`;
   await sendIn(app, app.room({ url: other, outbox }), "ours");
@@ -109,7 +124,10 @@ test("what Kafka refuses becomes a masked dead letter that blocks nothing, and c
   await createTopic(app.queue, 1, { "max.message.bytes": 2000 });
   const Card = message("CARD", z.object({ number: z.string(), scan: z.string() }), { redact: ["number"] });
   const cards = [];
-  const read = listener(Card, { name: "read", handle: ({ number }, { id }) => void cards.push([id, number]) });
+  const read = listener(Card, {
+    name: "read",
+    handle: ({ number }, { id }) => void cards.push([id, number]),
+  });
   const told = [];
   const sender = app.room({ onDead: (letter) => void told.push(letter) });
   const id = "card";
@@ -120,18 +138,30 @@ test("what Kafka refuses becomes a masked dead letter that blocks nothing, and c
     await sender.send(Note, { text: "nowhere" }, { transaction, queue: "no topic" });
   });
   const relay = sender.relay();
-  await until("the outbox is empty", async () => (await app.query("SELECT FROM postroom.outbox")).length === 0);
+  await until(
+    "the outbox is empty",
+    async () => (await app.query("SELECT FROM postroom.outbox")).length === 0,
+  );
   await relay.stop();
   expect(await relay.done).toEqual({ relayed: 2, rejected: 2 });
   expect(await sender.status()).toMatchObject({ waiting: 2, dead: 1, outbox: 0 });
   const letters = await collect(sender.deadLetters().list());
-  expect(letters).toMatchObject([{ reason: "rejected", messageId: id, type: "CARD", error: { message: expect.stringMatching(/too large/) } }]);
+  expect(letters).toMatchObject([
+    {
+      reason: "rejected",
+      messageId: id,
+      type: "CARD",
+      error: { message: expect.stringMatching(/too large/) },
+    },
+  ]);
   expect(told).toHaveLength(2);
   expect(JSON.stringify([letters, told, app.logs])).not.toContain("4111111111111111");
   expect(await sender.deadLetters({ queue: "no topic" }).discard({ all: true })).toEqual({ discarded: 1 });
 
   const room = app.room({ handlers: [app.record, read] });
-  expect(await room.deadLetters().replay({ all: true }, { patch: { scan: "" } })).toMatchObject({ replayed: 1 });
+  expect(await room.deadLetters().replay({ all: true }, { patch: { scan: "" } })).toMatchObject({
+    replayed: 1,
+  });
   await room.drain();
   expect([app.got, cards]).toEqual([["before", "after"], [[id, "4111111111111111"]]]);
   expect(await room.status()).toMatchObject({ waiting: 0, dead: 0, outbox: 0 });
@@ -178,7 +208,8 @@ test("the commands take the outbox from a flag or the environment", async () => 
   const app = await application("sqlite");
   const flags = ["--url", app.url, "--queue", app.queue];
   const env = { POSTROOM_OUTBOX_URL: app.outbox };
-  const json = async (...args) => jsonLines((await runCli([...args, ...flags, "--json"], { env, cwd: project() })).stdout);
+  const json = async (...args) =>
+    jsonLines((await runCli([...args, ...flags, "--json"], { env, cwd: project() })).stdout);
   expect(await json("migrate")).toMatchObject([{ migrated: expect.arrayContaining(["outbox", "inbox"]) }]);
   await sendIn(app, app.room(), "a");
   expect(await json("status", "--all")).toMatchObject([{ queue: app.queue, waiting: 0, outbox: 1 }]);
@@ -190,5 +221,8 @@ test("the commands take the outbox from a flag or the environment", async () => 
   const room = app.room();
   await until("it is relayed", async () => (await room.status()).waiting === 2);
   relay.child.kill("SIGTERM");
-  expect(await relay.ended).toMatchObject({ status: 0, stderr: expect.stringContaining("The relay has stopped") });
+  expect(await relay.ended).toMatchObject({
+    status: 0,
+    stderr: expect.stringContaining("The relay has stopped"),
+  });
 });

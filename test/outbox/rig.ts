@@ -31,7 +31,8 @@ export async function freshDatabase() {
 function brokerPlace(transport: string, databaseUrl: string) {
   const queue = `q${randomBytes(6).toString("hex")}`;
   if (transport === "postgres") return { url: databaseUrl, queue };
-  if (transport === "sqlite") return { url: `sqlite:${join(project(), "queue.db")}`, queue, outbox: databaseUrl };
+  if (transport === "sqlite")
+    return { url: `sqlite:${join(project(), "queue.db")}`, queue, outbox: databaseUrl };
   if (transport === "bullmq") return { url: process.env.POSTROOM_TEST_REDIS_URL, queue, outbox: databaseUrl };
   const place = freshPlace();
   return { url: place.url, queue: place.queue, outbox: databaseUrl };

@@ -27,7 +27,8 @@ test("what is not an open transaction is refused, and nothing is sent", async ()
   const app = await application("postgres");
   const room = app.room({ handlers: [app.record] });
   const send = (transaction) => room.send(Note, { text: "secret" }, { transaction });
-  for (const wrong of [null, true, "tx", {}]) await expect(send(wrong)).rejects.toThrow(/must be an open transaction of pg/);
+  for (const wrong of [null, true, "tx", {}])
+    await expect(send(wrong)).rejects.toThrow(/must be an open transaction of pg/);
   await expect(send(Promise.resolve())).rejects.toThrow(/await it first/);
   await expect(room.sendMany(Note, [], { transaction: app.db })).rejects.toThrow(ConfigError);
 
@@ -38,7 +39,10 @@ test("what is not an open transaction is refused, and nothing is sent", async ()
 
   await client.query("BEGIN READ ONLY");
   const error = await send(client).catch((thrown) => thrown);
-  expect(error).toMatchObject({ code: "25006", message: expect.stringMatching(/could not be stored.*read-only/) });
+  expect(error).toMatchObject({
+    code: "25006",
+    message: expect.stringMatching(/could not be stored.*read-only/),
+  });
   expect(JSON.stringify(error, Object.getOwnPropertyNames(error))).not.toContain("secret");
   expect(await room.status()).toMatchObject({ waiting: 0 });
 });
@@ -46,18 +50,27 @@ test("what is not an open transaction is refused, and nothing is sent", async ()
 test("options that cannot work together are refused at once", async () => {
   const app = await application("sqlite");
   expect(() => createPostroom({ url: app.databaseUrl, outbox: app.databaseUrl })).toThrow(/Remove outbox/);
-  expect(() => createPostroom({ url: app.url, outbox: "mysql://a:hunter2@b" })).toThrow(/^outbox .* must begin with postgres:\/\/ or postgresql:\/\/\.$/);
+  expect(() => createPostroom({ url: app.url, outbox: "mysql://a:hunter2@b" })).toThrow(
+    /^outbox .* must begin with postgres:\/\/ or postgresql:\/\/\.$/,
+  );
   const book = handler(Note, { name: "book", transaction: app.Db, handle() {} });
   const bare = app.room({ outbox: undefined, handlers: [book] });
   await expect(bare.work()).rejects.toThrow(/"book".*Set outbox/);
-  await expect(bare.send(Note, { text: "" }, { transaction: await app.begin() })).rejects.toThrow(/Set outbox/);
+  await expect(bare.send(Note, { text: "" }, { transaction: await app.begin() })).rejects.toThrow(
+    /Set outbox/,
+  );
   expect(() => bare.relay()).toThrow(/needs outbox/);
 
-  const inner = handler(Note, { name: "inner", handle: (_, ctx) => ctx.send(Echo, { text: "" }, { transaction: {} }) });
+  const inner = handler(Note, {
+    name: "inner",
+    handle: (_, ctx) => ctx.send(Echo, { text: "" }, { transaction: {} }),
+  });
   const room = app.room({ handlers: [inner], retry: { attempts: 1 } });
   await room.send(Note, { text: "" });
   await room.drain();
-  expect((await collect(room.deadLetters().list()))[0].error.message).toMatch(/ctx.send takes no transaction/);
+  expect((await collect(room.deadLetters().list()))[0].error.message).toMatch(
+    /ctx.send takes no transaction/,
+  );
 });
 
 test.each(["redis", "kafka"])("a send in a transaction works while %s is down", async (scheme) => {
@@ -86,7 +99,11 @@ test("the outbox and the inbox work through PgBouncer in transaction mode", asyn
   const pooled = await LIBRARIES.pg(bouncer.url, 2);
   onTestFinished(() => pooled.close());
   const Db = database("pooled", () => pooled.db);
-  const book = handler(Note, { name: "book", transaction: Db, handle: ({ text }, ctx) => app.note(ctx.get(Db), text) });
+  const book = handler(Note, {
+    name: "book",
+    transaction: Db,
+    handle: ({ text }, ctx) => app.note(ctx.get(Db), text),
+  });
   const room = app.room({ outbox: bouncer.url, handlers: [book] });
   for (const text of ["a", "a", "b"]) {
     await pooled.transaction((transaction) => room.send(Note, { text, key: "k" }, { id: text, transaction }));

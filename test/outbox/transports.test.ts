@@ -7,7 +7,10 @@ describe.each(TRANSPORTS)("on %s", (transport) => {
   test("a send in a transaction keeps its id, headers and order, and applies delay and unique", async () => {
     const app = await application(transport);
     const seen = [];
-    const watch = listener(Note, { name: "watch", handle: ({ text }, { id, headers }) => void seen.push({ text, id, headers }) });
+    const watch = listener(Note, {
+      name: "watch",
+      handle: ({ text }, { id, headers }) => void seen.push({ text, id, headers }),
+    });
     const room = app.room({ handlers: [watch] });
     const note = (text) => ({ text, key: "k" });
     const once = { id: "once", unique: 3_600_000 };
@@ -47,7 +50,11 @@ describe.each(TRANSPORTS)("on %s", (transport) => {
         await ctx.send(Echo, { text: `echo ${text}` });
       },
     });
-    const echo = handler(Echo, { name: "echo", transaction: Db, handle: ({ text }, ctx) => app.note(ctx.get(Db), text) });
+    const echo = handler(Echo, {
+      name: "echo",
+      transaction: Db,
+      handle: ({ text }, ctx) => app.note(ctx.get(Db), text),
+    });
     const audit = listener(Note, {
       name: "audit",
       handle({ text }) {
@@ -112,11 +119,18 @@ describe.each(TRANSPORTS)("on %s", (transport) => {
     const app = await application(transport);
     const { Db } = app;
     const pass = handler(Note, { name: "pass", handle: ({ text }, ctx) => ctx.send(Echo, { text }) });
-    const echo = handler(Echo, { name: "echo", transaction: Db, handle: ({ text }, ctx) => app.note(ctx.get(Db), text) });
+    const echo = handler(Echo, {
+      name: "echo",
+      transaction: Db,
+      handle: ({ text }, ctx) => app.note(ctx.get(Db), text),
+    });
     const room = app.room({ handlers: [pass, echo, app.record] });
     await app.transaction(async (transaction) => {
       await room.send(Note, { text: "typed" }, { transaction });
-      await room.sendRaw([1, 2].map(() => ({ type: "NOTE", body: '{"text":"raw"}' })), { transaction });
+      await room.sendRaw(
+        [1, 2].map(() => ({ type: "NOTE", body: '{"text":"raw"}' })),
+        { transaction },
+      );
     });
     const deletes = await failDeletes(app);
     const relay = room.relay();

@@ -30,8 +30,13 @@ export function addRelayCommand(program: Command): void {
         return relay.done;
       });
       if (!drain) return;
-      const rejected = totals.rejected > 0 ? paint("red", count(totals.rejected, "dead letter")) : "0 dead letters";
+      const rejected =
+        totals.rejected > 0 ? paint("red", count(totals.rejected, "dead letter")) : "0 dead letters";
       await (json ? printJson(totals) : print(`${number(totals.relayed)} relayed, ${rejected}`));
     });
-  withExamples(command, "relay --url redis://localhost --outbox postgres://localhost/shop", "relay --drain --json");
+  withExamples(
+    command,
+    "relay --url redis://localhost --outbox postgres://localhost/shop",
+    "relay --drain --json",
+  );
 }

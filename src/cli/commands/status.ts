@@ -62,7 +62,8 @@ async function showStatus(command: Command, room: Room): Promise<void> {
   for (const status of statuses)
     if (status.waiting > 0 && status.workers === 0) note(noWorker(status), "yellow");
   for (const warning of statuses.flatMap(outboxWarnings)) note(warning, "yellow");
-  if (statuses.every(({ waiting, dead, outbox = 0 }) => waiting + dead + outbox === 0)) noteIfLocal(command, room);
+  if (statuses.every(({ waiting, dead, outbox = 0 }) => waiting + dead + outbox === 0))
+    noteIfLocal(command, room);
 }
 
 function noWorker({ queue, waiting, active = 0 }: Status): string {
