@@ -84,13 +84,17 @@ export function encodeFields(record: OutgoingRecord): string {
 
 /** `body` may be part of a larger buffer, which the record does not keep alive. */
 export function decodeRecord(fields: string, body: Buffer | null): QueueRecord {
-  const parsed = JSON.parse(fields) as Fields;
+  // Named one by one, since a spread of the parsed object takes several times as long.
+  const { key = null, headers, id, type, jobName, replay } = JSON.parse(fields) as Fields;
   return {
-    ...parsed,
-    key: bytesFromJson(parsed.key ?? null),
-    headers: parsed.headers ? headersFromJson(parsed.headers) : NO_HEADERS,
     body: body && (isUtf8(body) ? toText(body) : Buffer.from(body)),
-  };
+    key: bytesFromJson(key),
+    headers: headers ? headersFromJson(headers) : NO_HEADERS,
+    id,
+    type,
+    jobName,
+    replay,
+  } satisfies Record<keyof QueueRecord, unknown>;
 }
 
 /**
