@@ -226,7 +226,7 @@ describe.concurrent("a quota", () => {
   it.for(
     [
       metadataRequest([]),
-      fetchRequest([], { wait: 0, bytes: 1 }),
+      fetchRequest([], 0),
       commitOffsets(member, []),
       fetchOffsets(member.groupId, []),
       heartbeat(member),

@@ -117,7 +117,7 @@ describe.concurrent("a secured broker", () => {
     const { url, queue } = freshPlace(`kafkas://${LOGIN}@${sasl}`);
     const options = { cwd: project({}, cleanUp), env: { NODE_EXTRA_CA_CERTS: authority }, cleanUp };
     const { stdout, stderr } = await runCli(["status", "--json", "--url", url, "--queue", queue], options);
-    expect([stderr, JSON.parse(stdout)]).toEqual(["", { queue, waiting: 0, dead: 0 }]);
+    expect([stderr, JSON.parse(stdout)]).toEqual(["", { queue, waiting: 0, dead: 0, workers: 0 }]);
   });
 
   it.for(["plain", "scram-sha-512"])(

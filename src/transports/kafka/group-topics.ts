@@ -4,6 +4,7 @@ import { Producer } from "./client/producer.js";
 import type { Group } from "./group/group.js";
 import { Documents } from "./letters/documents.js";
 import { ReplayMark } from "./letters/replay-mark.js";
+import { REPLAY_BATCH } from "./letters/replay-record.js";
 import { Topic } from "./topics.js";
 import type { KafkaUrl } from "./url.js";
 
@@ -32,10 +33,11 @@ export function groupTopics(cluster: Cluster, url: KafkaUrl, queue: string): Gro
   const { from, create, compression } = url;
   const id = groupIdOf(url);
   const source = new Topic(cluster, queue, "source", create);
-  const producer = new Producer(cluster, compression);
-  const documents = (role: "dead" | "replay"): Documents =>
-    new Documents(cluster, producer, new Topic(cluster, `${queue}.${id}.${role}`, role, create));
-  const [dead, replays] = [documents("dead"), documents("replay")];
+  const documents = (role: "dead" | "replay", largestBatch?: number): Documents => {
+    const topic = new Topic(cluster, `${queue}.${id}.${role}`, role, create);
+    return new Documents(cluster, new Producer(cluster, compression, largestBatch), topic);
+  };
+  const [dead, replays] = [documents("dead"), documents("replay", REPLAY_BATCH)];
   const mark = new ReplayMark(cluster, dead, replays);
   return { group: { id, from, source: queue, replay: replays.topic.name, mark }, source, dead, replays };
 }

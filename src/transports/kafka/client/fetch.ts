@@ -32,10 +32,9 @@ export interface Fetched {
   readonly bytes: Buffer;
 }
 
-interface FetchLimits {
-  /** How long the broker may hold the request while it has nothing. */
-  readonly wait: number;
-  /** For each partition. The first batch of a response comes whole, whatever its size. */
+interface FetchFrom extends Position {
+  readonly leaderEpoch: number;
+  /** The most to give. The first batch of a response comes whole, whatever its size. */
   readonly bytes: number;
 }
 
@@ -45,24 +44,21 @@ const MAX_RESPONSE = 8 * 2 ** 20;
 
 /**
  * Reads committed records only. A broker whose own epoch is not `leaderEpoch` refuses the partition. One
- * that applies a quota answers with no partitions.
+ * that applies a quota answers with no partitions. While it has nothing, it may hold the request for `wait` ms.
  */
-export function fetchRequest(
-  positions: readonly (Position & { readonly leaderEpoch: number })[],
-  limits: FetchLimits,
-): Request<Fetched[]> {
+export function fetchRequest(positions: readonly FetchFrom[], wait: number): Request<Fetched[]> {
   const asked = new Map(positions.map((position) => [partitionId(position), position]));
   return {
     api: FETCH,
-    held: limits.wait,
+    held: wait,
     write(body, version) {
-      body.int32(-1).int32(limits.wait).int32(1).int32(MAX_RESPONSE).int8(1); // Not a replica; read_committed.
+      body.int32(-1).int32(wait).int32(1).int32(MAX_RESPONSE).int8(1); // Not a replica; read_committed.
       if (version >= 7) body.int32(0).int32(-1); // No session.
-      writePartitions(body, positions, ({ offset, leaderEpoch }) => {
+      writePartitions(body, positions, ({ offset, leaderEpoch, bytes }) => {
         if (version >= 9) body.int32(leaderEpoch);
         body.int64(offset);
         if (version >= 5) body.int64(-1); // Log start, which only a replica has.
-        body.int32(limits.bytes);
+        body.int32(bytes);
       });
       if (version >= 7) body.int32(0); // No forgotten topics.
     },
@@ -117,7 +113,7 @@ export function fetchOnce(
     for (;;) {
       const { address, epoch } = await cluster.leader(from);
       const link = cluster.link(address);
-      const [fetched] = await link.send(fetchRequest([{ ...from, leaderEpoch: epoch }], { wait: 0, bytes }));
+      const [fetched] = await link.send(fetchRequest([{ ...from, leaderEpoch: epoch, bytes }], 0));
       if (!fetched && link.throttledFor > 0) continue;
       if (!fetched) throw new BrokerError(CODES.requestTimedOut, `a fetch of ${describePartition(from)}`);
       if (errorType(fetched.error) === "OFFSET_OUT_OF_RANGE") return undefined;

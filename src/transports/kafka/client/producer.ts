@@ -7,7 +7,7 @@ import { partitionId, type Request, type TopicPartition } from "./wire.js";
 import { type Batch, type ProducerState, signBatch, type WireRecord, writeBatch } from "./write-batch.js";
 
 /** Reading one record means fetching its whole batch, so batches stay well under the usual limit. */
-const MAX_BATCH = 256 * 1024;
+const USUAL_BATCH = 256 * 1024;
 /** After this, larger batches are tried again, in case the topic's limit was raised. */
 const LEARNED_LIMIT_AGE = 60_000;
 
@@ -36,12 +36,14 @@ export function isTooLarge(error: unknown): boolean {
 export class Producer {
   readonly #cluster: Cluster;
   readonly #compression: Compression;
+  readonly #largestBatch: number;
   readonly #streams = new Map<string, Stream>();
   readonly #batcher: ProduceBatcher;
   #compressor: Promise<Compressor | undefined> | undefined;
   #identity: Promise<ProducerState> | undefined;
 
-  constructor(cluster: Cluster, compression: Compression = "none") {
+  constructor(cluster: Cluster, compression: Compression, largestBatch = USUAL_BATCH) {
+    this.#largestBatch = largestBatch;
     this.#cluster = cluster;
     this.#compression = compression;
     this.#batcher = new ProduceBatcher(compression === "zstd");
@@ -81,7 +83,7 @@ export class Producer {
         const batch = writeBatch(
           records,
           at,
-          { bytes: Math.min(limit, learned, MAX_BATCH), count: most },
+          { bytes: Math.min(limit, learned, this.#largestBatch), count: most },
           compressor,
         );
         try {

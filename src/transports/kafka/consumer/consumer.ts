@@ -172,14 +172,15 @@ export class KafkaConsumer implements Consumer {
         .catch(this.#fail);
     }
     const deps = { cluster: this.#cluster, group: this.#topics.group, membership: this.#membership };
-    for (const [topic, indexes] of assignment) {
+    const takeOvers = Array.from(assignment, async ([topic, indexes]) => {
       const owned = new Set(this.#of(topic).map(({ index }) => index));
       const gained = indexes.filter((index) => !owned.has(index));
-      if (gained.length === 0) continue;
+      if (gained.length === 0) return;
       const states = await startingPoints(deps, topic, gained, !this.#started);
       if (evictions !== this.#evictions || this.#cluster.closed.aborted) return;
       for (const index of gained) this.#own({ topic, index }, states.get(index) ?? commitStateAt(0));
-    }
+    });
+    await allInOrder(takeOvers);
     this.#wake();
   }
 

@@ -7,7 +7,7 @@ import { type Fetched, fetchRequest, withheld } from "../client/fetch.js";
 import { NO_EPOCH } from "../client/metadata.js";
 import { readBatches } from "../client/read-batches.js";
 import type { Documents } from "../letters/documents.js";
-import { readReplay } from "../letters/replay-record.js";
+import { readReplay, REPLAY_BATCH } from "../letters/replay-record.js";
 import { type Address, nameOf } from "../url.js";
 import { fromWire, refuseNewer } from "../wire-record.js";
 import { Leaders, type LeadersDeps } from "./leaders.js";
@@ -118,7 +118,7 @@ export class Fetcher {
   }
 
   async #fetch(address: Address, behind: boolean, sources: readonly Source[]): Promise<void> {
-    const { cluster, partitions } = this.#deps;
+    const { cluster, partitions, replays } = this.#deps;
     // Only the first partition that has records may exceed its limit, so each gets to be first.
     const first = this.#turn++ % sources.length;
     const asked = [...sources.slice(first), ...sources.slice(0, first)];
@@ -127,6 +127,7 @@ export class Fetcher {
       index,
       offset: position,
       leaderEpoch: leader.epoch,
+      bytes: topic === replays.topic.name ? REPLAY_BATCH : FETCH,
     }));
     // A partition that catches up can join the poll only when it ends. A backlog needs a wait too, or
     // this would spin while the broker has records that it cannot give yet, as from remote storage.
@@ -134,7 +135,7 @@ export class Fetcher {
       ? sources.some(({ partition }) => partition.end === Infinity)
       : partitions().some(isBehind);
     const link = cluster.link(address, behind ? "fetch" : "poll");
-    const answers = await link.send(fetchRequest(positions, { wait: soon ? 50 : 500, bytes: FETCH }));
+    const answers = await link.send(fetchRequest(positions, soon ? 50 : 500));
     if (answers.length === 0 && link.throttledFor === 0)
       await sleep(100, undefined, { signal: cluster.closed });
 

@@ -92,9 +92,13 @@ export class Documents {
     return headerValue(record.headers, PART) !== undefined;
   }
 
+  isInParts(record: StoredRecord): boolean {
+    return headerValue(record.headers, IN_PARTS) !== undefined;
+  }
+
   /** The document that a record holds or points at. Null if a part is missing, or the pointer is damaged. */
   async content(record: StoredRecord): Promise<Bytes | null> {
-    if (headerValue(record.headers, IN_PARTS) === undefined) return record.body;
+    if (!this.isInParts(record)) return record.body;
     const span = parseSpan(record);
     if (!span) return null;
     const parts: Buffer[] = [];

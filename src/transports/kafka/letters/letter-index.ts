@@ -39,16 +39,19 @@ export class LetterIndex {
     return this.#position !== undefined && Date.now() - this.#readAt < 1000;
   }
 
-  /** Takes in all that was stored before the call. A topic that does not exist is empty. */
-  catchUp(): Promise<void> {
-    const caughtUp = this.#turn.then(() => this.#readToEnd());
+  /**
+   * Takes in all that was stored before the call. A topic that does not exist is empty.
+   * A caller that has just written to the topic passes `isThere`, which spares asking the cluster.
+   */
+  catchUp(isThere = false): Promise<void> {
+    const caughtUp = this.#turn.then(() => this.#readToEnd(isThere));
     this.#turn = caughtUp.catch(ignore);
     return caughtUp;
   }
 
-  async #readToEnd(): Promise<void> {
+  async #readToEnd(isThere: boolean): Promise<void> {
     const [cluster, { partition }] = [this.#cluster, this.#documents];
-    const exists = await cluster.persist(() => cluster.metadata(partition.topic, 0));
+    const exists = isThere || (await cluster.persist(() => cluster.metadata(partition.topic, 0)));
     if (!exists || Date.now() - this.#readAt > MAX_IDLE) this.#clear();
     if (!exists) return;
     for (let end: number | undefined; ;) {
@@ -73,8 +76,11 @@ export class LetterIndex {
     // A tombstone, or a record in a dead letter's place, counts whoever wrote it: compaction will act on it.
     if (!this.#documents.isOurs(record) && !removed && !key.startsWith(LETTER_KEY)) return;
     if (key.startsWith(LETTER_KEY)) {
-      this.letters.delete(key);
-      if (!removed) this.letters.set(key, record.offset);
+      const { size } = this.letters;
+      if (removed) this.letters.delete(key);
+      // One that is stored again moves to the end. That is rare, and a second look-up for each is slow.
+      else if (this.letters.set(key, record.offset).size === size && this.letters.delete(key))
+        this.letters.set(key, record.offset);
     } else if (key.startsWith(TICKET_KEY)) {
       if (removed) this.tickets.delete(key);
       else this.tickets.add(key);

@@ -113,7 +113,7 @@ export class KafkaLetters implements LetterStore {
     let size = 0;
     for await (const records of this.#dead.read(offsets)) {
       for (const record of records) {
-        const content = await this.#dead.content(record);
+        const content = this.#dead.isInParts(record) ? await this.#dead.content(record) : record.body;
         const id = toText(record.key ?? "").slice(LETTER_KEY.length);
         letters.push(parseLetter(content, { id, queue: this.#queue }));
         size += content?.length ?? 0;

@@ -11,6 +11,9 @@ import type { StoredRecord } from "../client/read-batches.js";
 import { fromWire } from "../wire-record.js";
 import type { Documents } from "./documents.js";
 
+/** Replays have one partition, where each batch costs a round trip, and are only ever read in order. */
+export const REPLAY_BATCH = 1_000_000;
+
 /** A document of the replay topic. */
 interface ReplayJson extends Pick<QueueRecord, "id" | "type" | "jobName" | "replay"> {
   readonly key: JsonBytes;

@@ -45,7 +45,7 @@ async function queueUp(documents: Documents, index: LetterIndex, ticket: string)
   await documents.write([{ key: ticket, text: "" }]);
   for (let pause = 2; ; pause = Math.min(pause * 2, 100)) {
     const asked = performance.now();
-    await index.catchUp();
+    await index.catchUp(true);
     const [first] = index.tickets;
     if (first === undefined || !index.tickets.has(ticket)) return false;
     if (first === ticket) return performance.now() - turnStart < TURN / 2;
