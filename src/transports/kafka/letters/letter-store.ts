@@ -1,4 +1,5 @@
 import { batches } from "../../../base/batches.js";
+import { stringifyLarge } from "../../../records/large-json.js";
 import { type Letter, parseLetter } from "../../../records/letter.js";
 import { type QueueRecord, toText } from "../../../records/record.js";
 import type { LetterStore } from "../../contract.js";
@@ -18,7 +19,7 @@ interface Keyed extends Document {
 }
 
 export function letterDocument(letter: Letter): Keyed {
-  return { key: LETTER_KEY + letter.id, text: JSON.stringify(letter) };
+  return { key: LETTER_KEY + letter.id, text: toText(stringifyLarge(letter)) };
 }
 
 /** Dead letters as the records of a compacted topic, keyed by id. A tombstone removes one. */
