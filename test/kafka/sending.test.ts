@@ -2,7 +2,7 @@ import { describe, expect, it } from "vitest";
 import { until } from "../support/wait.js";
 import { API, proxyToKafka } from "./proxy.js";
 import { numbered, open, range, read } from "./reader.js";
-import { brokerUrl, createTopic, freshPlace, plainKafka, withAdmin } from "./topics.js";
+import { brokerUrl, configure, createTopic, freshPlace, plainKafka, withAdmin } from "./topics.js";
 
 describe.concurrent("sending to Kafka", () => {
   it("writes the bare body, with the type and the id as headers, for any consumer", async ({
@@ -44,6 +44,9 @@ describe.concurrent("sending to Kafka", () => {
     );
     await transport.send(place.queue, [sized(1)]);
     expect(await transport.depth(place.queue)).toEqual({ waiting: 2003 });
+
+    await configure(place.queue, { "max.message.bytes": 6000 });
+    await until("the new limit holds", () => refusal(sized(largest + 1)) === undefined, 45_000);
   });
 
   it("refuses a record with no key for a compacted topic, where it would fail its whole batch", async ({

@@ -15,8 +15,10 @@ import { isNewer, toWire } from "./wire-record.js";
 
 const USE_OUTBOX = 'Set the "outbox" option (--outbox) to a PostgreSQL URL to send such messages.';
 const SHRINK = "Raise its max.message.bytes, or send a reference to the data.";
-/** Refusals of a write that only a change of the broker's or this client's settings can lift. */
-const MISCONFIGURED = /^(INVALID_(TOPIC|REQUIRED_ACKS|CONFIG)|UNSUPPORTED_|POLICY_VIOLATION)/;
+/** Final for one write, but the next may succeed with nothing changed. */
+const PASSING = new Set(["UNKNOWN_SERVER_ERROR", "INVALID_PRODUCER_EPOCH"]);
+/** How old a topic's limit may be once it has refused a record. */
+const RECHECK_LIMIT = 1000;
 
 /** Writes records to the topic of a queue. */
 export class Sender {
@@ -56,7 +58,7 @@ export class Sender {
         size = writeBatch([wire], 0, { count: 1, bytes: size }, compressor).bytes.length;
       if (size <= this.#limit) return undefined;
       // The caller keeps this test for good, so look now and then whether the limit was raised.
-      this.#topic.prepare().then((limit) => (this.#limit = limit), ignore);
+      this.#topic.prepare(RECHECK_LIMIT).then((limit) => (this.#limit = limit), ignore);
       return (
         `The record is too large: it takes ${size} bytes, and the topic "${this.#topic.name}" allows ` +
         `${this.#limit}. ${SHRINK}`
@@ -68,7 +70,8 @@ export class Sender {
     try {
       await this.#topic.writing((limit) => this.#write(records, (this.#limit = limit)));
     } catch (error) {
-      if (error instanceof BrokerError && MISCONFIGURED.test(error.type))
+      // Callers wait and try again after any other kind of error.
+      if (error instanceof BrokerError && !error.retriable && !PASSING.has(error.type))
         throw new ConfigError(error.message, { cause: error });
       throw error;
     }

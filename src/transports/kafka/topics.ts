@@ -52,8 +52,8 @@ export class Topic {
    * Makes sure that the topic exists and is fit, and resolves with its `max.message.bytes`. If this user may
    * not read that, it resolves with the most that any broker takes.
    */
-  prepare(): Promise<number> {
-    if (!this.#prepared || performance.now() - this.#prepared.at > CONFIG_AGE) {
+  prepare(maxAge = CONFIG_AGE): Promise<number> {
+    if (!this.#prepared || performance.now() - this.#prepared.at > maxAge) {
       const limit = this.#cluster.persist(() => this.#inspect());
       limit.catch(() => this.forget());
       this.#prepared = { at: performance.now(), limit };

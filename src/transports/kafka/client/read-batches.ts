@@ -186,10 +186,12 @@ class Cursor {
     const count = this.varint();
     if (count < 0 || count > MAX_HEADERS) this.#giveUp();
     if (count <= 0) return NO_HEADERS;
-    const headers: [string, Bytes | null][] = [];
+    const headers: (readonly [string, Bytes | null])[] = [];
     while (headers.length < count && this.at < this.bytes.length) {
       const before = this.#headers[headers.length];
-      headers.push([toText(this.#likely(before?.[0]) ?? ""), this.#likely(before?.[1])]);
+      const name = toText(this.#likely(before?.[0]) ?? "");
+      const value = this.#likely(before?.[1]);
+      headers.push(before?.[0] === name && before[1] === value ? before : [name, value]);
     }
     if (headers.length < count) this.#giveUp();
     return (this.#headers = headers);

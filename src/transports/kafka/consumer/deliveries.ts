@@ -116,8 +116,8 @@ export class Deliveries implements Settler {
     this.#scheduled = false;
     const { receiver, membership } = this.#deps;
     const partitions = this.#deps.partitions();
-    for (let empty = 0; empty < partitions.length && this.#hasRoom();) {
-      const now = performance.now();
+    for (let empty = 0, now = 0; empty < partitions.length && this.#hasRoom();) {
+      if (empty === 0) now = performance.now();
       // After a freeze, this may run before the timer that says so.
       if (now >= membership.validUntil || now > (this.#sliceEnd ??= this.#startSlice(now))) return;
       const partition = partitions[(this.#turn = (this.#turn + 1) % partitions.length)];
