@@ -161,8 +161,10 @@ const reason: Test = (value) => REASONS.some((each) => each === value);
 const base64: Test = (value) =>
   typeof value === "string" && Buffer.from(value, "base64").toString("base64") === value;
 /** Valid in any month. Matching this is much faster than making a Date. */
-const PLAIN_TIME = /^\d{4}-(?:0[1-9]|1[0-2])-(?:0[1-9]|1\d|2[0-8])T(?:[01]\d|2[0-3]):[0-5]\d:[0-5]\d\.\d{3}Z$/;
-const time: Test = (value) => typeof value === "string" && (PLAIN_TIME.test(value) || new Date(value).toJSON() === value);
+const PLAIN_TIME =
+  /^\d{4}-(?:0[1-9]|1[0-2])-(?:0[1-9]|1\d|2[0-8])T(?:[01]\d|2[0-3]):[0-5]\d:[0-5]\d\.\d{3}Z$/;
+const time: Test = (value) =>
+  typeof value === "string" && (PLAIN_TIME.test(value) || new Date(value).toJSON() === value);
 const orNull =
   (test: Test): Test =>
   (value) =>

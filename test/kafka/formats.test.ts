@@ -1,3 +1,4 @@
+import zlib from "node:zlib";
 import fc from "fast-check";
 import { describe, expect, it } from "vitest";
 import { assign } from "../../src/transports/kafka/group/assignor.js";
@@ -8,6 +9,7 @@ import {
   writeCommitState,
 } from "../../src/transports/kafka/group/commit-state.js";
 import { gapCost } from "../../src/transports/kafka/group/offset-list.js";
+import { openKafka } from "../../src/transports/kafka/transport.js";
 import { parseKafkaUrl } from "../../src/transports/kafka/url.js";
 
 const range = (count: number) => Array.from({ length: count }, (_, n) => n);
@@ -153,4 +155,13 @@ describe("a Kafka URL", () => {
     expect(() => parseKafkaUrl(url)).toThrow(fault);
     expect(() => parseKafkaUrl(url)).not.toThrow("hunter2");
   });
+});
+
+it("compression= takes the codecs that this Node can write", () => {
+  const opening = (codec) => () =>
+    openKafka(`kafka://host?compression=${codec}`, { log: undefined, lease: 1 });
+  expect(parseKafkaUrl("kafka://host?compression=LZ4").compression).toBe("lz4");
+  expect(opening("brotli")).toThrow(/"compression" .* is "brotli". Use none or gzip/);
+  if (zlib.zstdCompressSync) expect(opening("zstd")).not.toThrow();
+  else expect(opening("zstd")).toThrow("needs Node 22.15");
 });

@@ -141,7 +141,10 @@ describe.concurrent("an error code", () => {
     const transport = open(place, end);
     await transport.send(place.queue, numbered(1));
     expect(await transport.depth(place.queue)).toEqual({ waiting: 1 });
-    await expect(transport.send(place.queue, numbered(1))).rejects.toMatchObject({ name: "ConfigError", message: expect.stringContaining("code 9999") });
+    await expect(transport.send(place.queue, numbered(1))).rejects.toMatchObject({
+      name: "ConfigError",
+      message: expect.stringContaining("code 9999"),
+    });
     expect(sent(proxy, API.Produce).length).toBe(5);
   });
 });
