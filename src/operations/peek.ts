@@ -39,9 +39,9 @@ export interface PeekedMessage extends MaskedRecord {
 
 export const PEEK_LIMIT = 20;
 
-/** A body in which the payload's text may not stand as it is: escapes, base64 or the bytes of a codec. */
-// eslint-disable-next-line no-control-regex -- binary formats are full of them
-const ENCODED = /\\|data_base64|[\0-\x08]/;
+/** A body in which the payload's text may not stand as it is: escapes, base64 or UTF-16. */
+// eslint-disable-next-line no-control-regex -- UTF-16 is full of zero bytes
+const ENCODED = /\\|data_base64|\0/;
 
 /** The unsettled messages that match, roughly in the order that they would run. It changes nothing. */
 export async function* peek(source: WaitingSource, options: PeekOptions = {}): AsyncGenerator<PeekedMessage> {
@@ -66,6 +66,8 @@ class Viewer {
   readonly #reader: PayloadReader;
   readonly #options: PeekOptions;
   readonly #hidesBodies: boolean;
+  /** User code makes some payloads out of their bodies. */
+  readonly #hasDecoders: boolean;
   readonly #types: ReadonlySet<string> | undefined;
   readonly #sought: string | undefined;
   readonly #filter: CompiledFilter | undefined;
@@ -78,6 +80,9 @@ class Viewer {
     this.#reader = new PayloadReader(queue, hasTypes ? registry : undefined);
     this.#options = options;
     this.#hidesBodies = !hasTypes && !reveal;
+    this.#hasDecoders =
+      registry.inbound.some(({ options }) => options.decode) ||
+      [...registry.routes.keys()].some(({ options }) => options.codec);
     this.#types = type === undefined ? undefined : new Set([type].flat().map((name) => this.#foldType(name)));
     this.#sought = grep?.toLowerCase();
     this.#filter = where && Object.keys(where).length > 0 ? compileFilter(where) : undefined;
@@ -133,7 +138,8 @@ class Viewer {
       const { body, key, messageId, headers } = message;
       const has = (text: string | null | undefined): boolean => text?.toLowerCase().includes(sought) === true;
       if (![body, key, messageId, ...Object.values(headers)].some(has)) {
-        if (body === null || (body !== undefined && !ENCODED.test(body))) return false;
+        const isPlain = !this.#hasDecoders && body !== undefined && !ENCODED.test(body ?? "");
+        if (isPlain) return false;
         const text = (await payload()) ?? body ?? "";
         if (!has(text) && !has(unescaped(text))) return false;
       }

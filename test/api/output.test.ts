@@ -22,6 +22,8 @@ export const steps = [
 const COMMANDS = [
   "send --raw --file in.jsonl",
   "status",
+  "peek",
+  "check",
   "routes",
   "explain --file in.jsonl",
   "worker --drain",

@@ -110,7 +110,7 @@ test("a mistake selects nothing", async () => {
 });
 
 describe("replay", () => {
-  test("tries, skips what an edit does not mend, and takes a new body", async () => {
+  test("tries, skips what an edit does not fix, and takes a new body", async () => {
     const { dlq, room } = await setUp([...many(2), invalid], { ...HANDLERS, "new.json": '{"n":1}' });
     const { stdout } = await dlq("replay", "--all", "--dry-run");
     expect(stdout).toContain("cause aaaaaaaa (failed): 2 would pass, 0 would fail");
@@ -118,7 +118,7 @@ describe("replay", () => {
     expect(stdout).toContain("cannot know whether a handler will succeed");
     const patched = await dlq("replay", "--all", "--patch", '{"x":1}', "--json");
     expect(patched).toMatchObject({ status: 0, stdout: '{"replayed":2,"skipped":1}\n' });
-    expect(patched.stderr).toContain("Skipped 1 that the edit did not mend");
+    expect(patched.stderr).toContain("Skipped 1 that the edit did not fix");
     expect((await dlq("replay", "--id", "bad", "--body", "new.json")).stdout).toContain("Replayed 1 letter");
     expect(await room.status()).toMatchObject({ waiting: 3, dead: 0 });
   });

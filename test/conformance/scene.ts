@@ -64,7 +64,10 @@ export function scene<P extends Place>(subject: Subject, place: P, cleanUp: Clea
 
   function start(args: string[], options = {}) {
     const defaults = Object.entries({ "--url": url, "--queue": queue, "--handlers": HANDLERS });
-    const flags = defaults.filter(([flag]) => !args.includes(flag)).flat();
+    const isEveryQueue = args[0] === "status" && args.includes("--all");
+    const flags = defaults
+      .filter(([flag]) => !args.includes(flag) && !(isEveryQueue && flag === "--queue"))
+      .flat();
     return startCli([...args, ...flags], { cwd: dir, cleanUp, ...options });
   }
 

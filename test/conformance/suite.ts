@@ -8,6 +8,7 @@ import { delivery } from "./delivery.js";
 import { dispatch } from "./dispatch.js";
 import { inbound } from "./inbound.js";
 import { membership } from "./membership.js";
+import { operating } from "./operating.js";
 import { order } from "./order.js";
 import { outages } from "./outages.js";
 import { replay } from "./replay.js";
@@ -33,6 +34,7 @@ const TOPICS = {
   delivery,
   dispatch,
   inbound,
+  operating,
   secrets,
   webConsole,
 };

@@ -121,6 +121,7 @@ test("the summary has the largest cause first", async () => {
   const causes = await dead.summary();
   expect(causes.map(({ count }) => count)).toEqual([2, 1, 1]);
   expect(causes[0]).toEqual({
+    variants: [{ text: "It is down.", count: 2 }],
     cause: "aaaaaaaa",
     reason: "failed",
     count: 2,
