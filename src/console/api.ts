@@ -13,11 +13,15 @@ import type { Room } from "../room/room.js";
 import type { Jobs } from "./jobs.js";
 import { locateIssues, openedOf, rowOf } from "./letter-views.js";
 import type { Depths, Page, Routes, Row, Session } from "./protocol.js";
-import { editIn, jobIn, selectionIn, wholeNumberIn } from "./requests.js";
+import { editIn, jobIn, MAX_ROWS, peekIn, selectionIn, wholeNumberIn } from "./requests.js";
 import type { Searches } from "./searches.js";
+import { countThrottled, listWaiting } from "./waiting-views.js";
 
 /** What a console shows and allows. */
-export type ViewOptions = Omit<Session, "url">;
+export interface ViewOptions extends Omit<Session, "url" | "queues"> {
+  /** "all" is every queue that the store knows, also those that appear later. */
+  readonly queues: readonly string[] | "all";
+}
 
 interface Parts {
   readonly room: Room;
@@ -26,31 +30,44 @@ interface Parts {
   readonly jobs: Jobs;
 }
 
-const MAX_ROWS = 200;
 const MAX_REQUEST_BYTES = 16 * 2 ** 20;
 
 /** Each route calls one of the library's operations. Only a POST changes anything. */
 export function createApi({ room, options, searches, jobs }: Parts): Hono {
-  const session: Session = { ...options, url: hidePasswords(room.url) };
-  const view = { reveal: session.reveal };
-  const queueIn = (c: Context): string => {
+  const view = { reveal: options.reveal };
+  let shown = options.queues === "all" ? [] : options.queues;
+  const queues = async (): Promise<readonly string[]> => {
+    if (options.queues !== "all") return shown;
+    const known = await room.queues();
+    return (shown = known.length > 0 ? known : [room.queue]);
+  };
+  const queueIn = async (c: Context): Promise<string> => {
     const queue = c.req.query("queue") ?? "";
-    if (session.queues.includes(queue)) return queue;
+    if (shown.includes(queue) || (await queues()).includes(queue)) return queue;
+    if (options.queues === "all") throw new ConfigError(`There is no queue "${queue}".`);
     throw new ConfigError(
       `This console does not show the queue "${queue}". Add it to --queue, or to queues.`,
     );
   };
-  const lettersIn = (c: Context): DeadLetters => room.deadLetters({ queue: queueIn(c) });
+  const lettersIn = async (c: Context): Promise<DeadLetters> => room.deadLetters({ queue: await queueIn(c) });
 
   const api = new Hono();
   api
     .use(bodyLimit({ maxSize: MAX_REQUEST_BYTES, onError: tooLarge }))
-    .get("/session", (c) => c.json(session))
+    .get("/session", async (c) =>
+      c.json({ ...options, url: hidePasswords(room.url), queues: await queues() } satisfies Session),
+    )
     .get("/depths", async (c) => {
       const at = Date.now();
-      const queues = await Promise.all(session.queues.map((queue) => room.status({ queue })));
-      return c.json({ at, queues } satisfies Depths);
+      const statuses = await Promise.all((await queues()).map((queue) => room.status({ queue })));
+      return c.json({ at, queues: statuses } satisfies Depths);
     })
+    .get("/waiting", async (c) =>
+      c.json(
+        await listWaiting(room, await queueIn(c), { ...peekIn(c.req), ...view, signal: c.req.raw.signal }),
+      ),
+    )
+    .get("/throttles", async (c) => c.json(await countThrottled(room, await queueIn(c), c.req.raw.signal)))
     .get("/routes", async (c) => {
       const registry = await room.registry("inspect");
       return c.json({ routes: describeRoutes(registry), warnings: registry.warnings } satisfies Routes);
@@ -58,7 +75,7 @@ export function createApi({ room, options, searches, jobs }: Parts): Hono {
     .get("/search", async (c) => {
       // The Refresh button sends this.
       if (c.req.header("cache-control") === "no-cache") searches.outdate();
-      return c.json(await searches.run(queueIn(c), selectionIn(c.req), c.req.raw.signal));
+      return c.json(await searches.run(await queueIn(c), selectionIn(c.req), c.req.raw.signal));
     })
     .get("/search/:id/page", async (c) => {
       const { queue, ids } = searches.get(c.req.param("id"));
@@ -77,12 +94,12 @@ export function createApi({ room, options, searches, jobs }: Parts): Hono {
       });
     })
     .get("/letter", async (c) => {
-      const found = await viewLetter(lettersIn(c), c.req.query("id") ?? "", session.reveal);
+      const found = await viewLetter(await lettersIn(c), c.req.query("id") ?? "", options.reveal);
       return c.json(openedOf(found ?? noSuchLetter()));
     })
     .post("/check", async (c) => {
       const edit = await editIn(c.req);
-      const verdict = await checkEdit(lettersIn(c), c.req.query("id") ?? "", edit);
+      const verdict = await checkEdit(await lettersIn(c), c.req.query("id") ?? "", edit);
       return c.json(locateIssues(verdict ?? noSuchLetter(), edit.body));
     })
     .get("/jobs", (c) => c.json(jobs.running()))

@@ -28,7 +28,7 @@ export function rowOf({ id, messageId, type, key, reason, step, failedAt, replay
   };
 }
 
-export function openedOf({ letter, payload }: LetterView): Opened {
+export function openedOf({ letter, payload, unavailable }: LetterView): Opened {
   const body = excerptOf(recordOf(letter).body);
   const bodies = {
     body: undefined,
@@ -39,6 +39,7 @@ export function openedOf({ letter, payload }: LetterView): Opened {
   return {
     letter: { ...letter, ...bodies },
     payload: body === null || body.bytes > TEXT_BYTES ? null : (payload ?? null),
+    unavailable,
     body,
     original: excerptOf(originalBodyOf(letter) ?? null),
   };

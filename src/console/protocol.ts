@@ -6,9 +6,10 @@ import type { Histogram } from "../dead-letters/search.js";
 import type { CauseSummary } from "../dead-letters/summary.js";
 import type { RouteDescription } from "../registry/describe-routes.js";
 import type { Issue, Letter, Reason } from "../records/letter.js";
+import type { WaitingMessage } from "../transports/capabilities.js";
 import type { Depth } from "../transports/contract.js";
 
-/** What stays the same while the console runs. */
+/** What stays the same while the console runs, but for the queues of `--all`. */
 export interface Session {
   /** With its password hidden. */
   readonly url: string;
@@ -23,6 +24,10 @@ export interface Session {
 export interface Status extends Depth {
   readonly queue: string;
   readonly dead: number;
+  readonly workers?: number;
+  readonly outbox?: number;
+  readonly outboxLagMs?: number;
+  readonly otherDestinations?: readonly { readonly destination: string; readonly rows: number }[];
 }
 
 export interface Depths {
@@ -59,6 +64,44 @@ export interface Page {
   readonly gone: number;
 }
 
+/** A message that is not yet settled. */
+export interface WaitingRow {
+  readonly messageId: string;
+  readonly type: string | null;
+  readonly key: string | null;
+  readonly headers: Readonly<Record<string, string>>;
+  readonly state: WaitingMessage["state"];
+  readonly attempts: number;
+  readonly dueAt: string | null;
+  /** The throttles that it waits for. */
+  readonly throttles: readonly string[];
+  /** Without the handlers its `redact` paths are unknown, so it has no `text`. */
+  readonly hidden: boolean;
+  /** The indented payload if `isJson`, or else the body as text, if it is text. */
+  readonly text: string | null;
+  readonly isJson: boolean;
+  readonly isCut: boolean;
+}
+
+export interface WaitingList {
+  readonly rows: readonly WaitingRow[];
+  readonly hasMore: boolean;
+  /** The queue's unsettled messages at that time, matching or not. */
+  readonly waiting: number;
+}
+
+/** What waits for each throttle. */
+export interface Backlogs {
+  /** `backlogMs` is the time until the last of them is due, where that is known. */
+  readonly throttles: readonly {
+    readonly name: string;
+    readonly count: number;
+    readonly backlogMs: number;
+  }[];
+  /** The queue was too long to read whole, so there may be more. */
+  readonly isPartial: boolean;
+}
+
 /** The start of a body. */
 export interface Excerpt {
   readonly bytes: number;
@@ -72,6 +115,8 @@ export interface Opened {
   readonly letter: Omit<Letter, "body" | "bodyBase64" | "originalBody" | "originalBodyBase64">;
   /** Null if the body holds no JSON, or too much to show. */
   readonly payload: PayloadView | null;
+  /** Why the payload cannot be decoded at the moment. */
+  readonly unavailable?: string | undefined;
   /** Null for a tombstone. */
   readonly body: Excerpt | null;
   /** The body before the first edit. */

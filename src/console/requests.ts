@@ -1,10 +1,21 @@
 import type { HonoRequest } from "hono";
 import { ConfigError, throwIfFaulty } from "../base/config-error.js";
 import { errorMessage } from "../base/describe-error.js";
-import { anything, type Check, fields, oneOf, optional, required } from "../base/option-checks.js";
+import {
+  anything,
+  type Check,
+  fields,
+  oneOf,
+  optional,
+  required,
+  wholeNumber,
+} from "../base/option-checks.js";
 import { aFlag, type Selection } from "../dead-letters/selection.js";
 import { parseSource } from "../decode/json-source.js";
+import type { PeekOptions } from "../operations/peek.js";
 import type { Edit, JobRequest } from "./protocol.js";
+
+export const MAX_ROWS = 200;
 
 const someText = optional("text", (value) => typeof value === "string");
 const EDIT = { patch: someText, body: someText, restart: aFlag };
@@ -25,6 +36,21 @@ export function selectionIn(request: HonoRequest): Selection {
     return [name, name === "limit" && /^\d+$/.test(text) ? Number(text) : text];
   });
   return Object.fromEntries(values);
+}
+
+const checkPeek = fields({
+  state: oneOf("waiting", "delayed", "retrying", "active"),
+  type: anything,
+  grep: anything,
+  where: anything,
+  limit: wholeNumber(1, MAX_ROWS),
+});
+
+/** Only filters: `reveal` is the console's to set, never a request's. */
+export function peekIn(request: HonoRequest): PeekOptions & { readonly limit: number } {
+  const given = selectionIn(request);
+  throwIfFaulty("the request", checkPeek(given, ""));
+  return { ...given, limit: given.limit ?? MAX_ROWS };
 }
 
 export async function editIn(request: HonoRequest): Promise<Edit> {

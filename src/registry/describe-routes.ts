@@ -1,6 +1,7 @@
 import { lineage } from "../define/message.js";
 import { isSpec } from "../define/spec.js";
 import type { ThrottleOptions } from "../define/throttle.js";
+import { show } from "../rules/values.js";
 import { describeInbound, type InboundDescription } from "./inbound.js";
 import type { Schedule } from "./load-schedules.js";
 import type { Registry } from "./registry.js";
@@ -50,6 +51,8 @@ export interface RouteDescription {
     readonly name: string;
     readonly group: string;
     readonly action: string;
+    /** Its filter, as text. */
+    readonly when: string;
   })[];
 }
 
@@ -73,10 +76,11 @@ export function describeRoutes(registry: Registry): RouteDescription[] {
       listeners: beside.flatMap((entry) => (entry.kind === "rules" ? [] : describeStep(entry))),
       rules: beside.flatMap((entry) => {
         if (entry.kind !== "rules") return [];
-        return [...entry.steps].map(([{ action }, step]) => ({
+        return [...entry.steps].map(([{ action, filter }, step]) => ({
           name: step.name,
           group: entry.group.name,
           action,
+          when: show(filter.source),
           ...stagesOf(step),
         }));
       }),

@@ -9,7 +9,18 @@ import { CARD, fileCleanUp, HANDLERS, payment, payments, scene } from "./scene.j
 
 vi.setConfig({ testTimeout: 240_000 });
 
-const QUEUES = ["markup", "masks", "list", "discard", "slow", "mixed", "empty"];
+const QUEUES = [
+  "markup",
+  "masks",
+  "list",
+  "discard",
+  "slow",
+  "mixed",
+  "empty",
+  "waiting",
+  "ticks",
+  "variants",
+];
 const cleanUp = fileCleanUp();
 const open = useBrowser(cleanUp);
 const { cwd, room, fail, letters, serve } = scene(cleanUp);
@@ -27,6 +38,7 @@ beforeAll(async () => {
   const binary = { type: MARKUP, body: Buffer.from([0xff, 0x00, 0x41, 0x42]) };
   const all = await fail([payment(0), refused, binary, { type: "stranger", body: "{}" }], "mixed");
   mixed = Object.fromEntries(all.map((letter) => [letter.reason, letter]));
+  await room.sendRaw([payment(1)], { queue: "waiting" });
 });
 
 test("markup in a payload, an error, a type, a key and a header shows as text", async () => {
@@ -39,7 +51,7 @@ test("markup in a payload, an error, a type, a key and a header shows as text", 
   };
   for (const part of [".legend", ".causes .row-link", ".causes .details"]) await expectText(part);
   await page.locator("[data-row]").click();
-  for (const part of ["td > a", "td > code", "td > p"]) await expectText(part);
+  for (const part of ["td > a", ".name > code", "td > p"]) await expectText(part);
   await page.locator("[data-row]").click();
   for (const part of [".error-text", "h1", ".headers", ".steps", ".facts"]) await expectText(part);
   await expectText(".payload", body.slice(1, -1).replace('":"', '": "'));
@@ -125,6 +137,47 @@ test("a discard states its count, and takes no letter that came later", async ()
   expect((await letters("discard")).map(({ key }) => key)).toEqual(["order-99"]);
 });
 
+test("ticked rows are discarded or replayed, and no others", async () => {
+  const all = await fail(payments(6), "ticks");
+  const page = await visit("view=letters&queue=ticks");
+  const box = (n: number) =>
+    page.getByLabel(`Select message ${all.find(({ key }) => key === `order-${n}`).messageId}`, {
+      exact: true,
+    });
+  const bar = page.getByRole("region", { name: "Selected rows" });
+  await textOf(page.locator("tbody .id")).toContain(all[0].messageId);
+  await page.getByLabel("Select every row").check();
+  await textOf(bar).toContain("6 selected");
+  await press(page, "Oldest first");
+  await textOf(bar).toBe("");
+
+  await box(0).check();
+  await box(2).click({ modifiers: ["Shift"] });
+  await box(1).uncheck();
+  await press(bar, "Discard");
+  await press(page, "Discard 2 letters");
+  await press(page, "Done");
+  await textOf(page.locator("h2")).toBe("4 letters");
+  await textOf(page.locator("tbody .name code")).toBe("order-1 order-3 order-4 order-5");
+  await textOf(bar).toBe("");
+
+  await box(3).focus();
+  for (const key of ["j", "x"]) await page.keyboard.press(key);
+  await press(bar, "Replay");
+  await press(page, "Replay 1 letter");
+  await textOf(page.locator("dialog h2")).toBe("Replayed 1 letter");
+  expect((await letters("ticks")).map(({ key }) => key)).toEqual(["order-1", "order-3", "order-5"]);
+});
+
+test("a cause shows its commonest wordings", async () => {
+  const refusal = (status, n) => payment(n, `"currency":"EUR","refuse":"The bank answered HTTP ${status}"`);
+  await fail([503, 401, 503].map(refusal), "variants");
+  const page = await visit("queue=variants");
+  await textOf(page.locator(".variants")).toBe("2 The bank answered HTTP 503 1 The bank answered HTTP 401");
+  await page.locator(".variants a").last().click();
+  await textOf(page.locator("td > p")).toBe("The bank answered HTTP 401");
+});
+
 test("a slow replay shows progress, outlives its page, and can be stopped", async () => {
   await fail(payments(5), "slow");
   const page = await visit("queue=slow");
@@ -198,6 +251,9 @@ test.each([
   await show("view=letters&queue=mixed&since=1d");
   await press(page, "Filter by Reason");
   await expectView("table", "order-1");
+  await page.keyboard.press("Escape");
+  await page.locator("tbody [type=checkbox]").first().check();
+  await expectView(".chosen-bar", "1 selected");
   await show(`queue=mixed&letter=${mixed.malformed.id}`);
   await expectView(".hex", "000000 ff 00 41 42 ··AB");
   await show(`queue=mixed&letter=${mixed.rejected.id}`);
@@ -209,7 +265,11 @@ test.each([
   await textOf(page.locator(".check")).toContain("currency");
   await expectView(".dry-run", "1 would fail");
   await show("view=routes");
-  await expectView(".route", "audit");
+  await expectView(".limits", "yearly");
+  await show("view=waiting&queue=waiting");
+  await page.locator("[data-row]").first().click();
+  await expectView(".contents", "[redacted]");
+  await textOf(page.getByRole("alert")).toContain("No worker is running");
   await show("queue=empty");
   await expectView(".empty", "No dead letters");
   await show("view=letters&since=yesterday");

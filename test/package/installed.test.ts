@@ -131,7 +131,7 @@ describe("the NestJS example", { timeout: 400_000 }, () => {
     writeFileSync(join(cwd, "src/more/program.js"), PROGRAM_FILES["program.cjs"]);
     const vars = { REDIS_URL: redis.url, EXPECTED: JSON.stringify(EXPECTED), POSTROOM_LOG_LEVEL: "silent" };
     const report = JSON.parse(await sh("npm test --silent -- --runInBand --json", { cwd, vars }));
-    expect(report).toMatchObject({ numPassedTests: 10, numFailedTests: 0 });
+    expect(report).toMatchObject({ numPassedTests: 11, numFailedTests: 0 });
   });
 
   test("builds, handles an order, and stops its worker on SIGTERM", async () => {

@@ -6,7 +6,7 @@ import { Test } from "@nestjs/testing";
 import type { Queue } from "bullmq";
 import { InvalidPayloadError, type Postroom } from "postroom";
 import { AppModule } from "./app.module";
-import { ORDERS_QUEUE } from "./config";
+import { CONSOLE_PATH, ORDERS_QUEUE } from "./config";
 import { OrderPlaced } from "./orders/orders.handlers";
 import { PaymentsService } from "./orders/payments.service";
 import { POSTROOM } from "./postroom/postroom.module";
@@ -50,6 +50,24 @@ test("an invalid job becomes a dead letter, and an invalid send is refused", asy
   await place({ id: "A-2", total: "free" });
   await until(async () => (await room.status()).dead > dead);
   await expect(room.send(OrderPlaced, { id: "A-3", total: -1 })).rejects.toThrow(InvalidPayloadError);
+});
+
+test("the console is mounted behind the login, and discards a dead letter", async () => {
+  process.env.ADMIN_SESSION = "s3cret";
+  const headers = { cookie: "session=s3cret", "content-type": "application/json" };
+  const ask = (path: string, init?: RequestInit): Promise<Response> =>
+    fetch(`${url}${CONSOLE_PATH}${path}`, { headers, ...init });
+  expect((await ask("/api/depths", { headers: {} })).status).toBe(403);
+  expect(await (await ask("")).text()).toContain('src="./queues/main.js"');
+
+  const room = app.get<Postroom>(POSTROOM);
+  const { dead } = await room.status();
+  await place({ id: "A-5", total: "free" });
+  await until(async () => (await room.status()).dead > dead);
+  const { id } = (await (await ask(`/api/search?queue=${ORDERS_QUEUE}&grep=A-5`)).json()) as { id: string };
+  const body = JSON.stringify({ kind: "discard", search: id });
+  expect((await ask("/api/jobs", { method: "POST", body })).status).toBe(202);
+  await until(async () => (await room.status()).dead === dead);
 });
 
 test("shutdown lets a running message finish before its provider is closed", async () => {

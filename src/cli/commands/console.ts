@@ -7,6 +7,7 @@ import { withRoom } from "../open-room.js";
 import { note, print, printJson } from "../output/print.js";
 
 interface Flags extends CommonFlags {
+  readonly all?: boolean;
   readonly port?: number;
   readonly host?: string;
   readonly token?: string;
@@ -18,18 +19,22 @@ const PORT = 7678;
 export function addConsoleCommand(program: Command): void {
   const command = program
     .command("console")
-    .summary("serve the web console for dead letters")
-    .description("Serve the web console for dead letters, until Ctrl-C. --queue may repeat.")
+    .summary("serve the web console")
+    .description(
+      "Serve the web console for waiting messages and dead letters, until Ctrl-C. --queue may repeat.",
+    )
+    .option("--all", "show every queue that `status --all` lists")
     .option("--port <n>", `the port; 0 picks a free one (default: ${PORT})`, portFlag)
     .option("--host <address>", "the address; any but loopback needs a token (default: 127.0.0.1)")
     .option("--token <secret>", "require this of every request (default: $POSTROOM_CONSOLE_TOKEN)")
     .option("--reveal", "show redacted values, to everyone who can open the console")
     .action(async () => {
       const flags = command.optsWithGlobals<Flags>();
+      if (flags.all && flags.queue) throw new ConfigError("Give --all or --queue, not both.");
       const token = tokenOf(flags);
       await withRoom(command, (room) => serve(room, flags, token), { manyQueues: true });
     });
-  withExamples(command, "console", "console --queue orders --queue billing --port 8080");
+  withExamples(command, "console --all", "console --queue orders --queue billing --port 8080");
 }
 
 async function serve(room: Room, flags: Flags, token: string | undefined): Promise<void> {
@@ -41,7 +46,7 @@ async function serve(room: Room, flags: Flags, token: string | undefined): Promi
     port: flags.port ?? PORT,
     host: flags.host?.replace(/^\[(.*)\]$/, "$1") ?? "127.0.0.1",
     token,
-    queues: [...new Set(flags.queue ?? [room.queue])],
+    queues: flags.all ? "all" : [...new Set(flags.queue ?? [room.queue])],
     reveal: flags.reveal ?? false,
     readOnly: false,
     cli: {

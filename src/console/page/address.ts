@@ -15,6 +15,7 @@ export const FIELDS = [
   "grep",
 ] as const;
 
+export type View = "overview" | "waiting" | "letters" | "routes";
 export type Field = (typeof FIELDS)[number];
 export type Selection = readonly (readonly [Field, string])[];
 export type Changes = Readonly<Record<string, string | undefined>>;
@@ -44,11 +45,7 @@ export function here(changes: Changes): string {
 }
 
 /** Another view of the same queue. */
-export function linkTo(
-  view: "overview" | "letters" | "routes",
-  selection: Selection = [],
-  changes: Changes = {},
-): string {
+export function linkTo(view: View, selection: Selection = [], changes: Changes = {}): string {
   const queue = new URLSearchParams(location.search).get("queue") ?? undefined;
   return changed(queryOf([["view", view], ...selection]), { queue, ...changes });
 }

@@ -8,14 +8,21 @@ import { useAddress } from "./address.js";
 import { AppContext } from "./context.js";
 import { Masthead } from "./parts/masthead.js";
 import { Notice, Problem, Skeleton } from "./parts/states.js";
+import { Warnings } from "./parts/warnings.js";
 import { Failure, useResource } from "./requests.js";
 import { useShortcuts } from "./shortcuts.js";
 import { LetterView } from "./views/letter.js";
 import { Letters } from "./views/letters.js";
 import { Overview } from "./views/overview.js";
 import { RoutesView } from "./views/routes.js";
+import { Waiting } from "./views/waiting.js";
 
-const TITLES = { overview: "Overview", letters: "Dead letters", routes: "Routes" };
+const TITLES = {
+  overview: "Overview",
+  waiting: "Waiting messages",
+  letters: "Dead letters",
+  routes: "Routes",
+};
 
 export function App(): JSX.Element {
   const { data: session, failure } = useResource<Session>("session");
@@ -38,9 +45,11 @@ function Console({ session }: { session: Session }): JSX.Element {
   const main = useRef<HTMLElement>(null);
 
   const queue = query.get("queue") ?? session.queues[0] ?? "";
+  const queues = depths.data?.queues.map((each) => each.queue) ?? session.queues;
+  const status = depths.data?.queues.find((each) => each.queue === queue);
   const letter = query.get("letter");
   const named = letter === null ? query.get("view") : "letters";
-  const view = named === "letters" || named === "routes" ? named : "overview";
+  const view = named === "waiting" || named === "letters" || named === "routes" ? named : "overview";
   const place = JSON.stringify([queue, view, letter]);
   const shown = useRef(place);
 
@@ -63,12 +72,23 @@ function Console({ session }: { session: Session }): JSX.Element {
 
   return (
     <AppContext.Provider
-      value={{ session, queue, depths: depths.data, version, refresh, isActing: action !== undefined, begin }}
+      value={{
+        session,
+        queue,
+        queues,
+        depths: depths.data,
+        status,
+        version,
+        refresh,
+        isActing: action !== undefined,
+        begin,
+      }}
     >
       <a class="skip button" href="#main">
         Skip to the content
       </a>
       <Masthead view={view} />
+      <Warnings />
       <main id="main" tabIndex={-1} ref={main}>
         {depths.failure && (
           <Notice tone="bad">
@@ -79,6 +99,8 @@ function Console({ session }: { session: Session }): JSX.Element {
           <LetterView key={place} id={letter} />
         ) : view === "letters" ? (
           <Letters key={place} query={query} />
+        ) : view === "waiting" ? (
+          <Waiting key={place} query={query} />
         ) : view === "routes" ? (
           <RoutesView query={query} />
         ) : (

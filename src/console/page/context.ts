@@ -1,6 +1,6 @@
 import { createContext } from "preact";
 import { useContext, useEffect, useRef } from "preact/hooks";
-import type { Depths, Found, Session } from "../protocol.js";
+import type { Depths, Found, Session, Status } from "../protocol.js";
 import type { Action } from "./actions/action.js";
 import { queryOf, type Selection } from "./address.js";
 import { type Resource, useResource } from "./requests.js";
@@ -9,7 +9,11 @@ import { type Resource, useResource } from "./requests.js";
 export interface AppState {
   readonly session: Session;
   readonly queue: string;
+  /** With `--all`, new queues appear while the page is open. */
+  readonly queues: readonly string[];
   readonly depths: Depths | undefined;
+  /** That of `queue`. */
+  readonly status: Status | undefined;
   /** Goes up with each `refresh`. */
   readonly version: number;
   readonly refresh: () => void;
@@ -28,13 +32,15 @@ export function useApp(): AppState {
 
 /** `isStale` says that the queue has gained or lost letters since. With no selection it asks nothing. */
 export function useSearch(selection: Selection | undefined): Resource<Found> & { readonly isStale: boolean } {
-  const { queue, depths, version } = useApp();
+  const { queue, depths, status, version } = useApp();
   const asked = useRef(version);
   const init = asked.current === version ? {} : { headers: { "Cache-Control": "no-cache" } };
   useEffect(() => void (asked.current = version), [version]);
   const path = selection && `search?${queryOf([["queue", queue], ...selection]).toString()}`;
   const search = useResource<Found>(path, { version, init });
   const found = search.isLoading ? undefined : search.data;
-  const dead = depths?.queues.find((each) => each.queue === queue)?.dead;
-  return { ...search, isStale: found !== undefined && (depths?.at ?? 0) > found.at && dead !== found.dead };
+  return {
+    ...search,
+    isStale: found !== undefined && (depths?.at ?? 0) > found.at && status?.dead !== found.dead,
+  };
 }

@@ -40,6 +40,11 @@ export function number(value: number): string {
   return value.toLocaleString("en-US");
 }
 
+/** For where there is room for four characters: "9,999", then "10K". */
+export function brief(value: number): string {
+  return value < 10_000 ? number(value) : value.toLocaleString("en-US", { notation: "compact" });
+}
+
 export function count(value: number, noun: string): string {
   return `${number(value)} ${noun}${value === 1 ? "" : "s"}`;
 }
@@ -49,6 +54,18 @@ export function span(ms: number): string {
   if (ms < 60_000) return `${Math.max(Math.floor(ms / 1000), 1)} s`;
   if (ms < 3_600_000) return `${Math.floor(ms / 60_000)} min`;
   return ms < 2 * 86_400_000 ? `${Math.floor(ms / 3_600_000)} h` : `${number(Math.floor(ms / 86_400_000))} d`;
+}
+
+/** A setting, which must not be rounded: "90 s". */
+export function exactSpan(ms: number): string {
+  const units = [
+    [86_400_000, "d"],
+    [3_600_000, "h"],
+    [60_000, "min"],
+    [1000, "s"],
+  ] as const;
+  const [length, unit] = units.find(([each]) => ms > 0 && ms % each === 0) ?? [1, "ms"];
+  return `${number(ms / length)} ${unit}`;
 }
 
 export function ago(iso: string): string {

@@ -1,4 +1,4 @@
-import { handler, listener, message, PermanentError } from "postroom";
+import { action, handler, listener, message, PermanentError, rules, schedule, throttle } from "postroom";
 import { z } from "zod";
 
 export const MARKUP = '<img src="x" id="markup"><b>bold</b>';
@@ -30,4 +30,27 @@ export const refuseMarked = handler(Marked, {
   handle() {
     throw new PermanentError(`Refused ${MARKUP}`);
   },
+});
+
+export const Payout = message("payout", z.object({ total: z.number() }));
+
+export const Bank = throttle("bank", { max: 1, per: 3_600_000, localConcurrency: 2 });
+
+export const pay = handler(Payout, { name: "pay", throttle: Bank, handle() {} });
+
+export const tally = listener(Payout, { name: "tally", batch: { size: 500, wait: 10, handle() {} } });
+
+export const review = action(Payout, { name: "review", handle() {} });
+
+export const payoutRules = rules({
+  group: "risk",
+  type: "payout",
+  rules: [{ id: "large", when: { total: { $gt: 10_000 } }, then: "review" }],
+});
+
+export const yearly = schedule(Payout, {
+  name: "yearly",
+  cron: "0 3 1 1 *",
+  timezone: "Europe/Oslo",
+  payload: { total: 1 },
 });

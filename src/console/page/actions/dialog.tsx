@@ -27,6 +27,8 @@ export function Dialog({
   onClose,
 }: Props): JSX.Element {
   const { queue } = useApp();
+  const ids = selection.filter(([field]) => field === "id");
+  const named = ids.length > 1 ? selection.filter(([field]) => field !== "id") : selection;
   const dialog = useRef<HTMLDialogElement>(null);
   useLayoutEffect(() => {
     const element = dialog.current;
@@ -52,7 +54,8 @@ export function Dialog({
           <h2 id="dialog-title">{title}</h2>
           <p>
             {selection.length === 0 ? "All in queue" : "Queue"} <code>{queue}</code>
-            {selection.map(([field, value]) => (
+            {ids.length > 1 && ` · ${ids.length} selected by id`}
+            {named.map(([field, value]) => (
               <span>
                 {" · "}
                 {field} <code>{value}</code>

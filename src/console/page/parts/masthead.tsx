@@ -1,16 +1,14 @@
 import type { JSX } from "preact";
-import { go, linkTo } from "../address.js";
+import { go, linkTo, type View } from "../address.js";
 import { useApp } from "../context.js";
 import { urlOf } from "../requests.js";
-import { number } from "../words.js";
+import { brief } from "../words.js";
 import { Icon } from "./icon.js";
 import { ThemeSwitch } from "./theme-switch.js";
 
-type View = Parameters<typeof linkTo>[0];
-
 export function Masthead({ view }: { view: View }): JSX.Element {
-  const { session, queue, depths, refresh } = useApp();
-  const dead = depths?.queues.find((each) => each.queue === queue)?.dead ?? 0;
+  const { session, queue, queues, status, refresh } = useApp();
+  const { waiting = 0, dead = 0 } = status ?? {};
   const tab = (to: View): { href: string; "aria-current": "page" | undefined } => ({
     href: linkTo(to),
     "aria-current": to === view ? "page" : undefined,
@@ -23,7 +21,8 @@ export function Masthead({ view }: { view: View }): JSX.Element {
         </a>
         <nav aria-label="Views">
           <a {...tab("overview")}>Overview</a>
-          <a {...tab("letters")}>Dead letters {dead > 0 && <span class="tally">{number(dead)}</span>}</a>
+          <a {...tab("waiting")}>Waiting {waiting > 0 && <span class="backlog">{brief(waiting)}</span>}</a>
+          <a {...tab("letters")}>Dead letters {dead > 0 && <span class="tally">{brief(dead)}</span>}</a>
           <a {...tab("routes")}>Routes</a>
         </nav>
         <div class="tools">
@@ -32,13 +31,13 @@ export function Masthead({ view }: { view: View }): JSX.Element {
           <span class="transport" title={session.url}>
             {session.url}
           </span>
-          {session.queues.length > 1 && (
+          {queues.length > 1 && (
             <select
               aria-label="Queue"
               value={queue}
               onChange={(event) => go(linkTo(view, [], { queue: event.currentTarget.value }))}
             >
-              {session.queues.map((name) => (
+              {queues.map((name) => (
                 <option value={name}>{name}</option>
               ))}
             </select>

@@ -10,7 +10,11 @@ import { Payload } from "./payload.js";
 
 type Form = "payload" | "raw" | "hex" | "original";
 
-export function Body({ opened: { letter, payload, body, original } }: { opened: Opened }): JSX.Element {
+export function Body({
+  opened: { letter, payload, unavailable, body, original },
+}: {
+  opened: Opened;
+}): JSX.Element {
   const forms: (readonly [Form, string])[] = [];
   if (payload) forms.push(["payload", "Formatted"]);
   if (body?.text) forms.push(["raw", "Raw"]);
@@ -47,6 +51,7 @@ export function Body({ opened: { letter, payload, body, original } }: { opened: 
       ) : (
         <Hex excerpt={excerpt} />
       )}
+      {unavailable !== undefined && <p class="aside">{unavailable}</p>}
       {letter.masked && (
         <p class="aside">
           <Icon name="hidden" /> Masked: {letter.redact?.join(", ")}. A replay sends the stored values.

@@ -3,6 +3,7 @@ import { useEffect, useLayoutEffect, useRef, useState } from "preact/hooks";
 import type { Found } from "../../protocol.js";
 import type { Field, Selection } from "../address.js";
 import { Icon } from "../parts/icon.js";
+import { SearchField } from "../parts/search-field.js";
 import { REASONS } from "../words.js";
 
 type Filter = Exclude<Field, "grep">;
@@ -68,7 +69,6 @@ const KINDS: Readonly<Record<Filter, Kind>> = {
   limit: { title: "Limit", hint: "Only the oldest so many", suggest: () => [["1"], ["10"], ["100"]] },
 };
 
-const TYPING_PAUSE_MS = 250;
 const SUGGESTIONS = 8;
 
 interface Props {
@@ -104,6 +104,8 @@ export function Filters({ selection, found, onChange }: Props): JSX.Element {
   return (
     <div class="filters" role="search">
       <SearchField
+        label="Search"
+        placeholder="Search payloads, keys, headers and errors"
         value={selection.find(([field]) => field === "grep")?.[1] ?? ""}
         onSearch={(text) => onChange(text.trim() === "" ? others : [...others, ["grep", text]], "replace")}
       />
@@ -132,34 +134,6 @@ export function Filters({ selection, found, onChange }: Props): JSX.Element {
         ))}
       </div>
     </div>
-  );
-}
-
-function SearchField({ value, onSearch }: { value: string; onSearch: (text: string) => void }): JSX.Element {
-  const [draft, setDraft] = useState<string>();
-  const search = useRef(onSearch);
-  search.current = onSearch;
-  useEffect(() => {
-    if (draft === undefined) return;
-    const timer = setTimeout(() => {
-      search.current(draft);
-      setDraft(undefined);
-    }, TYPING_PAUSE_MS);
-    return () => clearTimeout(timer);
-  }, [draft]);
-  return (
-    <label class="search">
-      <Icon name="search" />
-      <input
-        type="search"
-        aria-label="Search"
-        placeholder="Search payloads, keys, headers and errors"
-        spellcheck={false}
-        value={draft ?? value}
-        onInput={(event) => setDraft(event.currentTarget.value)}
-      />
-      <kbd aria-hidden="true">/</kbd>
-    </label>
   );
 }
 

@@ -1,17 +1,17 @@
 import type { JSX } from "preact";
-import type { Found, Page, Row } from "../../protocol.js";
+import { useState } from "preact/hooks";
+import type { Found, Page } from "../../protocol.js";
 import { ActionButtons } from "../actions/action.js";
 import { go, here, linkTo, type Selection, selectionIn } from "../address.js";
 import { useApp, useSearch } from "../context.js";
 import { Command } from "../parts/command.js";
-import { ErrorLine } from "../parts/error-line.js";
 import { Icon } from "../parts/icon.js";
 import { Segments } from "../parts/segments.js";
 import { Empty, Outdated, Problem, Skeleton } from "../parts/states.js";
-import { Ago, ReasonTag } from "../parts/tags.js";
 import { useResource } from "../requests.js";
 import { count, number } from "../words.js";
 import { Filters } from "./filters.js";
+import { LetterTable } from "./letter-table.js";
 
 const PAGE_SIZE = 50;
 const ORDERS = [
@@ -26,6 +26,11 @@ export function Letters({ query }: { query: URLSearchParams }): JSX.Element {
   const order = query.get("order") === "oldest" ? "oldest" : "newest";
   const select = (next: Selection, how?: "replace"): void =>
     go(linkTo("letters", next, { order: query.get("order") ?? undefined }), how);
+  // A tick lasts only while its row is on the screen, so that no action takes a letter that the user cannot see.
+  const screen = `${found?.id ?? ""} ${query.toString()}`;
+  const [ticks, setTicks] = useState<{ screen: string; ids: readonly string[] }>();
+  const chosen = ticks?.screen === screen ? ticks.ids : [];
+  const choose = (ids: readonly string[]): void => setTicks({ screen, ids });
 
   return (
     <>
@@ -38,7 +43,7 @@ export function Letters({ query }: { query: URLSearchParams }): JSX.Element {
           <h1>Dead letters</h1>
         </div>
         {found !== undefined && found.total > 0 && (
-          <ActionButtons selection={selection} found={found} disabled={isLoading} />
+          <ActionButtons selection={selection} found={found} disabled={isLoading || chosen.length > 0} />
         )}
       </div>
       <Filters selection={selection} found={found} onChange={select} />
@@ -73,7 +78,8 @@ export function Letters({ query }: { query: URLSearchParams }): JSX.Element {
             </header>
             <Rows
               found={found}
-
+              chosen={chosen}
+              onChoose={choose}
               isOldestFirst={order === "oldest"}
               page={Number(query.get("page"))}
               selection={selection}
@@ -81,6 +87,15 @@ export function Letters({ query }: { query: URLSearchParams }): JSX.Element {
           </>
         )}
       </section>
+      {chosen.length > 0 && (
+        <section class="chosen-bar" aria-label="Selected rows">
+          <strong role="status">{number(chosen.length)} selected</strong>
+          <button class="link" onClick={() => choose([])}>
+            Clear
+          </button>
+          <ActionButtons selection={chosen.map((id) => ["id", id])} />
+        </section>
+      )}
     </>
   );
 }
@@ -106,12 +121,13 @@ function NoLetters({ dead }: { dead: number }): JSX.Element {
 interface RowsProps {
   readonly found: Found;
   readonly selection: Selection;
-
+  readonly chosen: readonly string[];
+  readonly onChoose: (ids: readonly string[]) => void;
   readonly isOldestFirst: boolean;
   readonly page: number;
 }
 
-function Rows({ found, selection, isOldestFirst, page: asked }: RowsProps): JSX.Element {
+function Rows({ found, selection, chosen, onChoose, isOldestFirst, page: asked }: RowsProps): JSX.Element {
   const { refresh } = useApp();
   const pages = Math.ceil(found.total / PAGE_SIZE);
   const page = Math.min(Math.max(Math.floor(asked) || 1, 1), pages);
@@ -125,24 +141,11 @@ function Rows({ found, selection, isOldestFirst, page: asked }: RowsProps): JSX.
   };
   if (failure) return <Problem failure={failure} retry={refresh} />;
   if (data === undefined) return <Skeleton rows={Math.min(size, 8)} />;
+  const rows = isOldestFirst ? data.rows : data.rows.toReversed();
 
   return (
     <>
-      <table class="letters">
-        <thead>
-          <tr>
-            <th>Type and key</th>
-            <th>Error</th>
-            <th>Reason</th>
-            <th>Failed</th>
-          </tr>
-        </thead>
-        <tbody>
-          {(isOldestFirst ? data.rows : data.rows.toReversed()).map((row) => (
-            <LetterRow key={row.id} row={row} />
-          ))}
-        </tbody>
-      </table>
+      <LetterTable rows={rows} chosen={chosen} onChoose={onChoose} />
       <footer>
         {data.gone > 0 && (
           <p>
@@ -175,31 +178,5 @@ function Rows({ found, selection, isOldestFirst, page: asked }: RowsProps): JSX.
         )}
       </footer>
     </>
-  );
-}
-
-function LetterRow({ row }: { row: Row }): JSX.Element {
-  return (
-    <tr class="row">
-      <td>
-        <a class="row-link" data-row href={here({ letter: row.id })}>
-          {row.type || "No type"}
-        </a>
-        {row.key !== null && <code>{row.key}</code>}
-      </td>
-      <td>
-        <p>
-          <ErrorLine of={row} />
-        </p>
-      </td>
-      <td>
-        <ReasonTag reason={row.reason} />
-        {row.step !== null && <code>{row.step}</code>}
-      </td>
-      <td>
-        <Ago at={row.failedAt} />
-        {row.replays > 0 && <small>after {count(row.replays, "replay")}</small>}
-      </td>
-    </tr>
   );
 }

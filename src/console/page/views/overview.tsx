@@ -67,7 +67,7 @@ function Causes({ found }: { found: Found }): JSX.Element {
     <section class="card">
       <header>
         <h2>Causes</h2>
-        <p>Letters that failed the same way, largest first</p>
+        <p>Dead letters that failed the same way, largest first</p>
       </header>
       <ol class="causes">
         {found.causes.map((cause) => (
@@ -83,7 +83,7 @@ function Causes({ found }: { found: Found }): JSX.Element {
 }
 
 function Cause({ summary, found }: { summary: CauseSummary; found: Found }): JSX.Element {
-  const { cause, reason, types, step, error, lastAt } = summary;
+  const { cause, reason, types, step, error, lastAt, variants } = summary;
   const selection = [["cause", cause]] as const;
   return (
     <li class={`row ${seriesClass(found, cause)}`}>
@@ -115,6 +115,25 @@ function Cause({ summary, found }: { summary: CauseSummary; found: Found }): JSX
             cause <code>{cause}</code>
           </span>
         </p>
+        {variants.length > 1 && (
+          <ul class="variants" aria-label="The commonest wordings">
+            {variants.map((variant) => (
+              <li>
+                <b>{number(variant.count)}</b>
+                {/* An ellipsis stands for words that differ, which a search cannot express. */}
+                <a
+                  href={linkTo(
+                    "letters",
+                    variant.text.includes("…") ? selection : [...selection, ["grep", variant.text]],
+                  )}
+                  title={variant.text}
+                >
+                  <ErrorLine of={{ reason, error: variant.text }} />
+                </a>
+              </li>
+            ))}
+          </ul>
+        )}
       </div>
       <ActionButtons selection={selection} compactFor={`cause ${cause}`} />
     </li>

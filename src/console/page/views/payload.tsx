@@ -6,13 +6,15 @@ import { highlight, lineAt } from "../parts/highlight.js";
 import { Icon } from "../parts/icon.js";
 import { count } from "../words.js";
 
+type Marked = Pick<PayloadView, "text" | "marks">;
+
 /** A payload of more lines is folded down to what failed. */
 const SHORT = 40;
 const CONTEXT = 3;
 const UNFOLDED_AT_ONCE = 1000;
 
 /** The payload as the server indented it, with each issue under its line. */
-export function Payload({ view }: { view: PayloadView }): JSX.Element {
+export function Payload({ view }: { view: Marked }): JSX.Element {
   const { lines, marks, kept } = useMemo(() => layOut(view), [view.text]);
   const [unfolded, setUnfolded] = useState<readonly (readonly [from: number, to: number])[]>([]);
   const isShown = (at: number): boolean =>
@@ -69,7 +71,7 @@ function Line({
 }
 
 /** Kept are each marked line, its neighbours and the lines that open its parents; with no marks, the start. */
-function layOut(view: PayloadView): { lines: string[]; marks: Map<number, Mark[]>; kept: Set<number> } {
+function layOut(view: Marked): { lines: string[]; marks: Map<number, Mark[]>; kept: Set<number> } {
   const lines = view.text.split("\n");
   const marks = new Map<number, Mark[]>();
   for (const mark of view.marks) {

@@ -2,19 +2,25 @@ import type { JSX } from "preact";
 import type { Status } from "../../protocol.js";
 import { linkTo } from "../address.js";
 import { useApp } from "../context.js";
+import { lacksWorker } from "../parts/warnings.js";
 import { number, span } from "../words.js";
 
 /** Each queue's depth, and for the chosen one whatever else its transport knows. */
 export function Queues(): JSX.Element {
-  const { session, queue, depths } = useApp();
+  const { queue, queues, depths, status } = useApp();
   const statusOf = (name: string): Status | undefined => depths?.queues.find((each) => each.queue === name);
-  const status = statusOf(queue);
   const more = [
+    ["Workers", status?.workers === undefined ? undefined : number(status.workers)],
     ["Active", status?.active === undefined ? undefined : number(status.active)],
     ["Delayed", status?.delayed === undefined ? undefined : number(status.delayed)],
     [
       "Oldest",
       status?.oldestAgeMs !== undefined ? span(status.oldestAgeMs) : status?.waiting === 0 ? "–" : undefined,
+    ],
+    ["Outbox", status?.outbox === undefined ? undefined : number(status.outbox)],
+    [
+      "Outbox lag",
+      status?.outbox === undefined ? undefined : status.outboxLagMs ? span(status.outboxLagMs) : "–",
     ],
   ] as const;
   return (
@@ -23,35 +29,38 @@ export function Queues(): JSX.Element {
         <h2>Depth</h2>
         {depths && <p class="live">Live</p>}
       </header>
-      {session.queues.length > 1 && (
-        <table>
-          <thead>
-            <tr>
-              <th>Queue</th>
-              <th>Waiting</th>
-              <th>Dead</th>
-            </tr>
-          </thead>
-          <tbody>
-            {session.queues.map((name) => (
-              <tr key={name} class={name === queue ? "row chosen" : "row"}>
-                <td>
-                  <a
-                    class="row-link"
-                    href={linkTo("overview", [], { queue: name })}
-                    aria-current={name === queue}
-                  >
-                    {name}
-                  </a>
-                </td>
-                <td>{figure(statusOf(name)?.waiting)}</td>
-                <td class={statusOf(name)?.dead ? "dead" : undefined}>{figure(statusOf(name)?.dead)}</td>
+      {queues.length > 1 && (
+        <div class="scrolls">
+          <table>
+            <thead>
+              <tr>
+                <th>Queue</th>
+                <th>Waiting</th>
+                <th>Dead</th>
               </tr>
-            ))}
-          </tbody>
-        </table>
+            </thead>
+            <tbody>
+              {queues.map((name) => (
+                <tr key={name} class={name === queue ? "row chosen" : "row"}>
+                  <td>
+                    <a
+                      class="row-link"
+                      href={linkTo("overview", [], { queue: name })}
+                      aria-current={name === queue}
+                    >
+                      {name}
+                    </a>{" "}
+                    {lacksWorker(statusOf(name)) && <span class="tag bad">no worker</span>}
+                  </td>
+                  <td>{figure(statusOf(name)?.waiting)}</td>
+                  <td class={statusOf(name)?.dead ? "dead" : undefined}>{figure(statusOf(name)?.dead)}</td>
+                </tr>
+              ))}
+            </tbody>
+          </table>
+        </div>
       )}
-      {session.queues.length === 1 && (
+      {queues.length === 1 && (
         <dl class="major">
           <div>
             <dt>Waiting</dt>
@@ -69,7 +78,7 @@ export function Queues(): JSX.Element {
             value !== undefined && (
               <div>
                 <dt>{title}</dt>
-                <dd>{value}</dd>
+                <dd class={title === "Workers" && lacksWorker(status) ? "dead" : undefined}>{value}</dd>
               </div>
             ),
         )}

@@ -1,24 +1,39 @@
 import type { ComponentChildren, JSX } from "preact";
-import { useState } from "preact/hooks";
-import type { RouteDescription, StepDescription } from "../../../registry/describe-routes.js";
+import { useEffect, useState } from "preact/hooks";
+import type { RouteDescription, StepDescription, StepStages } from "../../../registry/describe-routes.js";
 import type { Routes } from "../../protocol.js";
 import { go, here, linkTo } from "../address.js";
 import { useApp } from "../context.js";
+import { highlight } from "../parts/highlight.js";
 import { Icon } from "../parts/icon.js";
 import { Empty, Notice, Problem, Skeleton } from "../parts/states.js";
 import { useResource } from "../requests.js";
 import { count, number } from "../words.js";
+import { Schedules, StageTags, Throttles } from "./limits.js";
 
 interface Group {
   readonly types: string[];
   readonly route: RouteDescription;
 }
 
+const LEAST_WAIT_MS = 5000;
+
 export function RoutesView({ query }: { query: URLSearchParams }): JSX.Element {
   const { version, refresh } = useApp();
-  const { data, failure } = useResource<Routes>("routes", { version });
+  const [passed, setPassed] = useState(0);
+  const { data, failure } = useResource<Routes>("routes", { version: `${version} ${passed}` });
+  useEffect(() => {
+    // Asks again once a schedule's next time has passed.
+    const times =
+      data?.routes.flatMap(({ schedules = [] }) => schedules.map(({ next }) => Date.parse(next))) ?? [];
+    if (times.length === 0) return;
+    const left = Math.min(Math.min(...times) - Date.now(), 86_400_000);
+    const timer = setTimeout(() => setPassed(passed + 1), Math.max(left, LEAST_WAIT_MS));
+    return () => clearTimeout(timer);
+  }, [data]);
   const sought = query.get("find") ?? "";
-  const groups = alike((data?.routes ?? []).filter((route) => mentions(route, sought)));
+  const routes = (data?.routes ?? []).filter((route) => mentions(route, sought));
+  const groups = alike(routes);
   return (
     <>
       <div class="heading">
@@ -43,6 +58,10 @@ export function RoutesView({ query }: { query: URLSearchParams }): JSX.Element {
       {data?.warnings.map((warning) => (
         <Notice tone="warn">{warning}</Notice>
       ))}
+      <div class="limits">
+        <Throttles routes={routes} />
+        <Schedules routes={routes} />
+      </div>
       {groups.map((group) => (
         <Route key={group.route.type} {...group} />
       ))}
@@ -79,6 +98,7 @@ function Route({ types, route }: Group): JSX.Element {
             route.inbound
               ?.map(({ queue, always }) => `${always ? "all" : "some"} records of ${queue} (inbound)`)
               .join(", "),
+            route.schedules && `sent on the schedule ${route.schedules.map(({ name }) => name).join(", ")}`,
             aliases.length > 0 && `also called ${aliases.join(", ")}`,
           ]
             .filter(Boolean)
@@ -130,8 +150,17 @@ function Route({ types, route }: Group): JSX.Element {
             <Stage
               title="Rules"
               hint="as their filters match"
-              items={rules.map(({ name, action }) => (
-                <Box name={name}>then {action}</Box>
+              items={rules.map((rule) => (
+                <Box name={rule.name} stages={rule}>
+                  {rule.when === "{}" ? (
+                    "always"
+                  ) : (
+                    <>
+                      if <code class="condition">{highlight(rule.when)}</code> then
+                    </>
+                  )}{" "}
+                  {rule.action}
+                </Box>
               ))}
             />
           </>
@@ -153,15 +182,10 @@ function Stage(props: { title: string; hint: string; items: JSX.Element[]; isCha
   );
 }
 
-function StepBox({
-  step: { name, when, site },
-  always,
-}: {
-  step: StepDescription;
-  always: string;
-}): JSX.Element {
+function StepBox({ step, always }: { step: StepDescription; always: string }): JSX.Element {
+  const { name, when, site } = step;
   return (
-    <Box name={name} site={site}>
+    <Box name={name} site={site} stages={step}>
       {when === null ? always : when === "canHandle" ? "if its canHandle says so" : `if ${when}`}
     </Box>
   );
@@ -170,16 +194,19 @@ function StepBox({
 function Box({
   name,
   site,
+  stages,
   children,
 }: {
   name: string;
   site?: string;
+  stages?: StepStages;
   children?: ComponentChildren;
 }): JSX.Element {
   return (
     <li class="box">
       <code>{name}</code>
       {children && <p>{children}</p>}
+      {stages && <StageTags of={stages} />}
       {site && <small title={site}>{site.split(/[\\/]/).slice(-2).join("/")}</small>}
     </li>
   );
@@ -204,8 +231,12 @@ function Some(props: { items: JSX.Element[]; most: number; class?: string }): JS
 }
 
 function mentions(route: RouteDescription, sought: string): boolean {
-  const steps = [...route.chain, ...route.listeners, ...route.rules].map(({ name }) => name);
-  return [route.type, ...route.aliases, ...steps].some((name) =>
+  const steps = [...route.chain, ...route.listeners, ...route.rules].flatMap(({ name, throttle }) => [
+    name,
+    throttle?.name ?? name,
+  ]);
+  const schedules = route.schedules?.map(({ name }) => name) ?? [];
+  return [route.type, ...route.aliases, ...steps, ...schedules].some((name) =>
     name.toLowerCase().includes(sought.trim().toLowerCase()),
   );
 }
