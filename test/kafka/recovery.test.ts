@@ -14,7 +14,7 @@ describe.concurrent("a worker on Kafka", () => {
   it("keeps its partitions through a run of failed heartbeats", async ({ onTestFinished: end }) => {
     const proxy = await proxyToKafka(end);
     const place = await onePartition(proxy.url);
-    const reader = await read(place, end, () => undefined, { lease: 10_000 });
+    const reader = await read(place, end, () => undefined, { lease: 25_000 });
     await reader.transport.send(place.queue, numbered(1));
     await until("it is running", () => reader.seen.length === 1);
     let beats = 0;

@@ -71,8 +71,9 @@ export async function* readBatches(
     const base = int64(batch, 0);
     const next = base + batch.readInt32BE(23) + 1;
     // The CRC does not cover the base offset. Compaction leaves gaps, but none leads past the next batch or the end.
+    // A batch that starts just at the end is no error: it was stored while the broker answered.
     const following = end + 8 <= bytes.length ? int64(bytes, end) : Infinity;
-    const jumps = base > expected && (next > following || base > fetched.end);
+    const jumps = base > expected && (next > following || (next > fetched.end && base !== fetched.end));
     if (jumps || base < previousEnd || next <= base || !Number.isSafeInteger(next))
       throw unreadable("It is corrupt: its offsets are out of order.");
 
