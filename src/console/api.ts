@@ -8,6 +8,7 @@ import { checkEdit } from "../dead-letters/check-edit.js";
 import type { DeadLetters } from "../dead-letters/dead-letters.js";
 import { viewLetter } from "../dead-letters/payload-view.js";
 import { describeRoutes } from "../registry/describe-routes.js";
+import { stringifyLarge } from "../records/large-json.js";
 import type { Letter } from "../records/letter.js";
 import type { Room } from "../room/room.js";
 import type { Jobs } from "./jobs.js";
@@ -117,7 +118,10 @@ export function createApi({ room, options, searches, jobs }: Parts): Hono {
 }
 
 async function* jsonLines(letters: AsyncIterable<Letter>): AsyncGenerator<Buffer> {
-  for await (const letter of letters) yield Buffer.from(`${JSON.stringify(letter)}\n`);
+  for await (const letter of letters) {
+    const json = stringifyLarge(letter);
+    yield typeof json === "string" ? Buffer.from(`${json}\n`) : Buffer.concat([json, Buffer.from("\n")]);
+  }
 }
 
 function noSuchLetter(): never {

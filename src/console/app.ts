@@ -17,6 +17,19 @@ export interface ConsoleApp {
   readonly close: () => Promise<void>;
 }
 
+/** How the page writes the commands that it shows: with each of `flags` that has a value, and no password. */
+export function commandLine(
+  program: string,
+  flags: Readonly<Record<string, string | undefined>>,
+): ViewOptions["cli"] {
+  return {
+    program,
+    flags: Object.entries(flags).flatMap(([name, value]) =>
+      value ? [[name, hidePasswords(value)] as const] : [],
+    ),
+  };
+}
+
 /** The page and its API behind `guards`, at the root path. The command and `createConsole` both serve this. */
 export function createApp(
   room: Room,

@@ -2,11 +2,10 @@ import type { IncomingMessage, ServerResponse } from "node:http";
 import { getRequestListener } from "@hono/node-server";
 import { ConfigError, throwIfFaulty } from "../base/config-error.js";
 import { aFunction, fields, names, optional, required } from "../base/option-checks.js";
-import { hidePasswords } from "../base/secrets.js";
 import { aFlag } from "../dead-letters/selection.js";
 import type { Postroom } from "../room/postroom.js";
 import type { Room } from "../room/room.js";
-import { createApp } from "./app.js";
+import { commandLine, createApp } from "./app.js";
 import { errorResponse, ownPageOnly } from "./guards.js";
 import { fromNode, isWithin, relocate } from "./mount.js";
 
@@ -56,7 +55,7 @@ export function createConsole(room: Postroom, options: ConsoleOptions): MountedC
   // Encoded as a browser sends it, and with no slash at its end.
   const basePath = new URL(options.basePath ?? "", "http://localhost").pathname.replace(/\/$/, "");
   const queues = [...new Set(options.queues ?? [room.queue])];
-  const cli = { program: "npx postroom", flags: [["url", hidePasswords(room.url)]] } as const;
+  const cli = commandLine("npx postroom", { url: room.url, outbox: room.outboxUrl });
   const app = createApp(room, { queues, readOnly, reveal, cli }, [ownPageOnly(false)]);
   let isClosed = false;
 

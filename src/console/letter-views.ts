@@ -60,7 +60,7 @@ function excerptOf(body: Bytes | null): Excerpt | null {
   const isText = isUtf8(bytes) && !bytes.includes(0);
   return {
     bytes: bytes.length,
-    text: isText ? clip(bytes.toString(), TEXT_BYTES) : null,
+    text: isText ? clip(bytes.toString("utf8", 0, TEXT_BYTES + 4), TEXT_BYTES) : null,
     isTextCut: isText && bytes.length > TEXT_BYTES,
     base64: bytes.toString("base64", 0, HEX_BYTES),
   };

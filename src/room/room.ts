@@ -40,6 +40,7 @@ const checkQueueOption = fields({ queue: aName });
 /** `Postroom`, and what the command line and the console need beyond it. */
 export class Room implements Postroom {
   readonly url: string;
+  readonly outboxUrl: string | undefined;
   readonly queue: string;
   readonly log: Logger;
   readonly settings: DispatchSettings;
@@ -62,6 +63,7 @@ export class Room implements Postroom {
     this.#lease = options.lease ?? 20_000;
     this.log = options.logger ?? defaultLogger();
     this.#stores = new Stores(this.url, options, this.log, this.#lease);
+    this.outboxUrl = this.#stores.outboxUrl;
     this.settings = dispatchSettings(options);
     this.#schemaDeadlines = new SchemaDeadlines(this.settings.timeout);
   }

@@ -1,6 +1,5 @@
 import type { Command } from "commander";
 import { ConfigError } from "../../base/config-error.js";
-import { hidePasswords } from "../../base/secrets.js";
 import type { Room } from "../../room/room.js";
 import { type CommonFlags, portFlag, withExamples } from "../flags.js";
 import { withRoom } from "../open-room.js";
@@ -41,7 +40,9 @@ async function serve(room: Room, flags: Flags, token: string | undefined): Promi
   const signalled = nextSignal();
   // Loaded here, so that no other command pays for the web server.
   const { startConsole } = await import("../../console/server.js");
-  const place = { url: flags.url && hidePasswords(flags.url), handlers: flags.handlers };
+  const { commandLine } = await import("../../console/app.js");
+  // Under npm the command is seldom on the PATH.
+  const program = process.env.npm_command === undefined ? "postroom" : "npx postroom";
   const running = await startConsole(room, {
     port: flags.port ?? PORT,
     host: flags.host?.replace(/^\[(.*)\]$/, "$1") ?? "127.0.0.1",
@@ -49,11 +50,7 @@ async function serve(room: Room, flags: Flags, token: string | undefined): Promi
     queues: flags.all ? "all" : [...new Set(flags.queue ?? [room.queue])],
     reveal: flags.reveal ?? false,
     readOnly: false,
-    cli: {
-      // Under npm the command is seldom on the PATH.
-      program: process.env.npm_command === undefined ? "postroom" : "npx postroom",
-      flags: Object.entries(place).flatMap(([name, value]) => (value ? [[name, value] as const] : [])),
-    },
+    cli: commandLine(program, { url: flags.url, outbox: flags.outbox, handlers: flags.handlers }),
   });
   await (flags.json ? printJson({ url: running.url }) : print(running.url));
   if (!flags.json)
