@@ -45,6 +45,14 @@ groups:
         annotations:
           summary: There are new dead letters. Run postroom dlq summary --queue {{ $labels.queue }}.
 
+      # Each process that relays reports every destination, so this also fires for rows that no relay serves.
+      - alert: PostroomOutboxLag
+        expr: max by (job, destination, queue) (postroom_outbox_lag_seconds) > 60
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: Committed messages for {{ $labels.queue }} are not reaching {{ $labels.destination }}.
+
       - alert: PostroomManyRetries
         expr: |
           sum by (job, queue, type) (rate(postroom_retries_total[5m]))

@@ -15,7 +15,7 @@ export function addCommonFlags(program: Command): void {
   program
     .option(
       "--url <url>",
-      "sqlite:PATH, redis://… or kafka://… (default: $POSTROOM_URL, else a file in .postroom)",
+      "sqlite:PATH, postgres://…, redis://… or kafka://… (default: $POSTROOM_URL, else a file in .postroom)",
     )
     .option(
       "--outbox <url>",

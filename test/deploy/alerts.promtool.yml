@@ -11,6 +11,7 @@ tests:
       - { series: 'postroom_messages_total{job="w",queue="q",type="T"}', values: 0+600x40 }
       - { series: 'postroom_retries_total{job="w",queue="q",type="T"}', values: 0+6x40 }
       - { series: 'postroom_breaker_open{job="w",step="s"}', values: 0+0x40 }
+      - { series: 'postroom_outbox_lag_seconds{job="w",destination="d",queue="q"}', values: 1+0x40 }
       - { series: 'process_start_time_seconds{job="w",instance="a"}', values: 1+0x20 2+0x20 }
       - { series: 'process_start_time_seconds{job="other",instance="b"}', values: 1+1x40 }
     promql_expr_test:
@@ -26,6 +27,7 @@ tests:
       - { series: 'postroom_messages_total{job="w",queue="q",type="T"}', values: 5+0x40 }
       - { series: 'postroom_retries_total{job="w",queue="q",type="T"}', values: 0+6x40 }
       - { series: 'postroom_breaker_open{job="w",step="s"}', values: 1+0x40 }
+      - { series: 'postroom_outbox_lag_seconds{job="w",destination="d",queue="q"}', values: 0+60x40 }
       - { series: 'process_start_time_seconds{job="w",instance="a"}', values: 1+1x40 }
     promql_expr_test:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
@@ -36,6 +38,7 @@ tests:
           - { labels: '{alertname="PostroomQueueStalled"}', value: 1 }
           - { labels: '{alertname="PostroomBacklog"}', value: 1 }
           - { labels: '{alertname="PostroomNewDeadLetters"}', value: 1 }
+          - { labels: '{alertname="PostroomOutboxLag"}', value: 1 }
           - { labels: '{alertname="PostroomManyRetries"}', value: 1 }
           - { labels: '{alertname="PostroomBreakerOpen"}', value: 1 }
           - { labels: '{alertname="PostroomWorkerRestarting"}', value: 1 }
