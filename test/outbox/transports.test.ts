@@ -15,6 +15,9 @@ describe.each(TRANSPORTS)("on %s", (transport) => {
     const note = (text) => ({ text, key: "k" });
     const once = { id: "once", unique: 3_600_000 };
 
+    const undone = await app.begin();
+    await room.send(Note, note("rolled back"), { ...once, transaction: undone });
+    await undone.query("ROLLBACK");
     // Neither waits for the other, though both send the same unique id.
     const [slow, quick] = [await app.begin(), await app.begin()];
     await room.send(Note, note("once"), { ...once, transaction: slow });
