@@ -121,6 +121,7 @@ export class Relay {
     if (lanes.length > 0) return false;
     const { outbox, destination } = this.#deps;
     const isLeft = (await readBacklogs(outbox.db)).some((each) => each.destination === destination.name);
+    this.#rescan ||= isLeft;
     if (isLeft) this.#lookSoon();
     return !isLeft;
   }
@@ -158,7 +159,14 @@ export class Relay {
     // Transaction ids only go back on another server.
     if (seen && Number(snapshot?.split(":")[1]) < Number(seen.split(":")[1])) this.#rescan = true;
     this.#snapshot = snapshot ?? "";
-    for (const [queue, id] of JSON.parse(arrivals ?? "[]") as [string, number][]) {
+    const found = new Map(JSON.parse(arrivals ?? "[]") as [string, number][]);
+    // A queue that cannot be relayed never reads its rows, and would not notice that someone has removed them.
+    for (const [queue, { running }] of seen === null ? this.#lanes : []) {
+      if (running || found.has(queue)) continue;
+      this.#lanes.delete(queue);
+      this.#host.trouble(queue, RELAYING);
+    }
+    for (const [queue, id] of found) {
       const lane = this.#lanes.get(queue);
       if (lane) lane.from = Math.min(lane.from, id);
       else
