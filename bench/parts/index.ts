@@ -3,6 +3,7 @@ import { type Lab, type Transport, TRANSPORTS } from "../lab.js";
 import { kafka } from "./kafka.js";
 import { letters } from "./letters.js";
 import { lightLoad } from "./light-load.js";
+import { outbox } from "./outbox.js";
 import { bullmq, dispatch, rules, sqlite } from "./peers.js";
 import { besideOpenTransaction, postgres } from "./postgres.js";
 import { redaction } from "./redaction.js";
@@ -27,6 +28,7 @@ export const TRANSPORT_PARTS: Record<string, (lab: Lab, transport: Transport) =>
   "light-load": lightLoad,
   letters,
   unique,
+  outbox,
 };
 
 /** In the order that they run. Kafka's come last, so that its broker starts once and weighs on no other. */

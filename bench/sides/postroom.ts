@@ -68,8 +68,9 @@ export function timeWorker(
   order: Work,
   handlers: PostroomOptions["handlers"],
   roll: RollCall,
+  options: PostroomOptions = {},
 ): Promise<Result> {
-  return inRoom(order, { handlers, concurrency: order.concurrency }, async (room) => {
+  return inRoom(order, { ...options, handlers, concurrency: order.concurrency }, async (room) => {
     const before = await room.status();
     roll.startedAt = performance.now();
     const worker = await room.work();

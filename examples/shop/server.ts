@@ -31,7 +31,10 @@ export async function startShop(port: number) {
     return isNew ? c.json(order, 202) : c.json({ error: "There is an order with this id." }, 409);
   });
   app.get("/orders/:id", async (c) => {
-    const [order] = await db.select().from(orders).where(eq(orders.id, c.req.param("id")));
+    const [order] = await db
+      .select()
+      .from(orders)
+      .where(eq(orders.id, c.req.param("id")));
     return order ? c.json(order) : c.notFound();
   });
   app.get("/merchants", async (c) => c.json(await db.select().from(merchants).orderBy(merchants.name)));

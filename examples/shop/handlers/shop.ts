@@ -3,7 +3,11 @@ import { database, DeferError, handler, message, service, throttle } from "postr
 import { z } from "zod";
 import { connect, merchants, orders } from "../tables.js";
 
-export const Order = z.object({ id: z.string().min(1), merchant: z.string().min(1), cents: z.int32().positive() });
+export const Order = z.object({
+  id: z.string().min(1),
+  merchant: z.string().min(1),
+  cents: z.int32().positive(),
+});
 
 export const OrderPlaced = message("OrderPlaced", Order, { key: (order) => order.id });
 export const OrderCharged = message("OrderCharged", Order, { key: (order) => order.id });
