@@ -1,11 +1,15 @@
 import { ConfigError, database, handler } from "postroom";
-import { describe, expect, onTestFinished, test } from "vitest";
+import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { collect, gate } from "../support/wait.js";
 import { LIBRARIES } from "./libraries.js";
+import { generatePrismaClient } from "./prisma.js";
 import { application, Echo, freshDatabase, Note } from "./rig.js";
 
 const UNDO = new Error("undo");
 const undone = (work) => expect(work).rejects.toThrow("undo");
+
+// The first run on a machine installs Prisma's generator.
+beforeAll(async () => void (await generatePrismaClient()), 600_000);
 
 describe.each(Object.keys(LIBRARIES))("%s", (library) => {
   test("a message exists if and only if its transaction commits, and nothing else is taken for one", async () => {

@@ -206,14 +206,16 @@ test("on Kafka, delay, at, unique and schedules go through the outbox", async ()
 
 test("the commands take the outbox from a flag or the environment", async () => {
   const app = await application("sqlite");
-  const flags = ["--url", app.url, "--queue", app.queue];
+  const flags = ["--url", app.url];
   const env = { POSTROOM_OUTBOX_URL: app.outbox };
   const json = async (...args) =>
     jsonLines((await runCli([...args, ...flags, "--json"], { env, cwd: project() })).stdout);
   expect(await json("migrate")).toMatchObject([{ migrated: expect.arrayContaining(["outbox", "inbox"]) }]);
   await sendIn(app, app.room(), "a");
   expect(await json("status", "--all")).toMatchObject([{ queue: app.queue, waiting: 0, outbox: 1 }]);
-  expect(await json("peek", "--reveal")).toMatchObject([{ type: "NOTE", body: '{"text":"a"}' }]);
+  expect(await json("peek", "--queue", app.queue, "--reveal")).toMatchObject([
+    { type: "NOTE", body: '{"text":"a"}' },
+  ]);
   expect(await json("relay", "--drain")).toEqual([{ relayed: 1, rejected: 0 }]);
 
   const relay = startCli(["relay", ...flags, "--outbox", app.outbox]);
