@@ -161,9 +161,12 @@ class ScheduleRunner {
       const waits = !isRetry && time <= this.#triedThrough;
       if (waits || !(await this.#attempt(time, () => this.#send(time)))) left.push(time);
     }
+    const hasSent = left.length < this.#due.length;
     this.#due = left;
     this.#triedThrough = this.#cursor;
     if (left.length === 0) [this.#retryAt, this.#failures] = [Infinity, 0];
+    // A time that went through suggests that whatever failed the others has passed.
+    else if (hasSent) this.#retryAt = now;
     else if (isRetry || this.#failures === 0) this.#retryAt = Date.now() + backOff(RETRY, ++this.#failures);
   }
 

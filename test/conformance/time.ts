@@ -97,11 +97,11 @@ function unique(it: Case): void {
   it("twenty processes send one unique id at once, and one message results", async (given) => {
     const go = join(project({}, given.cleanUp), "go");
     const senders = [];
-    // One after another, since twenty start-ups at once would starve the tests that run beside this one.
+    const isReady = ({ stdout, child }) => stdout || child.exitCode !== null;
+    // Four at a time, since twenty start-ups at once would starve the tests that run beside this one.
     while (senders.length < 20) {
-      const sender = startProgram("send-once", given, { go });
-      senders.push(sender);
-      await until("it is connected", () => sender.stdout || sender.child.exitCode !== null);
+      senders.push(...range(4).map(() => startProgram("send-once", given, { go })));
+      await until("they are connected", () => senders.every(isReady));
     }
     writeFileSync(go, "");
     for (const { status, stderr } of await Promise.all(senders.map(({ ended }) => ended))) {
@@ -270,10 +270,12 @@ function schedules(it: Case): void {
     const lines = [];
     const logger = pino({ level: "error" }, { write: (line) => lines.push(JSON.parse(line)) });
     let failing;
-    let isFixed = false;
+    let hasGoneOn = false;
+    // The first time fails until a later one has been asked for.
     function flaky(time: Date) {
       failing ??= time.getTime();
-      if (time.getTime() === failing && !isFixed) throw new Error("The rates are not in yet.");
+      hasGoneOn ||= time.getTime() > failing;
+      if (!hasGoneOn) throw new Error("The rates are not in yet.");
       return payload(time);
     }
     const handlers = [
@@ -282,11 +284,12 @@ function schedules(it: Case): void {
       schedule(Tick, { name: "sound", cron: EVERY_SECOND, payload }),
     ];
     await open(handlers, { logger }).work();
-    await until("later times are handled", () => timesOf("flaky").length > 0 && timesOf("sound").length > 0);
-    expect(timesOf("flaky")).not.toContain(failing);
-    isFixed = true;
-    await until("the time that failed is handled", () => timesOf("flaky").includes(failing));
-    expect(lines[0]).toMatchObject({
+    const has = (name, time) => timesOf(name).includes(time);
+    await until(
+      "all are handled",
+      () => has("flaky", failing) && has("flaky", failing + 1000) && has("sound", failing + 1000),
+    );
+    expect(lines.find((line) => line.at)).toMatchObject({
       schedule: "flaky",
       at: new Date(failing).toISOString(),
       err: { message: "The rates are not in yet." },

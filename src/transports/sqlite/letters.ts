@@ -1,6 +1,7 @@
 import { batches } from "../../base/batches.js";
+import { stringifyLarge } from "../../records/large-json.js";
 import { DAMAGED_CAUSE, type Letter, parseLetter } from "../../records/letter.js";
-import { byteLength, type Bytes, type QueueRecord, toText } from "../../records/record.js";
+import { byteLength, type Bytes, LONG_TEXT, type QueueRecord, toText } from "../../records/record.js";
 import type { LetterStore } from "../contract.js";
 import { storable } from "./columns.js";
 import { type Database, PAGE_LIMITS, TRANSACTION_LIMITS } from "./database.js";
@@ -8,7 +9,10 @@ import type { Queue } from "./queue.js";
 import { announceArrival } from "./wake-up.js";
 
 type Place = [position: number, bytes: number];
-type Row = [position: number, id: Bytes, json: string];
+type Row = [position: number, id: Bytes, json: Bytes];
+
+/** The driver puts text in the heap, where a long one may not fit. */
+const COLUMNS = `position, id, iif(octet_length(json) < ${LONG_TEXT}, json, CAST(json AS BLOB))`;
 
 export class SqliteLetters implements LetterStore {
   readonly #db: Database;
@@ -37,7 +41,7 @@ export class SqliteLetters implements LetterStore {
   }
 
   async get(ids: readonly string[]): Promise<Letter[]> {
-    const sql = "SELECT position, id, json FROM letters WHERE queue = ? AND id = ?";
+    const sql = `SELECT ${COLUMNS} FROM letters WHERE queue = ? AND id = ?`;
     const find = (id: string): [number, Letter][] =>
       this.#db.rows<Row>(sql, this.#queue.name, storable(id)).map((row) => [row[0], this.#parse(row)]);
     const rows: [position: number, Letter][] = [];
@@ -84,8 +88,8 @@ export class SqliteLetters implements LetterStore {
 
   /** Inside the caller's transaction. False if a letter with that id is there already. */
   insert(letter: Letter): boolean {
-    const sql = "INSERT INTO letters (queue, id, json) VALUES (?, ?, ?) ON CONFLICT DO NOTHING";
-    return this.#db.run(sql, this.#queue.name, storable(letter.id), JSON.stringify(letter)) > 0;
+    const sql = "INSERT INTO letters (queue, id, json) VALUES (?, ?, CAST(? AS TEXT)) ON CONFLICT DO NOTHING";
+    return this.#db.run(sql, this.#queue.name, storable(letter.id), stringifyLarge(letter)) > 0;
   }
 
   #delete(id: string): boolean {
@@ -102,7 +106,7 @@ export class SqliteLetters implements LetterStore {
       ([, bytes]) => bytes,
     );
     const last = page?.at(-1)?.[0] ?? end;
-    const rows = this.#db.rows<Row>(`SELECT position, id, json ${range}`, this.#queue.name, after, last);
+    const rows = this.#db.rows<Row>(`SELECT ${COLUMNS} ${range}`, this.#queue.name, after, last);
     return { letters: rows.map((row) => this.#parse(row)), last };
   }
 

@@ -37,7 +37,9 @@ const NEXT_READY = `
   WHERE ready.queue = ? ORDER BY ready.id LIMIT CAST(? AS INTEGER)`;
 
 // What few messages have. In NEXT_READY each further column would cost every message, even when null.
-const MORE = "SELECT body, json, interrupted FROM messages LEFT JOIN progress USING (id) WHERE id = ?";
+// A very long text is read as bytes, since the driver would put a string in the heap.
+const MORE = `SELECT iif(octet_length(body) > ${2 ** 23}, CAST(body AS BLOB), body), json, interrupted
+  FROM messages LEFT JOIN progress USING (id) WHERE id = ?`;
 
 const NEXT_DUE = `
   SELECT min(due) FROM (
