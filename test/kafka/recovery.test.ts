@@ -18,8 +18,8 @@ describe.concurrent("a worker on Kafka", () => {
     await reader.transport.send(place.queue, numbered(1));
     await until("it is running", () => reader.seen.length === 1);
     let beats = 0;
-    proxy.loseAnswers(({ key }) => key === API.Heartbeat && ++beats <= 13);
-    await until("heartbeats work again", () => beats > 14 || reader.lost.length > 0);
+    proxy.loseAnswers(({ key }) => key === API.Heartbeat && ++beats <= 22);
+    await until("heartbeats work again", () => beats > 23 || reader.lost.length > 0);
     expect(reader.lost).toEqual([]);
     expect(reader.troubles.size).toBe(0);
   });
