@@ -250,7 +250,7 @@ describe.concurrent("a quota", () => {
     });
     const link = clusterAt(proxy.url, end).link({ host: "127.0.0.1", port: proxy.port });
     // Most of these are refused, which makes no difference.
-    for (const _ of range(2)) await link.send(request).catch(() => {});
+    for (let count = 0; count < 2; count++) await link.send(request).catch(() => {});
     expect(sent(proxy, request.api.key)[1].at - answeredAt).toBeGreaterThan(290);
   });
 

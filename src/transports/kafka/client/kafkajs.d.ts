@@ -56,9 +56,9 @@ declare module "kafkajs/src/network/socketFactory.js" {
 
 declare module "snappyjs" {
   const snappy: {
-    compress(bytes: Buffer): Buffer;
+    compress: (bytes: Buffer) => Buffer;
     /** Throws if the result would be longer than `maxLength`. */
-    uncompress(bytes: Buffer, maxLength: number): Buffer;
+    uncompress: (bytes: Buffer, maxLength: number) => Buffer;
   };
   export default snappy;
 }

@@ -164,7 +164,10 @@ export class Deliveries implements Settler {
     if (onlyWaitsLonger) {
       // A throttle hands back thousands like this. A crash could lose only the new time, so none awaits a commit.
       this.#deps.committer.changed(partition);
-      void Promise.resolve().then(() => (this.committed(delivery), this.wake()));
+      void Promise.resolve().then(() => {
+        this.committed(delivery);
+        this.wake();
+      });
       return;
     }
     this.#deps.committer.changed(partition, delivery);

@@ -49,7 +49,10 @@ export class Leaders {
     const leader = await this.#deps.cluster.leader(partition);
     const topicId = this.#topicIds.get(partition) ?? leader.topicId;
     this.#topicIds.set(partition, topicId);
-    if (leader.topicId !== undefined && leader.topicId !== topicId) return this.#startOver(partition);
+    if (leader.topicId !== undefined && leader.topicId !== topicId) {
+      this.#startOver(partition);
+      return;
+    }
 
     const { leaderEpoch, readUpTo } = partition;
     if (leader.epoch !== NO_EPOCH && leader.epoch < leaderEpoch) {
@@ -77,10 +80,16 @@ export class Leaders {
   async outOfRange(partition: Partition, leader: Leader): Promise<void> {
     const { cluster, log } = this.#deps;
     // Only the current leader is believed.
-    if (!isSame(leader, await cluster.leader(partition, 0))) return this.forget(partition);
+    if (!isSame(leader, await cluster.leader(partition, 0))) {
+      this.forget(partition);
+      return;
+    }
     const { topic, index, position } = partition;
     const start = await logOffset(cluster, partition, "start");
-    if (position >= start) return this.#startOver(partition);
+    if (position >= start) {
+      this.#startOver(partition);
+      return;
+    }
     if (position > 0) {
       const where = { topic, partition: index, from: position, to: start };
       log.warn(where, "Kafka deleted records before this group had read them. Raise the topic's retention.");
