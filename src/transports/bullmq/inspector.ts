@@ -8,8 +8,11 @@ import { encodeLetter } from "./letter-store.js";
 import { IMPORT_FAILED_JOBS, LIST_JOBS, READ_FAILED_JOBS, READ_WAITING_JOBS } from "./lua/inspect.js";
 import { CALL_LIMITS, inCalls, type Script } from "./lua/script.js";
 
-/** Where unsettled jobs can be, roughly in the order that they run. "delayed" includes the held-back ones. */
-const PLACES = ["active", "held-back", "paused", "wait", "prioritized", "delayed", "waiting-children"];
+/** Where unsettled jobs can be, roughly in the order that they run. */
+const PLACES = ["active", "held-back", "paused", "wait", "prioritized", "delayed", "far-delayed", "waiting-children"];
+
+/** Bounds the memory of a browse. Past this many, a job that moves to a later place meanwhile may come twice. */
+const MAX_REMEMBERED = 50_000;
 
 interface FoundJob<Details> {
   readonly job: StoredJob;
@@ -59,21 +62,23 @@ export class BullmqInspector implements Inspector {
     const keys = queueKeys(this.#address, queue);
     const seen = new Set<string>();
     for (const place of PLACES) {
-      for (const most of [CALL_LIMITS.count, 0]) {
-        const listed = await this.#ids(keys, place, most);
-        const ids = listed.filter((id) => !seen.has(id));
-        for (const id of ids) seen.add(id);
-        for await (const jobs of this.#read<WaitingDetails>(READ_WAITING_JOBS, keys, ids)) {
-          yield jobs.map(toWaitingMessage);
-        }
-        if (listed.length < most) break;
-      }
+      const [first = []] = await this.#pages(keys, place, CALL_LIMITS.count);
+      yield* this.#waiting(keys, first, seen);
+      if (first.length < CALL_LIMITS.count) continue;
+      const given = new Set(first);
+      for (const page of await this.#pages(keys, place, 0)) yield* this.#waiting(keys, page.filter((id) => !given.has(id)), seen);
     }
+  }
+
+  async *#waiting(keys: QueueKeys, listed: string[], seen: Set<string>): AsyncGenerator<WaitingMessage[]> {
+    const ids = listed.filter((id) => !seen.has(id));
+    if (seen.size < MAX_REMEMBERED) for (const id of ids) seen.add(id);
+    for await (const jobs of this.#read<WaitingDetails>(READ_WAITING_JOBS, keys, ids)) yield jobs.map(toWaitingMessage);
   }
 
   async importFailedJobs(queue: string, toLetter: (job: FailedJob) => Letter): Promise<number> {
     const keys = queueKeys(this.#address, queue);
-    const ids = await this.#ids(keys, "failed", 0);
+    const ids = [...(await this.#pages(keys, "failed", 0))].flat();
     let imported = 0;
     for await (const jobs of this.#read<FailureDetails>(READ_FAILED_JOBS, keys, ids)) {
       const calls = inCalls(jobs, (found) => [
@@ -87,8 +92,12 @@ export class BullmqInspector implements Inspector {
     return imported;
   }
 
-  async #ids(keys: QueueKeys, place: string, most: number): Promise<string[]> {
-    return ((await this.#connection.script(LIST_JOBS, keys, [place, most])) as Buffer[]).map(String);
+  /** Each page is parsed only when it is reached. */
+  async #pages(keys: QueueKeys, place: string, most: number): Promise<Iterable<string[]>> {
+    const pages = (await this.#connection.script(LIST_JOBS, keys, [place, most])) as Buffer[];
+    return (function* () {
+      for (const page of pages) yield JSON.parse(page.toString()) as string[];
+    })();
   }
 
   async *#read<Details>(script: Script, keys: QueueKeys, ids: string[]): AsyncGenerator<FoundJob<Details>[]> {

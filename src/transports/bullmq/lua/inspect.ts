@@ -6,19 +6,39 @@ import * as stock from "./stock.js";
 /** The last time that a Date can hold. A producer may park a job for longer. */
 const LATEST_DATE = 8.64e15;
 
-/** Arguments: where to look, and how many ids at most (0 for all). Reply: the ids, those that run first first. */
+/**
+ * Arguments: where to look, and how many ids at most (0 for all). Reply: the ids, those that run first first, in
+ * pages that are each a JSON array. A million separate replies would take the client many times the memory.
+ */
 export const LIST_JOBS = script(
   beforeReading,
   `
 local place, most = ARGV[2], tonumber(ARGV[3])
-local function between(set, from, to)
-  return call("ZRANGEBYSCORE", queue .. set, from, to, "LIMIT", 0, most > 0 and most or -1)
+local pages, page = {}, {}
+local function endPage()
+  if #page > 0 then pages[#pages + 1], page = cjson.encode(page), {} end
 end
-if place == "held-back" then return between("delayed", HELD_BACK, HELD_BACK_END) end
-if place ~= "active" and place ~= "paused" and place ~= "wait" then return between(place, "-inf", "+inf") end
-local ids = call("LRANGE", queue .. place, 0 - most, -1)
-for i = 1, math.floor(#ids / 2) do ids[i], ids[#ids + 1 - i] = ids[#ids + 1 - i], ids[i] end
-return ids
+local function add(id)
+  page[#page + 1] = id
+  if #page == ${CALL_LIMITS.count} then endPage() end
+end
+local function between(set, from, to)
+  for _, id in ipairs(call("ZRANGEBYSCORE", queue .. set, from, to, "LIMIT", 0, most > 0 and most or -1)) do add(id) end
+end
+if place == "held-back" then
+  between("delayed", HELD_BACK, HELD_BACK_END)
+elseif place == "delayed" then
+  between(place, "-inf", string.format("(%.0f", HELD_BACK))
+elseif place == "far-delayed" then
+  between("delayed", string.format("(%.0f", HELD_BACK_END), "+inf")
+elseif place == "active" or place == "paused" or place == "wait" then
+  local ids = call("LRANGE", queue .. place, 0 - most, -1)
+  for i = #ids, 1, -1 do add(ids[i]) end
+else
+  between(place, "-inf", "+inf")
+end
+endPage()
+return pages
 `,
 );
 
