@@ -4,14 +4,13 @@ import { once } from "node:events";
 import { readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
-import { fileURLToPath } from "node:url";
 import { pino } from "pino";
 import { createPostroom } from "postroom";
 import { startBroker, type Transport } from "../brokers.js";
 import { drillCommand, scratchFolder } from "../command.js";
 import { CLI } from "../fleet.js";
+import { HANDLERS, load } from "./load.js";
 
-const HANDLERS = fileURLToPath(new URL("handlers", import.meta.url));
 const SAMPLES = 40;
 const MIB = 2 ** 20;
 /** Over a million messages, the heap's bound finds a leak of five bytes a message. */
@@ -21,15 +20,6 @@ const flags = drillCommand("npm run drill:memory --", 1_000_000)
   .option("--plant-leak", "keep every payload, to show that the drill can fail")
   .parse()
   .opts();
-
-/** No two share a key or an id. One in 1,000 is invalid, and one in 1,000 has a type of its own. */
-function* load(count: number) {
-  for (let n = 0; n < count; n++) {
-    const type = n % 1000 === 999 ? `UNKNOWN_${n}` : "LOAD";
-    const body = JSON.stringify({ n: n % 1000 === 500 ? null : n, text: String(n).padStart(200, "x") });
-    yield { type, id: `id-${n}`, key: `key-${n}`, body };
-  }
-}
 
 async function drain(transport: Transport, dir: string) {
   const broker = await startBroker(transport, dir, 1);
