@@ -9,7 +9,16 @@ import { IMPORT_FAILED_JOBS, LIST_JOBS, READ_FAILED_JOBS, READ_WAITING_JOBS } fr
 import { CALL_LIMITS, inCalls, type Script } from "./lua/script.js";
 
 /** Where unsettled jobs can be, roughly in the order that they run. */
-const PLACES = ["active", "held-back", "paused", "wait", "prioritized", "delayed", "far-delayed", "waiting-children"];
+const PLACES = [
+  "active",
+  "held-back",
+  "paused",
+  "wait",
+  "prioritized",
+  "delayed",
+  "far-delayed",
+  "waiting-children",
+];
 
 /** Bounds the memory of a browse. Past this many, a job that moves to a later place meanwhile may come twice. */
 const MAX_REMEMBERED = 50_000;
@@ -66,14 +75,20 @@ export class BullmqInspector implements Inspector {
       yield* this.#waiting(keys, first, seen);
       if (first.length < CALL_LIMITS.count) continue;
       const given = new Set(first);
-      for (const page of await this.#pages(keys, place, 0)) yield* this.#waiting(keys, page.filter((id) => !given.has(id)), seen);
+      for (const page of await this.#pages(keys, place, 0))
+        yield* this.#waiting(
+          keys,
+          page.filter((id) => !given.has(id)),
+          seen,
+        );
     }
   }
 
   async *#waiting(keys: QueueKeys, listed: string[], seen: Set<string>): AsyncGenerator<WaitingMessage[]> {
     const ids = listed.filter((id) => !seen.has(id));
     if (seen.size < MAX_REMEMBERED) for (const id of ids) seen.add(id);
-    for await (const jobs of this.#read<WaitingDetails>(READ_WAITING_JOBS, keys, ids)) yield jobs.map(toWaitingMessage);
+    for await (const jobs of this.#read<WaitingDetails>(READ_WAITING_JOBS, keys, ids))
+      yield jobs.map(toWaitingMessage);
   }
 
   async importFailedJobs(queue: string, toLetter: (job: FailedJob) => Letter): Promise<number> {
