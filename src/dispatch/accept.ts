@@ -42,7 +42,8 @@ async function convert(run: Run, from: Route, { to, convert: fn }: ConversionDef
   const conversion = `The conversion from ${from.type.name} to ${to.name}`;
   let payload: unknown;
   try {
-    payload = await checkSchema(to, await fn(run.payload, run.enter()));
+    run.converted = await fn(run.payload, run.enter());
+    payload = await checkSchema(to, run.converted);
   } catch (error) {
     if (isRetryLater(error) || deferralOf(error)) throw error;
     if (error instanceof Refusal) {

@@ -37,6 +37,8 @@ export class Run {
   /** The route and payload that steps get: the same type, unless it was converted. */
   route: Route | undefined;
   payload: unknown;
+  /** What the last conversion returned. If the schema refuses it, an issue may quote its secrets. */
+  converted: unknown;
 
   /** Knows the secrets of every message in its latest batch, since a batch's code sees them all. */
   batchRedaction: Redaction | undefined;

@@ -8,6 +8,8 @@ import { MASK } from "./secret-index.js";
 /** Errors for these reasons are postroom's own, and quote no value unless they pass on a user's. */
 const OWN_WORDS = new Set(["malformed", "too-large", "unknown-type", "unhandled", "crashed"]);
 
+const CLASS_NAME = /^(?:[A-Z][A-Za-z]*)?(?:Error|Exception|Refusal)$/;
+
 /** With these reasons, `type` may be any text that the record gave, and the payload was never found. */
 const UNREAD = new Set(["malformed", "too-large", "unknown-type", "crashed"]);
 
@@ -57,7 +59,7 @@ export function maskLetter(letter: Letter): Letter {
   const { text, ownText } = redaction;
   const prose = isOwnError(letter) ? ownText : text;
   const error = (info: ErrorInfo, mask = text): ErrorInfo => ({
-    name: ownText(info.name),
+    name: CLASS_NAME.test(info.name) ? ownText(info.name) : mask(info.name),
     message: mask(info.message),
     stack: mask(info.stack),
   });
@@ -68,7 +70,7 @@ export function maskLetter(letter: Letter): Letter {
     messageId,
     error: error(letter.error, prose),
     failures: letter.failures.map((failure) => ({ ...failure, error: error(failure.error) })),
-    issues: letter.issues.map(({ path, message }) => ({ path: ownText(path), message: prose(message) })),
+    issues: letter.issues.map(({ path, message }) => ({ path: (letter.redactWhole === "all" ? text : ownText)(path), message: prose(message) })),
   };
   // A BullMQ job is named by its id.
   if (messageId !== letter.messageId)

@@ -19,42 +19,32 @@ export interface RedactedRun {
   readonly wireRoute?: Route | undefined;
   readonly wireValue?: unknown;
   readonly payload?: unknown;
+  readonly converted?: unknown;
   batchRedaction?: Redaction | undefined;
 }
 
-const made = new WeakMap<
-  RedactedRun,
-  { payload: unknown; wireValue: unknown; type: string | null; redaction: Redaction }
->();
+const made = new WeakMap<RedactedRun, { inputs: readonly unknown[]; redaction: Redaction }>();
 
 /** `named` is the type that the record names, for a run that has no route. */
 export function redactionOf(run: RedactedRun, named: string | null = null): Redaction {
-  const { record, wireRoute, wireValue, payload } = run;
+  const { record, wireRoute, wireValue, payload, converted } = run;
   const type = wireRoute?.type.name ?? named ?? record.type ?? null;
+  const inputs = [type, wireValue, payload, converted];
   const last = made.get(run);
-  if (last && last.payload === payload && last.wireValue === wireValue && last.type === type)
-    return last.redaction;
+  if (last?.inputs.every((input, at) => input === inputs[at])) return last.redaction;
   const paths = redactedPaths(run, type);
   const isTooLarge = wireValue === undefined && isPastLimits(run);
+  const isClosed = isTooLarge || (paths.length > 0 && isUndecoded(run));
   const isParsed = wireValue !== undefined && !wireRoute?.type.options.codec;
+  const payloads = isPlainJson(run) ? [payload ?? wireValue, converted] : [wireValue, payload, converted];
   const redaction = new Redaction({
     record,
     paths,
     type,
-    state:
-      isTooLarge || (paths.length > 0 && isUndecoded(run))
-        ? "closed"
-        : isParsed
-          ? "decoded"
-          : wireValue === undefined
-            ? "unread"
-            : undefined,
-    payloads:
-      paths.length === 0
-        ? []
-        : [...new Set(isPlainJson(run) ? [payload ?? wireValue] : [wireValue, payload])],
+    state: isClosed ? "closed" : isParsed ? "decoded" : wireValue === undefined ? "unread" : undefined,
+    payloads: paths.length === 0 ? [] : [...new Set(payloads)],
   });
-  made.set(run, { payload, wireValue, type, redaction });
+  made.set(run, { inputs, redaction });
   return redaction;
 }
 
@@ -132,7 +122,8 @@ export function missesSecrets(run: RedactedRun, stored: Redaction): boolean {
   };
   if (!isPlainJson(run) && misses(run.wireValue)) return true;
   // A repair or a conversion may have moved a value to a path. A default at one is nowhere in the body.
-  return misses(run.payload) && redactionOf(run).isValue(body ?? toText(run.record.body ?? ""), TELLING);
+  const isMoved = misses(run.payload) || misses(run.converted);
+  return isMoved && redactionOf(run).isValue(body ?? toText(run.record.body ?? ""), TELLING);
 }
 
 function textsOf({ messageId, key, headers, error, failures, issues }: Letter): string[] {
@@ -140,8 +131,7 @@ function textsOf({ messageId, key, headers, error, failures, issues }: Letter): 
     messageId,
     key ?? "",
     ...Object.values(headers),
-    error.message,
-    ...failures.map((failure) => failure.error.message),
+    ...[error, ...failures.map((failure) => failure.error)].flatMap(({ name, message }) => [name, message]),
     ...issues.flatMap(({ path, message }) => [path, message]),
   ];
 }
