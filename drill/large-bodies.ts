@@ -29,8 +29,8 @@ const [transport, shape] = process.argv.slice(2);
 const cases = Object.entries(BODIES)
   .filter(([name]) => shape === undefined || name === shape)
   .flatMap(([name, make]) => [
-    { name, make, bytes: LARGEST, type: "plain" },
-    ...(name === "wide text" ? [{ name, make, bytes: LARGEST, type: "unknown" }] : []),
+    // An unknown type is refused before the size is checked.
+    { name, make, bytes: LARGEST, type: name === "wide text" ? "unknown" : "plain" },
     ...(name === "objects" ? [LARGEST, DEFAULT_LIMIT].map((bytes) => ({ name, make, bytes, type: "secret" })) : []),
   ]);
 

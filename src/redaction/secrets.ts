@@ -95,6 +95,9 @@ export class Secrets {
     } else if (typeof value === "string" || typeof value === "number" || typeof value === "bigint") {
       const text = String(value);
       this.#addText(text, 0, text.length, VALUE);
+      if (!text.includes("\n")) return;
+      for (const { 0: line, index } of text.matchAll(/.{4,}/g))
+        this.#addText(text, index, index + line.length, VALUE);
     }
   }
 
@@ -204,6 +207,10 @@ export function maskRanges(text: string, ranges: Range[]): string {
 }
 
 const WORDS = /\[redacted\]|[\p{L}\p{N}]+(?:[@._+-][\p{L}\p{N}]+){0,64}/gu;
+const ESCAPE_ENDS: Readonly<Record<string, RegExp>> = {
+  "\\": /^(?:u[\da-f]{4}|x[\da-f]{2}|[bfnrtv])/i,
+  "%": /^[\da-f]{2}/i,
+};
 const WORD_PARTS = /\p{L}{4,}|\p{N}{4,}/gu;
 
 /**
@@ -221,10 +228,15 @@ class BodyWords {
   find(text: string, found: Range[]): void {
     for (const { 0: word, index } of text.matchAll(WORDS)) {
       if (word.length < 3 || word === MASK) continue;
-      if (this.#has(word) || word.match(WORD_PARTS)?.some((part) => this.#has(part))) {
+      // The end of an escape, as in "\n" or "%20", runs into the word after it.
+      const escape = ESCAPE_ENDS[text.charAt(index - 1)]?.exec(word)?.[0].length ?? 0;
+      if (this.#holds(word) || (escape > 0 && word.length - escape >= 3 && this.#holds(word.slice(escape))))
         found.push([index, index + word.length]);
-      }
     }
+  }
+
+  #holds(word: string): boolean {
+    return this.#has(word) || word.match(WORD_PARTS)?.some((part) => this.#has(part)) === true;
   }
 
   #has(word: string): boolean {

@@ -41,8 +41,8 @@ let stored;
 
 function expectMasked(output: unknown, ...signs: string[]) {
   const text = typeof output === "string" ? output : JSON.stringify(output);
-  expect(leaksIn(text)).toEqual([]);
-  for (const sign of ["[redacted]", ...signs]) expect(text.includes(sign), `has ${sign}`).toBe(true);
+  expect.soft(leaksIn(text)).toEqual([]);
+  for (const sign of ["[redacted]", ...signs]) expect.soft(text.includes(sign), `has ${sign}`).toBe(true);
 }
 
 async function cli(...args: string[]) {
@@ -83,7 +83,7 @@ describe(`with seed ${SEED}, no secret is in`, () => {
     workerLines.filter((line) => line.includes(text) === has).join("");
 
   test("the worker's log", () => {
-    expectMasked(linesWith('"letterId"'), "handle refused");
+    expectMasked(linesWith('"letterId"'), " refused {");
     expectMasked(linesWith("onDead threw"), "Cannot page about");
   });
 
@@ -146,6 +146,17 @@ describe(`with seed ${SEED}, no secret is in`, () => {
     const shown = [storedOf("codec", "handle"), storedOf("renamed", "schema")];
     const outputs = await Promise.all(shown.map(({ id, queue }) => cli("dlq", "show", id, "--queue", queue)));
     expectMasked(outputs.join(""), "Payload", OPEN_VALUE);
+  });
+
+  test("peek and check", async () => {
+    // A waiting message has not been through its conversion, which alone knows where the secrets are.
+    for (const { envelope, queue, record } of CASES)
+      if (envelope !== "converted") await room.sendRaw([record], { queue });
+    const peeked = await onEachQueue((queue) => cli("peek", "--json", "--limit", "100", "--queue", queue));
+    expectMasked(peeked.join(""), OPEN_VALUE);
+    const { stdout, stderr } = await runCli(["check", ...FLAGS], { cwd, cleanUp });
+    expectMasked(stdout, "refused");
+    expectMasked(stderr, "validator logs");
   });
 
   test("the console", async () => {

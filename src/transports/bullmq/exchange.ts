@@ -24,7 +24,7 @@ export interface PendingChange {
 
 export interface Batch {
   readonly changes: readonly PendingChange[];
-  readonly args: readonly string[];
+  readonly args: readonly (string | Buffer)[];
 }
 
 export interface Reply {
@@ -40,7 +40,7 @@ export interface Reply {
 /** Takes as many changes off the front of `pending` as suit one call. A claim before `firstRecent` counts as old. */
 export function takeBatch(pending: PendingChange[], firstRecent: number): Batch {
   const encoded: object[] = [];
-  const letters: string[] = [];
+  const letters: (string | Buffer)[] = [];
   let bytes = 0;
   for (const { claim, change } of pending) {
     if (encoded.length === CALL_LIMITS.count || bytes >= CALL_LIMITS.bytes) break;

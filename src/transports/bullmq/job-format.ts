@@ -1,5 +1,6 @@
 import { createHash } from "node:crypto";
 import { checkFormat } from "../../base/format-version.js";
+import { parseLarge, stringifyLarge } from "../../records/large-json.js";
 import type { Progress } from "../../records/progress.js";
 import {
   bytesFromJson,
@@ -10,6 +11,7 @@ import {
   type JsonHeaders,
 } from "../../records/record-json.js";
 import {
+  LONG_TEXT,
   NO_HEADERS,
   type OutgoingRecord,
   type QueueRecord,
@@ -89,11 +91,17 @@ export function encodeRecord(record: OutgoingRecord): Argument[] {
   const delay = Math.ceil(record.delay ?? 0);
   return [
     record.type ?? record.jobName ?? "untyped",
-    bare ? body : JSON.stringify({ postroom: JOB_FORMAT, body } satisfies Wrapper),
+    bare ? (body.length < LONG_TEXT ? body : Buffer.from(body)) : jsonArgument({ postroom: JOB_FORMAT, body } satisfies Wrapper),
     JSON.stringify(label),
     record.key === null || delay > 0 ? "" : Buffer.concat([KEY_MARK, toBuffer(record.key)]),
     delay,
   ];
+}
+
+/** A client joins text arguments into one string, and sends a buffer as it is. */
+export function jsonArgument(value: object): string | Buffer {
+  const json = stringifyLarge(value);
+  return typeof json === "string" ? json : toBuffer(json);
 }
 
 /** The arguments of SEND for one record, in a call where any may be unique. */
@@ -152,9 +160,9 @@ export function decodeState(job: StoredJob): JobState {
 
 /** Undefined for anything but the text of a JSON object. */
 export function parseObject(text: unknown): Record<string, unknown> | undefined {
-  if (typeof text !== "string") return undefined;
+  if (typeof text !== "string" && !Buffer.isBuffer(text)) return undefined;
   try {
-    const value: unknown = JSON.parse(text);
+    const value = parseLarge(text);
     return typeof value === "object" && value !== null ? (value as Record<string, unknown>) : undefined;
   } catch {
     return undefined;
@@ -170,7 +178,7 @@ function readVersioned(jobId: string, text: unknown): object | undefined {
 
 /** An operator may have replaced the wrapper with corrected data in a dashboard. */
 function unwrap(data: Buffer): QueueRecord["body"] {
-  const wrapper = parseObject(data.toString());
+  const wrapper = parseObject(data);
   return wrapper?.postroom === JOB_FORMAT && "body" in wrapper
     ? bytesFromJson(wrapper.body as JsonBytes)
     : data;

@@ -5,7 +5,7 @@ import type { QueueRecord } from "../../records/record.js";
 import type { LetterStore } from "../contract.js";
 import type { QueueKeys } from "./address.js";
 import { BYTES_PER_MS, type Connection } from "./connection.js";
-import { encodeRecord } from "./job-format.js";
+import { encodeRecord, jsonArgument } from "./job-format.js";
 import {
   ADD_LETTERS,
   COUNT_LETTERS,
@@ -30,8 +30,8 @@ export function letterJobId(id: string): string {
 }
 
 /** The arguments of `writeLetter` in Lua. */
-export function encodeLetter(letter: Letter): [jobId: string, name: string, json: string] {
-  return [letterJobId(letter.id), clip(letter.type ?? letter.reason, 200), JSON.stringify(letter)];
+export function encodeLetter(letter: Letter): [jobId: string, name: string, json: string | Buffer] {
+  return [letterJobId(letter.id), clip(letter.type ?? letter.reason, 200), jsonArgument(letter)];
 }
 
 /** Dead letters as waiting jobs of the queue `QUEUE-dead`, each with the letter as its data. */
