@@ -31,7 +31,9 @@ const cases = Object.entries(BODIES)
   .flatMap(([name, make]) => [
     // An unknown type is refused before the size is checked.
     { name, make, bytes: LARGEST, type: name === "wide text" ? "unknown" : "plain" },
-    ...(name === "objects" ? [LARGEST, DEFAULT_LIMIT].map((bytes) => ({ name, make, bytes, type: "secret" })) : []),
+    ...(name === "objects"
+      ? [LARGEST, DEFAULT_LIMIT].map((bytes) => ({ name, make, bytes, type: "secret" }))
+      : []),
   ]);
 
 for (const [name, start] of Object.entries(BROKERS)) {

@@ -70,7 +70,10 @@ export function maskLetter(letter: Letter): Letter {
     messageId,
     error: error(letter.error, prose),
     failures: letter.failures.map((failure) => ({ ...failure, error: error(failure.error) })),
-    issues: letter.issues.map(({ path, message }) => ({ path: (letter.redactWhole === "all" ? text : ownText)(path), message: prose(message) })),
+    issues: letter.issues.map(({ path, message }) => ({
+      path: (letter.redactWhole === "all" ? text : ownText)(path),
+      message: prose(message),
+    })),
   };
   // A BullMQ job is named by its id.
   if (messageId !== letter.messageId)

@@ -70,7 +70,9 @@ beforeAll(async () => {
   for (const { queue, record } of CASES) await room.sendRaw([record], { queue });
   await room.drain({ queues: QUEUES });
   workerLines = [...lines];
-  stored = (await onEachQueue((queue) => collect(room.deadLetters({ queue }).list({}, { reveal: true })))).flat();
+  stored = (
+    await onEachQueue((queue) => collect(room.deadLetters({ queue }).list({}, { reveal: true })))
+  ).flat();
 });
 
 describe(`with seed ${SEED}, no secret is in`, () => {
@@ -88,15 +90,28 @@ describe(`with seed ${SEED}, no secret is in`, () => {
   });
 
   test("ctx.log in a worker", () => {
-    const own = workerLines.filter((line) => !/"letterId"|onDead threw|batch refused/.test(line));
+    const own = workerLines.filter((line) => !/"letterId"|onDead threw/.test(line));
     expectMasked(own.join(""), "validator logs", "canHandle logs", "handle logs", '"bound"', OPEN_VALUE);
   });
-
-  test("ctx.log of a batch item", () => expectMasked(linesWith('"step":"many"'), "batch logs", OPEN_VALUE));
 
   test("what onDead gets", () => {
     expect(hooked).toHaveLength(CASES.length);
     expectMasked(hooked, "handle refused", "batch refused", OPEN_VALUE);
+  });
+
+  test("what a batch logs or throws through another item", async () => {
+    const items = CASES.filter(({ payload, queue }) => payload.fate === "batch" && queue === "default");
+    await room.sendRaw(
+      items.slice(0, 9).map(({ record }) => record),
+      { queue: "batched" },
+    );
+    const log = await logged(async () => {
+      const worker = await room.work({ queues: ["batched"] });
+      await until("all have failed", async () => (await room.status({ queue: "batched" })).dead === 9);
+      await worker.stop();
+    });
+    expectMasked(log, "batch logs", OPEN_VALUE);
+    expectMasked(await collect(room.deadLetters({ queue: "batched" }).list()), "batch refused");
   });
 
   test("spans", async () => {
@@ -175,13 +190,18 @@ describe(`with seed ${SEED}, no secret is in`, () => {
       Promise.all(found.map((text) => ask(`search/${JSON.parse(text).id}/${path}`)));
     const some = [storedOf("codec", "handle"), storedOf("event", "schema"), storedOf("renamed", "handle")];
     const ofEachLetter = (path: string, body?: object) =>
-      Promise.all((body ? some : stored).map(({ id, queue }) => ask(`${path}?queue=${queue}&id=${id}`, body)));
+      Promise.all(
+        (body ? some : stored).map(({ id, queue }) => ask(`${path}?queue=${queue}&id=${id}`, body)),
+      );
 
     expectMasked(found.join(""), "refused");
     expectMasked((await ofEachSearch("page?from=0&size=200")).join(""), "refused");
     expectMasked((await ofEachSearch("export")).join(""), OPEN_VALUE);
     expectMasked((await ofEachLetter("letter")).join(""), OPEN_VALUE);
-    expectMasked((await ofEachLetter("check", { patch: '{"fate":"validator"}' })).join(""), "validator refused");
+    expectMasked(
+      (await ofEachLetter("check", { patch: '{"fate":"validator"}' })).join(""),
+      "validator refused",
+    );
     expectMasked((await ofEachLetter("check", { patch: '{"fate":"encode"}' })).join(""), "Cannot encode");
     await until("the console has logged", () => server.stderr.includes("validator logs"));
     expectMasked(server.stderr);

@@ -91,7 +91,11 @@ export function encodeRecord(record: OutgoingRecord): Argument[] {
   const delay = Math.ceil(record.delay ?? 0);
   return [
     record.type ?? record.jobName ?? "untyped",
-    bare ? (body.length < LONG_TEXT ? body : Buffer.from(body)) : jsonArgument({ postroom: JOB_FORMAT, body } satisfies Wrapper),
+    bare
+      ? body.length < LONG_TEXT
+        ? body
+        : Buffer.from(body)
+      : jsonArgument({ postroom: JOB_FORMAT, body } satisfies Wrapper),
     JSON.stringify(label),
     record.key === null || delay > 0 ? "" : Buffer.concat([KEY_MARK, toBuffer(record.key)]),
     delay,

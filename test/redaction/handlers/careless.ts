@@ -56,16 +56,21 @@ export const single = handler(types, {
   handle: failsAt("handle"),
 });
 
+/** Each item logs, and fails with, the payload of the next one. */
+function spillNeighbours(items) {
+  for (const [at, { ctx, fail }] of items.entries())
+    fail(spill("batch", items[(at + 1) % items.length].payload, ctx));
+}
+
 export const many = listener(types, {
   name: "many",
-  canHandle: ({ fate }) => fate === "batch",
-  batch: {
-    size: 3,
-    wait: 20,
-    // Each item logs, and fails with, the payload of the next one.
-    handle(items) {
-      for (const [at, { ctx, fail }] of items.entries())
-        fail(spill("batch", items[(at + 1) % items.length].payload, ctx));
-    },
-  },
+  canHandle: ({ fate }, { queue }) => fate === "batch" && queue !== "batched",
+  batch: { size: 3, wait: 20, handle: spillNeighbours },
+});
+
+/** It runs only when it is full, so its items always have neighbours. */
+export const full = listener(types, {
+  name: "full",
+  canHandle: (_, { queue }) => queue === "batched",
+  batch: { size: 3, wait: 600_000, handle: spillNeighbours },
 });
