@@ -58,5 +58,9 @@ function plan(n: number, random: Random): Planned {
   if (roll <= 25) return runs("failed", { apply: step(99) });
   if (roll <= 55) return runs("handled", { apply: step(random.between(1, 3)) });
   if (roll <= 75) return runs("handled", { apply: step(), audit: step(random.between(1, 3)) });
+  if (roll <= 95) return runs("handled", { apply: step(), call: step() });
+  if (roll <= 105) return runs("handled", { apply: step(), call: step(0, "defer") });
+  if (roll <= 145) return runs("handled", { apply: step(), store: step() });
+  if (roll <= 155) return runs("handled", { apply: step(), store: step(random.between(1, 3)) });
   return runs("handled", { apply: step() });
 }

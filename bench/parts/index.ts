@@ -9,6 +9,7 @@ import { besideOpenTransaction, postgres } from "./postgres.js";
 import { redaction } from "./redaction.js";
 import { scaling } from "./scaling.js";
 import { unique } from "./unique.js";
+import { batches, throttleKeys, throttles } from "./waiting.js";
 
 type Part = (lab: Lab) => Promise<Figure[]>;
 
@@ -20,6 +21,7 @@ export const PEER_PARTS: Record<string, Part> = {
   bullmq,
   kafka,
   rules,
+  batches,
 };
 
 /** These run on each transport, as `scaling:sqlite` and so on. */
@@ -29,10 +31,13 @@ export const TRANSPORT_PARTS: Record<string, (lab: Lab, transport: Transport) =>
   letters,
   unique,
   outbox,
+  throttles,
 };
 
 /** In the order that they run. Kafka's come last, so that its broker starts once and weighs on no other. */
-export const PARTS = new Map<string, Part>(Object.entries({ dispatch, rules, redaction }));
+export const PARTS = new Map<string, Part>(
+  Object.entries({ dispatch, rules, redaction, batches, "throttle-keys": throttleKeys }),
+);
 for (const transport of TRANSPORTS) {
   PARTS.set(transport, { sqlite, postgres, bullmq, kafka }[transport]);
   if (transport === "postgres") PARTS.set("open-transaction", besideOpenTransaction);

@@ -14,7 +14,7 @@ export async function dispatch(lab: Lab): Promise<Figure[]> {
   });
   return [
     race("Dispatch alone: 100 types, a chain of 5", sync, "JSON.parse and the schema", bare, 0.6),
-    race("Dispatch alone, async handler", async, "JSON.parse and the schema", bare),
+    race("Dispatch alone, async handler", async, "JSON.parse and the schema", bare, 0.5),
   ];
 }
 

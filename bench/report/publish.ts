@@ -42,7 +42,7 @@ export async function render(
 ): Promise<{ page: string; svg: string }> {
   const races = Object.keys(PEER_PARTS).flatMap((name) => parts[name] ?? []);
   const blocks = Object.keys(TRANSPORT_PARTS).map((name) => [name, transportTable(name, parts)]);
-  blocks.push(["redaction", figureTable(parts.redaction ?? [])]);
+  for (const name of ["redaction", "throttle-keys"]) blocks.push([name, figureTable(parts[name] ?? [])]);
   let page = old;
   for (const [name, text] of [["machine", machine], ["peers", peerTable(races)], ...blocks]) {
     const block = new RegExp(`(?<=<!-- ${name} -->)[^]*(?=<!-- /${name} -->)`);

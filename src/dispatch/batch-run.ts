@@ -22,6 +22,8 @@ export interface Item {
 interface FailedCall {
   readonly items: readonly Item[];
   readonly error: unknown;
+  /** The call had one item. Otherwise the cause may be an item that has been aborted since. */
+  readonly wasAlone: boolean;
 }
 
 /** Undoes a transaction in which some item must not take effect. */
@@ -59,8 +61,8 @@ export class BatchRun {
   }
 
   /** Halves a failed call until the items that fail are alone. */
-  async #isolate({ items, error }: FailedCall): Promise<void> {
-    if (items.length === 1) {
+  async #isolate({ items, error, wasAlone }: FailedCall): Promise<void> {
+    if (wasAlone) {
       items[0]?.end({ error });
       return;
     }
@@ -94,7 +96,7 @@ export class BatchRun {
         if (permit) await honorPause(permit, error);
         const mustWait = MustWait.waitIn(error) !== undefined;
         const appliesToAll = mustWait || isRetryLater(error) || deferralOf(error);
-        if (!appliesToAll) return { items: unended(items), error };
+        if (!appliesToAll) return { items: unended(items), error, wasAlone: items.length === 1 };
         for (const item of items) item.end({ error: mustWait ? item.ctx.doom(error) : error });
       } finally {
         permit?.release();
@@ -118,7 +120,7 @@ export class BatchRun {
       const waiting = (ticket = admission.ticket);
       if (!waiting) throw new MustWait(admission);
       this.#releaseSlot();
-      if (!waiting.isAwake) await new Promise<void>((resolve) => (waiting.onWake = resolve));
+      await new Promise<void>((resolve) => waiting.list.sleep(waiting, resolve));
       this.#releaseSlot = await ctx.run.slot.borrow();
     }
   }
@@ -153,7 +155,8 @@ export class BatchRun {
     } finally {
       for (const [at, item] of items.entries()) {
         const ctx = contexts[at] ?? first;
-        const failure = failures.get(ctx) ?? (ctx.run.aborted && { error: ctx.run.aborted });
+        const aborted = ctx.decided ? undefined : ctx.run.aborted;
+        const failure = failures.get(ctx) ?? (aborted && { error: aborted });
         ctx.end();
         item.state = "waiting";
         if (isDone && !failure) item.ctx.adopt(ctx);

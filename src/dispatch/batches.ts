@@ -58,6 +58,7 @@ export class Batches {
           if (item.state === "ended") return;
           item.state = "ended";
           failure = result;
+          if (!result || !run.aborted) ctx.decided = result ? "failed" : "completed";
           resolve();
         },
       };

@@ -123,6 +123,15 @@ export class StepContext implements Context {
     this.#state.transaction = transaction;
   }
 
+  /** What a commit or a batch has made of the step. An abort that comes afterwards does not void it. */
+  get decided(): LazyState["decided"] {
+    return this.#lazy?.decided;
+  }
+
+  set decided(result: LazyState["decided"]) {
+    this.#state.decided = result;
+  }
+
   get sends(): PendingSends | undefined {
     return this.#lazy?.sends;
   }
@@ -145,7 +154,7 @@ export class StepContext implements Context {
   close(): void {
     this.#phase = "over";
     // Code that sees its signal aborted may return early, so its return proves nothing.
-    if (this.#run.aborted) throw this.#run.aborted;
+    if (this.#run.aborted && !this.#lazy?.decided) throw this.#run.aborted;
     if (this.#lazy?.doom) throw this.#lazy.doom.error;
   }
 
@@ -264,6 +273,7 @@ interface LazyState {
   sends?: PendingSends;
   throttleKey?: string | null;
   transaction?: unknown;
+  decided?: "completed" | "failed" | undefined;
   excusedUntil?: number;
   doom?: { readonly error: unknown };
   fork?: StepContext;

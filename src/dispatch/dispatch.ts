@@ -83,25 +83,22 @@ function finish(run: Run, route: Route, chain: StepResult | undefined): MaybeAsy
 }
 
 /** Waits with no slot until a breaker or a throttle wakes a step, and offers the message to that step again. */
-async function park(run: Run, route: Route, chainBefore: StepResult | undefined): Promise<Outcome> {
-  const { ledger } = run;
-  const waiting = [...(ledger.waits ?? [])];
+async function park(run: Run, route: Route, chain: StepResult | undefined): Promise<Outcome> {
+  const waiting = [...(run.ledger.waits ?? [])].flatMap(([step, { ticket }]) =>
+    ticket ? { step, ticket } : [],
+  );
   const woken = new Promise<void>((resolve) => {
     run.onAbort = resolve;
-    for (const [, { ticket }] of waiting) {
-      if (ticket) ticket.onWake = resolve;
-      if (ticket?.isAwake) resolve();
-    }
+    for (const { ticket } of waiting) ticket.list.sleep(ticket, resolve);
   });
   await run.slot.park("admission", woken);
 
-  let chain = chainBefore;
-  for (const [step, { ticket }] of waiting) {
-    if (!ticket?.isAwake) continue;
-    const at = route.chain.indexOf(step);
-    if (at < 0) await inOwnContext(() => offer(run, step));
-    else chain = await inOwnContext(() => askChain(run, route.chain, at));
-  }
+  const step = waiting.find(({ ticket }) => ticket.isAwake)?.step;
+  for (const other of waiting) if (other.step !== step) other.ticket.list.passOver(other.ticket);
+  if (!step) return finish(run, route, chain);
+  const at = route.chain.indexOf(step);
+  if (at >= 0) return finish(run, route, await inOwnContext(() => askChain(run, route.chain, at)));
+  await inOwnContext(() => offer(run, step));
   return finish(run, route, chain);
 }
 

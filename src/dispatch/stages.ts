@@ -80,4 +80,5 @@ export async function inTransaction(
       return sends;
     },
   });
+  for (const ctx of contexts) ctx.decided = "completed";
 }

@@ -109,7 +109,7 @@ async function publish(run: Run, ctx: StepContext): Promise<void> {
 function record(run: Run, step: Step, ctx: StepContext, result: StepResult): StepResult {
   ctx.end();
   // An abort is no failure of the step, whatever it made the step throw.
-  const counted = run.aborted && result.kind === "failed" ? undefined : result;
+  const counted = run.aborted && result.kind === "failed" && ctx.decided !== "failed" ? undefined : result;
   if (counted) run.ledger.record(step, counted, ctx.isTaken, run.batchRedaction && storableError(run));
   run.deps.breaker?.ended(step, run, counted, ctx.isTaken);
   return result;

@@ -58,7 +58,11 @@ export const UNLIMITED_SLOT: Slot = {
 export class Ticket {
   /** It is time to ask for admission again. */
   isAwake = false;
-  onWake: () => void = ignore;
+  /**
+   * Set only while its message is parked. One that is busy with another step is passed over: it would hold up
+   * everyone behind it, and for ever if that other step is among them.
+   */
+  onWake: (() => void) | undefined;
   readonly list: WaitList;
   readonly since = performance.now();
 
@@ -74,11 +78,13 @@ export class Ticket {
 /** The parked steps of one breaker or one throttle key, in the order that they came. */
 export class WaitList {
   readonly #tickets: Ticket[] = [];
-  readonly #onLeave: () => void;
+  readonly #onChange: () => void;
   #awake = 0;
+  #isClosed = false;
 
-  constructor(onLeave: () => void = ignore) {
-    this.#onLeave = onLeave;
+  /** `onChange` is called when another ticket may be due to wake. */
+  constructor(onChange: () => void = ignore) {
+    this.#onChange = onChange;
   }
 
   get size(): number {
@@ -89,19 +95,38 @@ export class WaitList {
     return this.#awake;
   }
 
+  get hasSleeper(): boolean {
+    return this.#tickets.some(isSleeper);
+  }
+
   /** How many are ahead of `ticket`; all of them, if it is not in this list. */
   placeOf(ticket: Ticket | undefined): number {
     const at = ticket?.list === this ? this.#tickets.indexOf(ticket) : -1;
     return at < 0 ? this.size : at;
   }
 
-  /** Puts a step to sleep: in the place of its earlier ticket if it has one, and else last. */
-  sleep(earlier: Ticket | undefined): Ticket {
+  /** Gives a step the place of its earlier ticket if it has one, and else the last. */
+  enter(earlier: Ticket | undefined): Ticket {
     const ticket = this.#tickets[this.placeOf(earlier)] ?? new Ticket(this);
-    if (ticket !== earlier) this.#tickets.push(ticket);
-    if (ticket.isAwake) this.#awake--;
-    ticket.isAwake = false;
+    if (ticket === earlier) this.passOver(ticket);
+    else this.#tickets.push(ticket);
     return ticket;
+  }
+
+  /** Calls `onWake` when it is the ticket's turn. */
+  sleep(ticket: Ticket, onWake: () => void): void {
+    ticket.onWake = onWake;
+    if (this.#isClosed) this.wake();
+    else this.#onChange();
+  }
+
+  /** The ticket keeps its place, and is not woken until it sleeps again. */
+  passOver(ticket: Ticket): void {
+    ticket.onWake = undefined;
+    if (!ticket.isAwake) return;
+    ticket.isAwake = false;
+    this.#awake--;
+    this.#onChange();
   }
 
   /** Wakes the first `count` sleepers that pass `test`. */
@@ -109,12 +134,18 @@ export class WaitList {
     let left = count;
     for (const ticket of this.#tickets) {
       if (left <= 0) return;
-      if (ticket.isAwake || (test && !test(ticket))) continue;
+      if (!isSleeper(ticket) || (test && !test(ticket))) continue;
       left--;
       this.#awake++;
       ticket.isAwake = true;
-      ticket.onWake();
+      ticket.onWake?.();
     }
+  }
+
+  /** Wakes every ticket, now or as soon as it sleeps. */
+  close(): void {
+    this.#isClosed = true;
+    this.wake();
   }
 
   remove(ticket: Ticket): void {
@@ -122,6 +153,11 @@ export class WaitList {
     if (at < 0) return;
     this.#tickets.splice(at, 1);
     if (ticket.isAwake) this.#awake--;
-    this.#onLeave();
+    ticket.isAwake = false;
+    this.#onChange();
   }
+}
+
+function isSleeper({ isAwake, onWake }: Ticket): boolean {
+  return !isAwake && onWake !== undefined;
 }

@@ -56,6 +56,11 @@ export class Watchdog {
     });
   }
 
+  /** Waits no longer for the code that is running, so that its callers roll back and release what they hold. */
+  abandon(reason: Error): void {
+    for (const watch of [...this.#watches]) if (this.#remove(watch)) watch.reject(reason);
+  }
+
   /** Stops watching, so that code which never returns cannot keep the process alive. */
   close(): void {
     for (const watch of this.#watches.splice(0)) watch.at = UNWATCHED;

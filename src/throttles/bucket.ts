@@ -195,7 +195,7 @@ export class Bucket {
     // The floor keeps a message from going round and round when it can neither run nor be parked.
     const delay = Math.max(decision.delay, isLocal ? this.#local.nextDelay(this.parked.size) : 20);
     if (!parks) this.backlogUntil = Math.max(this.backlogUntil, performance.now() + delay);
-    const ticket = parks ? this.parked.sleep(request.ticket) : undefined;
+    const ticket = parks ? this.parked.enter(request.ticket) : undefined;
     answer({ kind: "wait", delay, ticket, throttle: this.#host.name });
   }
 
@@ -246,14 +246,14 @@ export class Bucket {
   #wake(): void {
     clearTimeout(this.#timer);
     const { parked } = this;
-    if (parked.awake === parked.size) return;
+    if (!parked.hasSleeper) return;
     const now = performance.now();
     let wait = this.#retryAt - now;
     if (wait <= 0) {
       const window = this.#knownWindow(now);
       parked.wake(Math.min(window?.free ?? 1, this.#local.free) - parked.awake);
       // Without local room, or while those that are awake have yet to ask, a later event calls this again.
-      if (!window || parked.awake === parked.size || this.#local.free <= parked.awake) return;
+      if (!window || !parked.hasSleeper || this.#local.free <= parked.awake) return;
       wait = window.waitFor(parked.awake);
     }
     this.#timer = setTimeout(() => this.#wake(), Math.min(Math.max(Math.ceil(wait), 1), PARK_RESERVED));

@@ -54,7 +54,7 @@ export class Throttles implements StepThrottles {
   /** For a worker that stops: a parked batch asks again, and is handed back. */
   wakeAll(): void {
     for (const { buckets } of this.#limiters.values())
-      for (const { parked } of buckets.values()) parked.wake();
+      for (const { parked } of buckets.values()) parked.close();
   }
 
   close(): void {

@@ -73,7 +73,7 @@ export class Breaker implements StepBreaker {
     const earlier = run.ledger.ticketOf(step);
     if (earlier && now - earlier.since >= LONGEST_PARK) return { kind: "wait", delay: Math.max(wait, 1000) };
     if (run.slot.canPark && streak.parked.placeOf(earlier) < MOST_PARKED) {
-      const ticket = streak.parked.sleep(earlier);
+      const ticket = streak.parked.enter(earlier);
       this.#messageIds.set(ticket, run.id);
       this.#ticker ??= setInterval(() => this.#wakeDue(), Math.min(Math.max(pause / 8, 5), 250));
       return { kind: "wait", delay: wait, ticket };
@@ -105,7 +105,7 @@ export class Breaker implements StepBreaker {
   #reset(step: Step, streak: Streak): void {
     this.#streaks.delete(step.name);
     if (streak.openedAt !== undefined) this.#log.info({ step: step.name }, "The breaker has closed");
-    streak.parked.wake();
+    streak.parked.close();
   }
 
   #failed(step: Step, run: Run, isTaken: boolean): void {

@@ -92,7 +92,7 @@ export class Job implements Task, Slot {
   }
 
   async park(reason: ParkReason, until: PromiseLike<unknown>): Promise<void> {
-    const { parked, scheduler, loop, batchRoom } = this.#host;
+    const { parked, loop, batchRoom } = this.#host;
     const bytes = byteLength(this.delivery.record.body);
     this.parkedFor = reason;
     this.#freezes = loop.freezes();
@@ -104,11 +104,7 @@ export class Job implements Task, Slot {
     this.releaseSlot();
 
     await until;
-    // An aborted message only unwinds, and must not wait behind work that hangs.
-    if (!this.run?.aborted) {
-      await scheduler.resume(this.#line);
-      this.#hasSlot = true;
-    }
+    if (this.run && !this.run.aborted) await this.#resume(this.run);
     parked.count--;
     parked.bytes -= bytes;
     if (this.state === "running") this.countAs("held");
@@ -146,6 +142,19 @@ export class Job implements Task, Slot {
     if (count !== "parked") return;
     line.parked++;
     line.onRoom();
+  }
+
+  /** Takes a slot again. An aborted message only records its result, and must not wait behind work that hangs. */
+  #resume(run: Run): Promise<void> {
+    const { scheduler } = this.#host;
+    return new Promise((resolve) => {
+      run.onAbort = resolve;
+      void scheduler.resume(this.#line).then(() => {
+        if (run.aborted) scheduler.release(this.#line);
+        else this.#hasSlot = true;
+        resolve();
+      });
+    });
   }
 }
 

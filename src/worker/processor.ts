@@ -137,6 +137,7 @@ export class Processor implements JobHost {
   /** Gives up on code that is still running. */
   handBackAll(): void {
     for (const job of this.jobsIn("running")) if (job.state === "running") this.#handBack(job);
+    this.#deps.watchdog.abandon(new Error("The worker is shutting down."));
   }
 
   onFull(): void {

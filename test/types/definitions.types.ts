@@ -14,6 +14,7 @@ import {
   rules,
   service,
   spec,
+  throttle,
   token,
   validator,
   where,
@@ -203,3 +204,25 @@ provide(
 );
 // @ts-expect-error not what the token holds
 provide(token<number>("count"), "1");
+
+const Api = throttle("api", { max: 10, per: 1000 });
+handler(Refund, {
+  name,
+  throttle: Api,
+  throttleKey: (m) => (typeOf(m.cents).is<number>(true), m.id),
+  handle() {},
+});
+// @ts-expect-error A throttle key is text or a number.
+handler(Refund, { name, throttle: Api, throttleKey: (m) => m, handle() {} });
+
+listener(Payment, {
+  name,
+  canHandle: (m) => m.by === "card",
+  batch: {
+    size: 10,
+    wait: 5,
+    handle: (items) => items.map(({ payload }) => typeOf(payload.last4).is<string>(true)),
+  },
+});
+// @ts-expect-error A step has `handle` or `batch`, and not both.
+listener(Refund, { name, handle() {}, batch: { size: 10, wait: 5, handle() {} } });
