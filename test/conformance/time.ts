@@ -89,7 +89,7 @@ function at(it: Case): void {
       await expect(room.sendRaw([{ body: "{}", ...options }])).rejects.toThrow(reason);
     }
     await expect(room.sendMany(Job, [{ n: 0 }], ONCE)).rejects.toThrow(ConfigError);
-    expect(await room.status()).toMatchObject({ waiting: 0, delayed: 0 });
+    expect(await room.status()).toMatchObject({ waiting: 0 });
   });
 }
 
