@@ -86,6 +86,10 @@ export class PayloadReader {
       return undefined;
     const payload = await this.read(recordOf(letter), letter.type);
     if (payload === undefined || reveal) return payload;
+    // This is the payload before its repair or conversion, which took a secret from a place that no path names.
+    const { type } = payload;
+    if (letter.redactWhole && type && (type.options.repair ?? this.#registry?.route(type).conversion))
+      return undefined;
     if (payload.redact !== undefined) return { text: maskedText(letter, payload), origin: payload.origin };
     return letter.redact?.length ? this.#readBuiltIn(recordOf(maskLetter(letter)), letter.type) : payload;
   }
