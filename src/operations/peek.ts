@@ -40,7 +40,6 @@ export interface PeekedMessage extends MaskedRecord {
 export const PEEK_LIMIT = 20;
 
 /** A body in which the payload's text may not stand as it is: escapes, base64 or UTF-16. */
-// eslint-disable-next-line no-control-regex -- UTF-16 is full of zero bytes
 const ENCODED = /\\|data_base64|\0/;
 
 /** The unsettled messages that match, roughly in the order that they would run. It changes nothing. */
@@ -128,8 +127,8 @@ class Viewer {
     // Even with no handlers, a replayed record knows its own `redact` paths.
     const masked = await maskWaiting(this.#registry, this.#queue, record, plain.messageId);
     if (!this.#hidesBodies || record.body === null) return masked;
-    const { bodyBase64: _, ...rest } = masked;
-    return { ...rest, body: MASK, payload: undefined, masked: true };
+    const { messageId, type, key, headers } = masked;
+    return { messageId, type, key, headers, body: MASK, payload: undefined, masked: true };
   }
 
   async #matches(message: MaskedRecord, payload: () => Promise<string | undefined>): Promise<boolean> {
