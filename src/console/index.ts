@@ -50,7 +50,7 @@ const checkOptions = fields({
 /** The web console, for an application to mount behind its own login. Wrong options throw at once. */
 export function createConsole(room: Postroom, options: ConsoleOptions): MountedConsole {
   assertRoom(room);
-  throwIfFaulty("the console's options", checkOptions((options as unknown) ?? {}, ""));
+  throwIfFaulty("the console's options", checkOptions({ ...options }, ""));
   const { authorize, readOnly = false, reveal = false } = options;
   // Encoded as a browser sends it, and with no slash at its end.
   const basePath = new URL(options.basePath ?? "", "http://localhost").pathname.replace(/\/$/, "");

@@ -1,5 +1,5 @@
 import type { JSX } from "preact";
-import { useEffect, useLayoutEffect, useRef, useState } from "preact/hooks";
+import { useLayoutEffect, useRef, useState } from "preact/hooks";
 import type { Found } from "../../protocol.js";
 import type { Field, Selection } from "../address.js";
 import { Icon } from "../parts/icon.js";
