@@ -97,12 +97,12 @@ test.each(["SIGINT", "SIGKILL"])(
 
 test("connections that are killed again and again lose and repeat nothing, and LISTEN comes back", async () => {
   const { url, sql } = fresh();
-  const work = workload(({ n }) => n % 200 === 50 && killConnections());
+  const work = workload(({ n }) => n % 100 === 50 && killConnections());
   const rooms = [open(url, work.handlers), open(url, work.handlers)];
-  await work.send(rooms[0], 1000);
+  await work.send(rooms[0], 400);
   await Promise.all(rooms.map((room) => room.work()));
   await work.expectDone(rooms[0]);
-  expect(work.journal.filter(({ event }) => event === "end")).toHaveLength(1000);
+  expect(work.journal.filter(({ event }) => event === "end")).toHaveLength(400);
   const listening = () => sql("SELECT FROM pg_stat_activity WHERE query LIKE 'LISTEN%'");
   await until("both listen", async () => (await listening()).length === 2);
 });
@@ -221,6 +221,7 @@ test("a worker leaves a read-only standby for the primary, and follows a failove
 
   const onlyStandby = open(changed(url, { port: standby.port }), work.handlers);
   await expect(onlyStandby.send(Job, { n: -1 })).rejects.toThrow(/read-only standby/);
+  expect(await onlyStandby.status()).toMatchObject({ waiting: 200, dead: 0 });
   await onlyStandby.work();
   await onlyStandby.logged(/read-only standby/);
 

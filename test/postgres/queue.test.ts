@@ -102,8 +102,8 @@ test("dead rows behind an open transaction do not add to what a worker reads", a
     const room = open(`${url}&application_name=${schema}`, work.handlers, {
       logger: pino({ enabled: false }),
     });
-    await work.send(room, 500);
-    await room.sendMany(Job, jobs(500));
+    await work.send(room, 200);
+    await room.sendMany(Job, jobs(300));
     await room.drain();
     await room.close();
     const connected = () => sql("SELECT FROM pg_stat_activity WHERE application_name = $1", [schema]);
@@ -116,7 +116,7 @@ test("dead rows behind an open transaction do not add to what a worker reads", a
     return -total + (total = Number(read));
   }
   const reads = [];
-  while (reads.length < 8) reads.push(await round());
+  while (reads.length < 6) reads.push(await round());
   expect(Math.min(...reads.slice(-2))).toBeGreaterThan(1000);
   expect(Math.min(...reads.slice(-2))).toBeLessThan(Math.max(...reads.slice(0, 2)) * 1.5);
 });

@@ -32,7 +32,7 @@ const SSL_MODES = ["disable", "allow", "prefer", "require", "verify-ca", "verify
 
 const DEFAULTS: PoolConfig = {
   application_name: "postroom",
-  connectionTimeoutMillis: 5000,
+  connectionTimeoutMillis: 10_000,
   keepAlive: true,
   keepAliveInitialDelayMillis: 30_000,
   allowExitOnIdle: true,

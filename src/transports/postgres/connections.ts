@@ -134,15 +134,16 @@ async function run<Row extends TextRow>(
   text: string,
   values: readonly unknown[] = [],
 ): Promise<Row[]> {
-  const socket = client.connection.stream as Socket;
+  const socket = client.connection.stream;
+  const received = (): number => (socket instanceof Socket ? socket.bytesRead : 0);
   const bytes = values.reduce<number>((sum, value) => sum + (Buffer.isBuffer(value) ? value.length : 0), 0);
   // The upload cannot be watched, so it is allowed a second for each megabyte.
   let patience = SILENCE_MS + bytes / 1000;
-  let bytesRead = socket.bytesRead;
+  let bytesRead = received();
   // Counting ticks, not time, keeps a blocked event loop from being taken for a silent server.
   const watch = setInterval(() => {
-    patience = socket.bytesRead === bytesRead ? patience - 1000 : SILENCE_MS;
-    bytesRead = socket.bytesRead;
+    patience = received() === bytesRead ? patience - 1000 : SILENCE_MS;
+    bytesRead = received();
     if (patience <= 0) socket.destroy(new Error(`There was no answer for ${SILENCE_MS / 1000} seconds`));
   }, 1000);
   try {

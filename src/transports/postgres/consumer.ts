@@ -134,10 +134,13 @@ export class PostgresConsumer implements Consumer {
     if (this.#isBusy || this.ended) return;
     if (!this.#isTaking()) this.#returnReserve();
     if (this.#state === "closing") this.#lease.handBack();
-    if (this.#state === "closing" && this.#lease.size === 0 && !this.#unconfirmed) return this.end();
     const wait = this.#nextRequestIn();
-    if (wait > 0) return this.#timer.after(wait);
+    if (this.#state === "closing" && this.#lease.size === 0 && !this.#unconfirmed) this.end();
+    else if (wait > 0) this.#timer.after(wait);
+    else await this.#request();
+  }
 
+  async #request(): Promise<void> {
     this.#isBusy = true;
     const drainChecks = this.#drainChecks.splice(0);
     const reply = await this.#exchange().catch((error: unknown) => this.#failed(error));
@@ -182,7 +185,10 @@ export class PostgresConsumer implements Consumer {
     this.#unconfirmed = undefined;
     this.#recovered();
     const reply = JSON.parse(json) as Reply;
-    if (reply.lost) return this.#startAfresh();
+    if (reply.lost) {
+      this.#startAfresh();
+      return undefined;
+    }
     this.#leasedUntil = this.#askedAt + this.#options.lease * RENEW_BELOW;
 
     if (writes.letters.length > 0) this.#receiver.trouble("dead-letter write");
@@ -248,7 +254,7 @@ export class PostgresConsumer implements Consumer {
   }
 
   /** The lease is gone, and other workers may have its messages. */
-  #startAfresh(): undefined {
+  #startAfresh(): void {
     const lost = this.#lease.lose();
     this.#lease = this.#newLease();
     this.#reserve = new Fifo();
