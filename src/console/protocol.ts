@@ -86,7 +86,7 @@ export interface WaitingRow {
 export interface WaitingList {
   readonly rows: readonly WaitingRow[];
   readonly hasMore: boolean;
-  /** The queue's unsettled messages at that time, matching or not. */
+  /** The queue's unsettled messages at that time, matching or not, with those due in the outbox. */
   readonly waiting: number;
 }
 

@@ -17,11 +17,11 @@ export async function listWaiting(
   options: PeekOptions & { readonly limit: number },
 ): Promise<WaitingList> {
   const { limit } = options;
-  const { waiting } = await room.status({ queue });
+  const { waiting, outbox = 0 } = await room.status({ queue });
   const rows: WaitingRow[] = [];
   for await (const message of peek(room.waiting(queue), { ...options, limit: limit + 1 }))
     rows.push(rowOf(message));
-  return { rows: rows.slice(0, limit), hasMore: rows.length > limit, waiting };
+  return { rows: rows.slice(0, limit), hasMore: rows.length > limit, waiting: waiting + outbox };
 }
 
 /** Workers report the messages that they hold for a short wait. Those with a longer one are back in the store. */

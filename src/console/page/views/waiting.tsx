@@ -39,7 +39,11 @@ export function Waiting({ query }: { query: URLSearchParams }): JSX.Element {
   const limit = query.has("more") ? MOST_ROWS : FIRST_ROWS;
   const path = `waiting?${queryOf([["queue", queue], ...filters, ["limit", String(limit)]]).toString()}`;
   const { data: list, failure, isLoading } = useResource<WaitingList>(path, { version });
-  const isStale = !isLoading && list !== undefined && status !== undefined && status.waiting !== list.waiting;
+  const isStale =
+    !isLoading &&
+    list !== undefined &&
+    status !== undefined &&
+    status.waiting + (status.outbox ?? 0) !== list.waiting;
 
   return (
     <>
