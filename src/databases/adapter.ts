@@ -10,6 +10,8 @@ export interface Session {
   run(text: string, values: readonly Parameter[]): Promise<readonly Row[]>;
   /** Stands for the connection, where the library shows it. */
   readonly connection?: object | undefined;
+  /** True only if a statement that is started at once is certain to run in a transaction that has had no error. */
+  isInTransaction?(): boolean;
 }
 
 /** The application's pool, as the inbox uses it. */
@@ -44,6 +46,8 @@ export interface Adapter {
 export class Gate {
   /** While "ending", only the library's own COMMIT or ROLLBACK may pass. */
   state: "open" | "ending" | "ended" = "open";
+  /** For pg: the step has run a statement that could have ended its transaction. */
+  mayHaveEnded = false;
 
   refusal(): Error {
     return new Error(

@@ -18,6 +18,10 @@ export interface PgClient {
   on(event: "error", listener: () => void): unknown;
   off(event: "error", listener: () => void): unknown;
   release(destroy?: boolean): void;
+  readonly readyForQuery?: boolean;
+  readonly pipeline?: boolean;
+  /** Only in newer versions. It is what the server said after the last statement. */
+  getTransactionStatus?(): string | null;
 }
 
 export interface PgPool {
@@ -26,6 +30,8 @@ export interface PgPool {
 }
 
 const ENDS_TRANSACTION = /^(?:commit|rollback);?$/i;
+
+const MAY_END_TRANSACTION = /\b(?:commit|rollback|abort|end|prepare)\b/i;
 
 export const pg = {
   name: "pg",
@@ -51,7 +57,12 @@ export const pg = {
 } satisfies Adapter;
 
 export function pgSession(client: PgClient): Session {
-  return { run: async (text, values) => (await client.query(text, values)).rows, connection: client };
+  return {
+    run: async (text, values) => (await client.query(text, values)).rows,
+    connection: client,
+    isInTransaction: () =>
+      client.readyForQuery === true && !client.pipeline && client.getTransactionStatus?.() === "T",
+  };
 }
 
 export async function withPgClient<T>(pool: PgPool, use: (client: PgClient) => Promise<T>): Promise<T> {
@@ -77,9 +88,9 @@ export async function withPgClient<T>(pool: PgPool, use: (client: PgClient) => P
 /** The client as a step gets it. It cannot be released, and runs nothing once the gate has shut. */
 export function gatedPgClient(client: PgClient, gate: Gate): PgClient {
   const query = (...args: unknown[]): unknown => {
-    const passes =
-      gate.state === "open" ||
-      (gate.state === "ending" && ENDS_TRANSACTION.test(String(dig(args[0], "text") ?? args[0])));
+    const text = dig(args[0], "text") ?? args[0];
+    gate.mayHaveEnded ||= typeof text !== "string" || MAY_END_TRANSACTION.test(text);
+    const passes = gate.state === "open" || (gate.state === "ending" && ENDS_TRANSACTION.test(String(text)));
     if (passes) return (client.query as (...all: unknown[]) => unknown)(...args);
     if (typeof dig(args[0], "submit") === "function") throw gate.refusal();
     const callback = args.at(-1);

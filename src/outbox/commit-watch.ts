@@ -3,7 +3,9 @@ import { atMost } from "../base/deadline.js";
 import type { Database } from "../transports/postgres/database.js";
 
 /** The pause between two looks: short for a lone transaction, and longer when they are many or old. */
-const PAUSE_MS = { least: 2, busy: 12, most: 100 };
+const PAUSE_MS = { least: 2, busy: 20, most: 100 };
+/** Sends that follow each other more closely than this, on average, make a sender busy. */
+const BUSY_GAP_MS = 8;
 /** Readers poll too, so a transaction that stays open for longer is left to them. */
 const GIVE_UP_MS = 60_000;
 
@@ -14,7 +16,9 @@ const GIVE_UP_MS = 60_000;
 export class CommitWatch {
   readonly #db: Database;
   readonly #open = new Map<string, { readonly topics: Set<string>; readonly since: number }>();
-  #newest = 0;
+  #newest = -Infinity;
+  /** A moving average of the time between two sends. */
+  #gap = PAUSE_MS.most;
   #isWatching = false;
 
   constructor(db: Database) {
@@ -22,10 +26,12 @@ export class CommitWatch {
   }
 
   add(xid: string, topic: string): void {
-    this.#newest = performance.now();
+    const now = performance.now();
+    this.#gap += (Math.min(now - this.#newest, PAUSE_MS.most) - this.#gap) / 8;
+    this.#newest = now;
     const known = this.#open.get(xid);
     if (known) known.topics.add(topic);
-    else this.#open.set(xid, { topics: new Set([topic]), since: this.#newest });
+    else this.#open.set(xid, { topics: new Set([topic]), since: now });
     if (!this.#isWatching) void this.#watch();
   }
 
@@ -37,26 +43,25 @@ export class CommitWatch {
 
   async #watch(): Promise<void> {
     this.#isWatching = true;
-    for (let ended = 0; this.#open.size > 0;) {
-      const least = ended > 1 ? PAUSE_MS.busy : PAUSE_MS.least;
+    while (this.#open.size > 0) {
+      const least = this.#gap < BUSY_GAP_MS ? PAUSE_MS.busy : PAUSE_MS.least;
       const pause = Math.min(Math.max((performance.now() - this.#newest) / 4, least), PAUSE_MS.most);
       await sleep(pause, undefined, { ref: false });
-      ended = this.#open.size > 0 ? await this.#look() : 0;
+      if (this.#open.size > 0) await this.#look();
     }
     this.#isWatching = false;
   }
 
-  /** Counts the transactions that have ended. A rollback wakes readers for nothing, which is harmless. */
-  async #look(): Promise<number> {
+  /** A rollback wakes readers for nothing, which is harmless. */
+  async #look(): Promise<void> {
     const rows = await this.#db.query<[string]>("SELECT pg_current_snapshot()").catch(() => undefined);
     if (!rows?.[0]) {
       this.#open.clear();
-      return 0;
+      return;
     }
     const [, next = "0", list = ""] = rows[0][0].split(":");
     const running = new Set(list.split(","));
     const due = new Set<string>();
-    const before = this.#open.size;
     for (const [xid, { topics, since }] of this.#open) {
       const isOpen = BigInt(xid) >= BigInt(next) || running.has(xid);
       if (isOpen && performance.now() - since < GIVE_UP_MS) continue;
@@ -64,6 +69,5 @@ export class CommitWatch {
       for (const topic of topics) due.add(topic);
     }
     for (const topic of due) this.#db.notifications.notify(topic);
-    return before - this.#open.size;
   }
 }

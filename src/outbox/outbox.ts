@@ -13,6 +13,7 @@ import { PostgresLetters } from "../transports/postgres/letters.js";
 import {
   BATCH,
   checkQueueName,
+  insertOne,
   insertStatement,
   type QueuedRecord,
   recordSize,
@@ -28,7 +29,7 @@ const IDENTITY =
   "(SELECT system_identifier FROM pg_control_system())::text || '/' || current_database()::text";
 
 /**
- * A send is two statements. This one notes the transaction's id in a setting that ends with the transaction, and
+ * A send is at most two statements. This one notes the transaction's id in a setting that ends with the transaction, and
  * the insert stores its rows only if the setting is still there. On a connection with no transaction, or after a
  * rollback in between, it is gone.
  */
@@ -182,13 +183,29 @@ export class Outbox {
     const explained: Session = {
       run: (text, values) => session.run(text, values).catch((error: unknown) => this.#explain(error)),
     };
-    const { connection } = session;
-    const { xid } =
-      this.#identity && connection && this.#checked.has(connection)
-        ? ((await explained.run(BEGIN_SEND, []))[0] ?? {})
-        : await this.verify(explained, "The transaction", BEGIN_SEND);
-    if (connection) this.#checked.add(connection);
     const messages = records.map((record) => ({ queue, record }));
+    const { connection } = session;
+    const isKnown = connection !== undefined && this.#checked.has(connection);
+    // Where the driver knows that a transaction is open, the first statement is not needed.
+    const only = messages.length === 1 ? messages[0] : undefined;
+    if (isKnown && only && session.isInTransaction?.()) {
+      const { text, values } = insertOne(
+        this.db.schema,
+        this.#stored(only),
+        this.destination?.name,
+        "VALUES",
+      );
+      const [row] = await explained.run(
+        `${text} RETURNING pg_current_xact_id()::text AS xid`,
+        values as Parameter[],
+      );
+      this.#commits.add(row?.xid ?? "0", this.topic(queue));
+      return;
+    }
+    const { xid } = isKnown
+      ? ((await explained.run(BEGIN_SEND, []))[0] ?? {})
+      : await this.verify(explained, "The transaction", BEGIN_SEND);
+    if (connection) this.#checked.add(connection);
     if (!xid || !(await this.insert(explained, messages, STILL_OPEN, xid))) {
       throw new ConfigError(
         "The transaction option is a connection with no open transaction, or a transaction that has ended, so " +
@@ -218,13 +235,16 @@ export class Outbox {
   }
 
   #statement(messages: readonly QueuedRecord[]): Statement {
-    const stored = this.destination ? messages.map(withRedactedPaths) : messages;
-    return insertStatement(this.db.schema, stored, this.destination?.name);
+    return insertStatement(
+      this.db.schema,
+      messages.map((message) => this.#stored(message)),
+      this.destination?.name,
+    );
   }
-}
 
-/** A relay may have no handlers, and must still know what to mask in a dead letter. */
-function withRedactedPaths(message: QueuedRecord): QueuedRecord {
-  const redact = message.record[REDACT_PATHS];
-  return redact?.length ? { ...message, record: Object.assign({ redact }, message.record) } : message;
+  /** A relay may have no handlers, and must still know what to mask in a dead letter. */
+  #stored(message: QueuedRecord): QueuedRecord {
+    const redact = this.destination && message.record[REDACT_PATHS];
+    return redact?.length ? { ...message, record: Object.assign({ redact }, message.record) } : message;
+  }
 }

@@ -141,10 +141,11 @@ export class StepTransaction {
   }
 
   /**
-   * The last statement is always ours. After an SQL error that the step swallowed it fails, whereas COMMIT would
+   * The last statement is ours, unless the driver vouches for the transaction. After an SQL error that the step swallowed it fails, whereas COMMIT would
    * roll back and most libraries would report success.
    */
   async #finish(session: Session, xid: string): Promise<void> {
+    if (this.#sent.length === 0 && !this.#gate.mayHaveEnded && session.isInTransaction?.()) return;
     const messages = this.#sent.map(({ queue, record }) => {
       const reason = refusal(record);
       if (reason !== undefined) throw new PermanentError(`ctx.send was refused: ${reason}`);

@@ -277,5 +277,5 @@ function splitTransaction<T extends object>(
 ): [T | undefined, unknown] {
   if (!given || !("transaction" in Object(given))) return [given, undefined];
   const { transaction, ...options } = given;
-  return [options as T, transaction];
+  return [Object.keys(options).length > 0 ? (options as T) : undefined, transaction];
 }

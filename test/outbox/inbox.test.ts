@@ -72,14 +72,15 @@ test("a step that commits by itself is told so, and a constraint that fails at C
   const handle = async ({ text }, ctx) => {
     const tx = ctx.get(app.Db);
     await app.note(tx, text);
-    await (text === "twice" ? app.note(tx, text) : tx.query("ROLLBACK"));
-    await ctx.send(Echo, { text });
+    await (text === "twice" ? app.note(tx, text) : tx.query("ROLLBACK; BEGIN"));
+    if (text === "sends") await ctx.send(Echo, { text });
   };
   const room = app.room({ handlers: [booking(app, { handle })] });
-  for (const text of ["own", "twice"]) await room.send(Note, { text, key: "k" });
-  expect(await room.drain()).toMatchObject({ handled: 0, dead: 2 });
+  for (const text of ["own", "sends", "twice"]) await room.send(Note, { text, key: "k" });
+  expect(await room.drain()).toMatchObject({ handled: 0, dead: 3 });
   const errors = (await collect(room.deadLetters().list())).map(({ error }) => error.message);
   expect(errors).toEqual([
+    expect.stringMatching(/ROLLBACK of its own/),
     expect.stringMatching(/ROLLBACK of its own/),
     expect.stringMatching(/duplicate key/),
   ]);

@@ -6,7 +6,7 @@ import { collect } from "../support/wait.js";
 import { LIBRARIES } from "./libraries.js";
 import { application, Echo, Note } from "./rig.js";
 
-test("a send is two statements, and serializable senders do not conflict", async () => {
+test("a send is at most two statements, and serializable senders do not conflict", async () => {
   for (const transport of ["postgres", "sqlite"]) {
     const app = await application(transport);
     const room = app.room({ handlers: [app.record] });
@@ -15,7 +15,7 @@ test("a send is two statements, and serializable senders do not conflict", async
     for (const transaction of [...clients, ...clients]) {
       const statements = vi.spyOn(transaction, "query");
       await room.send(Note, { text: "a", key: "k" }, { transaction });
-      expect(statements).toHaveBeenCalledTimes(2);
+      expect(statements.mock.calls.length).toBeOneOf([1, 2]);
       statements.mockRestore();
     }
     for (const client of clients) await client.query("COMMIT");
@@ -33,9 +33,14 @@ test("what is not an open transaction is refused, and nothing is sent", async ()
   await expect(room.sendMany(Note, [], { transaction: app.db })).rejects.toThrow(ConfigError);
 
   const client = await app.begin();
-  const unawaited = expect(send(client)).rejects.toThrow(/no open transaction/);
+  // From the second time on, the connection is a known one.
+  for (const end of ["ROLLBACK", "COMMIT", "ROLLBACK"]) {
+    const unawaited = expect(send(client)).rejects.toThrow(/no open transaction/);
+    await client.query(`SELECT pg_sleep(0.05); ${end}`);
+    await unawaited;
+    await client.query("BEGIN");
+  }
   await client.query("ROLLBACK");
-  await unawaited;
 
   await client.query("BEGIN READ ONLY");
   const error = await send(client).catch((thrown) => thrown);

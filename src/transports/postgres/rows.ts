@@ -149,11 +149,15 @@ export function insertStatement(
   return { text, values };
 }
 
-/** Most transactions send one message, and planning the general statement would take longer than running it. */
-function insertOne(
+/**
+ * Most transactions send one message, and planning the general statement would take longer than running it.
+ * VALUES is quicker to plan still, but only SELECT takes a WHERE clause.
+ */
+export function insertOne(
   schema: string,
   { queue, record }: QueuedRecord,
   destination: string | undefined,
+  form: "SELECT" | "VALUES" = "SELECT",
 ): Statement {
   const { key, body, delay = 0, unique, type, id } = record;
   const columns: string[] = [];
@@ -180,7 +184,8 @@ function insertOne(
     add("unique_ms", String(Math.min(unique, FOR_EVER_MS)), "?::text::float8");
   }
   const table = destination === undefined ? "messages" : "outbox";
-  return { text: `INSERT INTO ${schema}.${table} (${columns.join()}) SELECT ${cells.join()}`, values };
+  const row = form === "VALUES" ? `VALUES (${cells.join()})` : `SELECT ${cells.join()}`;
+  return { text: `INSERT INTO ${schema}.${table} (${columns.join()}) ${row}`, values };
 }
 
 /** The same for a transaction of its own, where it drops the repeats of `unique` records at once. */
