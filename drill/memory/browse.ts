@@ -12,8 +12,13 @@ import { CLI } from "../fleet.js";
 import { HANDLERS, load } from "./load.js";
 
 const LIMIT_MB = 200;
-const SCALES = `process.on("exit", () =>
-  require("node:fs").writeFileSync("usage.json", JSON.stringify(process.resourceUsage())));`;
+// Sampled, because on Linux `maxRSS` starts at the size of the parent process.
+const SCALES = `
+let peak = 0;
+const sample = () => (peak = Math.max(peak, process.memoryUsage.rss()));
+setInterval(sample, 10).unref();
+process.on("exit", () =>
+  require("node:fs").writeFileSync("usage.json", JSON.stringify({ ...process.resourceUsage(), peak: sample() })));`;
 
 const flags = drillCommand("npm run drill:browse --", 1_000_000).parse().opts();
 
@@ -22,9 +27,9 @@ async function weigh(dir: string, url: string, command: string[]) {
   const child = spawn(process.execPath, args, { cwd: dir });
   process.once("exit", () => child.kill("SIGKILL"));
   const [stdout, stderr] = await Promise.all([text(child.stdout), text(child.stderr), once(child, "exit")]);
-  const { maxRSS, userCPUTime, systemCPUTime } = JSON.parse(readFileSync(join(dir, "usage.json"), "utf8"));
+  const { peak, userCPUTime, systemCPUTime } = JSON.parse(readFileSync(join(dir, "usage.json"), "utf8"));
   const cpuSeconds = Number(((userCPUTime + systemCPUTime) / 1e6).toFixed(1));
-  return { stdout, stderr, peakMB: Math.round((maxRSS * 1024) / 1e6), cpuSeconds };
+  return { stdout, stderr, peakMB: Math.round(peak / 1e6), cpuSeconds };
 }
 
 const results = {};
