@@ -5,7 +5,7 @@ import { withExamples } from "../flags.js";
 import { noteIfLocal, withRoom } from "../open-room.js";
 import { paint, printJson } from "../output/print.js";
 import { count, number } from "../output/words.js";
-import { longRun } from "./dlq/long-run.js";
+import { keepHeapSmall, longRun } from "./dlq/long-run.js";
 import { describeCause } from "./dlq/summary.js";
 import { say, verdict, wantsJson, wrap } from "./dlq/wording.js";
 
@@ -21,6 +21,7 @@ export function addCheckCommand(program: Command): void {
     )
     .action(() =>
       withRoom(command, async (room) => {
+        keepHeapSmall();
         const source = room.waiting(room.queue);
         const { result, wasStopped } = await longRun(
           "Checking",

@@ -9,6 +9,7 @@ import { ProgressBar } from "../output/progress-bar.js";
 import { type Column, StreamedTable } from "../output/table.js";
 import { count, number } from "../output/words.js";
 import { REVEAL } from "./dlq/list.js";
+import { keepHeapSmall } from "./dlq/long-run.js";
 import { selectionOf } from "./dlq/selection-flags.js";
 import { say, time, wantsJson } from "./dlq/wording.js";
 
@@ -37,6 +38,7 @@ export function addPeekCommand(program: Command): void {
     .option(...REVEAL)
     .action(async () => {
       const selection = selectionOf(command);
+      keepHeapSmall();
       await withRoom(command, (room) => listMessages(command, room, selection));
     });
   withExamples(

@@ -1,3 +1,4 @@
+import { setFlagsFromString } from "node:v8";
 import type { Logger } from "pino";
 import type { BulkOptions } from "../../../dead-letters/options.js";
 import { note } from "../../output/print.js";
@@ -14,6 +15,14 @@ export interface Ending<T> {
   /** How many selected letters it did not get to; undefined if it was stopped while still selecting. */
   readonly left: number | undefined;
   readonly wasStopped: boolean;
+}
+
+/**
+ * For a command that streams a whole queue. It keeps almost nothing, but by default V8 lets garbage grow to
+ * several times the live heap. The price is a little more CPU time.
+ */
+export function keepHeapSmall(): void {
+  setFlagsFromString("--optimize-for-size");
 }
 
 /** Runs a bulk operation with its progress shown. Ctrl-C stops it after the batch in flight, with status 1. */
