@@ -4,6 +4,7 @@ export const sides = {
   dispatch: () => import("./dispatch.js"),
   graphile: () => import("./graphile.js"),
   groupmq: () => import("./groupmq.js"),
+  inserts: () => import("./inserts.js"),
   kafkajs: () => import("./kafkajs.js"),
   letters: () => import("./letters.js"),
   lightLoad: () => import("./light-load.js"),
@@ -13,6 +14,7 @@ export const sides = {
   postroom: () => import("./postroom.js"),
   redaction: () => import("./redaction.js"),
   rules: () => import("./rules.js"),
+  throttles: () => import("./throttles.js"),
 };
 
 export type Sides = { [Name in keyof typeof sides]: Awaited<ReturnType<(typeof sides)[Name]>> };
