@@ -8,6 +8,7 @@ export const sides = {
   kafkajs: () => import("./kafkajs.js"),
   letters: () => import("./letters.js"),
   lightLoad: () => import("./light-load.js"),
+  outbox: () => import("./outbox.js"),
   pgBoss: () => import("./pg-boss.js"),
   plainjob: () => import("./plainjob.js"),
   platformatic: () => import("./platformatic.js"),

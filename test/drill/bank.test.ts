@@ -1,13 +1,11 @@
+import { rmSync } from "node:fs";
 import { expect, it } from "vitest";
-import { project, startNode } from "../support/cli.js";
+import { startNode } from "../support/cli.js";
 import { JITI } from "./short-drill.js";
 
 async function bank(cleanUp, ...more) {
   const flags = ["--messages", "1000", "--passes", "1", "--lease", "1000", "--json", ...more];
-  const drill = startNode([JITI, "drill/bank/main.ts", ...flags], {
-    env: { TMPDIR: project({}, cleanUp) },
-    cleanUp,
-  });
+  const drill = startNode([JITI, "drill/bank/main.ts", ...flags], { cleanUp });
   // After a SIGKILL it could not end its processes.
   cleanUp(async () => {
     drill.child.kill("SIGTERM");
@@ -40,6 +38,7 @@ it.concurrent(
   async ({ onTestFinished }) => {
     const result = await bank(onTestFinished, "--transport", "postgres", "--no-transaction");
     expect(result).toMatchObject({ status: 1, passed: false, transfers: 1000 });
+    rmSync(/the logs are in (.*)/.exec(result.stderr)[1], { recursive: true });
     expect(result.wrongBalances).toBeGreaterThan(0);
     expect(result.phantom).toBeGreaterThan(0);
   },
