@@ -5,7 +5,7 @@ import { ROOT } from "../support/cli.js";
 const paths = [
   "README.md",
   "CONTRIBUTING.md",
-  ...readdirSync(join(ROOT, "docs")).map((name) => `docs/${name}`),
+  ...readdirSync(join(ROOT, "docs"), { recursive: true, encoding: "utf8" }).map((name) => `docs/${name}`),
 ];
 
 export const pages = paths
@@ -14,3 +14,6 @@ export const pages = paths
 
 export const blocksOf = (text, language) =>
   Array.from(text.matchAll(new RegExp(`^ *\`\`\`${language}\\n([^]*?)^ *\`\`\``, "gm")), ([, code]) => code);
+
+/** The file that a sample names in a comment on its first line, if it does. */
+export const fileNameOf = (code) => /^\/\/ ([\w./-]+\.[jt]s)\b/.exec(code)?.[1];

@@ -1,9 +1,9 @@
 import { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
-import { basename, dirname, join } from "node:path";
+import { dirname, join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { createProgram } from "../../src/cli/program.js";
 import { project, ROOT, startNode } from "../support/cli.js";
-import { blocksOf, pages } from "./pages.js";
+import { blocksOf, fileNameOf, pages } from "./pages.js";
 
 test("every TypeScript sample compiles against the built package", { timeout: 240_000 }, async () => {
   // Inside the project, so that "postroom" resolves through its own export map.
@@ -12,8 +12,10 @@ test("every TypeScript sample compiles against the built package", { timeout: 24
   onTestFinished(() => rmSync(dir, { recursive: true }));
   const files = pages.flatMap(({ path, text }) =>
     blocksOf(text, "ts").map((code, at) => {
-      const file = `${basename(path, ".md")}-${at + 1}.ts`;
-      writeFileSync(join(dir, file), `${code}\nexport {};\n`);
+      // A folder for each page, so that its samples can import each other by the names that they give.
+      const file = join(path, fileNameOf(code) ?? `${at + 1}.ts`);
+      mkdirSync(dirname(join(dir, file)), { recursive: true });
+      writeFileSync(join(dir, file), `${code}\nexport {};\n`, { flag: "wx" });
       return file;
     }),
   );
@@ -77,4 +79,12 @@ test.each(pages)("the links in $path lead somewhere", ({ path, text }) => {
     },
   );
   expect(broken.map(([link]) => link)).toEqual([]);
+});
+
+test("the index lists every page", () => {
+  const index = pages.find(({ path }) => path === "docs/README.md");
+  const unlisted = pages
+    .filter((page) => page !== index && page.path.startsWith("docs/"))
+    .filter(({ path }) => !index.text.includes(`](${path.slice("docs/".length)}`));
+  expect(unlisted.map(({ path }) => path)).toEqual([]);
 });

@@ -1,8 +1,10 @@
-import { cpSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
+import { execFile } from "node:child_process";
+import { cpSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { promisify } from "node:util";
 import { expect, test } from "vitest";
-import { jsonLines, project, ROOT, runCli, startNode } from "../support/cli.js";
-import { blocksOf, pages } from "./pages.js";
+import { CLI, jsonLines, project, ROOT, runCli, startNode } from "../support/cli.js";
+import { blocksOf, fileNameOf, pages } from "./pages.js";
 
 /** A copy of the checkout's example, so that it can be edited. */
 function checkout() {
@@ -18,7 +20,7 @@ function checkout() {
 }
 
 test(
-  "npm start gives 276 and 53 each time, and the README's repair mends 31",
+  "npm start gives 276 and 53 each time, and the README's repair fixes 31",
   { timeout: 300_000 },
   async () => {
     const cwd = checkout();
@@ -29,7 +31,7 @@ test(
     }
     expect(readFileSync(join(cwd, ".postroom/feed.log"), "utf8")).toContain("new issue");
 
-    const walk = pages[0].text.split("## Mend the dead letters")[1];
+    const walk = pages[0].text.split("## Fix and replay dead letters")[1];
     const events = join(cwd, "handlers/github/events.ts");
     writeFileSync(
       events,
@@ -46,3 +48,25 @@ test(
     expect(causes.reduce((sum, { count }) => sum + count, 0)).toBe(22);
   },
 );
+
+test("the tutorial's commands print what it says", { timeout: 300_000 }, async () => {
+  // `project` stands in for the first section, which installs the package.
+  const cwd = project();
+  mkdirSync(join(cwd, "handlers"));
+  const { text } = pages.find(({ path }) => path === "docs/tutorial.md");
+  const env = { PATH: process.env.PATH, NODE: process.execPath, CLI };
+  const checked = [];
+  let printed = "";
+  for (const [, language, code] of text.slice(text.indexOf("## 2.")).matchAll(/^```(\w+)\n([^]*?)^```/gm)) {
+    if (language === "sh") {
+      const script = code.replaceAll("npx postroom", '"$NODE" "$CLI"');
+      printed = (await promisify(execFile)("sh", ["-ec", script], { cwd, env })).stdout;
+    } else if (language === "text") {
+      expect(printed).toContain(code.trim());
+      checked.push(code);
+    } else {
+      writeFileSync(join(cwd, fileNameOf(code)), code);
+    }
+  }
+  expect(checked).toHaveLength(6);
+});

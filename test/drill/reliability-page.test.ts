@@ -5,8 +5,8 @@ import { ROOT } from "../support/cli.js";
 
 const read = (path: string) => readFileSync(join(ROOT, "docs", path), "utf8");
 
-it("every test that the reliability page names for a fault exists", () => {
-  const table = read("reliability.md").split("## Faults and their tests")[1];
+it("every test that the reliability page names for a failure exists", () => {
+  const table = read("reliability.md").split("## Failures and their tests")[1];
   const links = [...table.matchAll(/\[(.+?)\]\((.+?)\)/g)].map(([, name, path]) => ({ name, path }));
   expect(links.length).toBeGreaterThan(30);
   expect(links.filter(({ name, path }) => !read(path).includes(name))).toEqual([]);
