@@ -1,9 +1,10 @@
 import { isDeepStrictEqual } from "node:util";
 import { ConfigError } from "../base/config-error.js";
+import { withDeadline } from "../base/deadline.js";
 import { errorMessage } from "../base/describe-error.js";
 import { withExact } from "../decode/body.js";
 import { accepts } from "../decode/check-payload.js";
-import { encodePayload } from "../decode/encode.js";
+import { checkBody, encodePayload, storeDefaults } from "../decode/encode.js";
 import { mergePatch, parseSource } from "../decode/json-source.js";
 import { isContainer, isObject } from "../decode/json.js";
 import { readJson } from "../decode/payload-source.js";
@@ -212,7 +213,8 @@ function withoutMasks({ letter, stored }: Subject, body: Bytes): Bytes {
 /** The body as its type is stored: JSON as it is, or what the type's codec makes of it. */
 async function encoded({ letter, registry }: Subject, { type: name, body, basis }: Content): Promise<Bytes> {
   const type = name === null ? undefined : registry.decoder.find(name);
-  const edited = type?.options.codec && basis && readJson(body);
+  if (type && !type.options.codec) return withDefaults(type, body, registry);
+  const edited = basis && readJson(body);
   if (!type || !edited) return body;
   const value = withExact(type, edited.value, edited);
   const input = basis === "none" ? value : withOriginals(value, shownValue(type, basis), basis.value);
@@ -234,6 +236,18 @@ async function encoded({ letter, registry }: Subject, { type: name, body, basis 
       error.issues.map(({ path, message }) => ({ path, message: text(message) })),
     );
   }
+}
+
+/** JSON with the defaults that `send` would store. The trial that follows reports a body that does not pass. */
+async function withDefaults(type: MessageType, body: Bytes, { settings }: Registry): Promise<Bytes> {
+  const json = readJson(body);
+  if (json === undefined) return body;
+  const store = async (): Promise<Bytes> => {
+    const first = await checkBody(type, json.text, settings.limits);
+    const stored = await storeDefaults(type, json.value, first, settings.limits);
+    return stored === first ? body : stored.body;
+  };
+  return withDeadline(store(), settings.timeout, "The schema timed out.").catch(() => body);
 }
 
 function shownValue(type: MessageType, { text }: StoredPayload): unknown {

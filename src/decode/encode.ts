@@ -65,18 +65,53 @@ export function storeDefaults(
     andThen(checkBody(type, first.body, limits), (e) => e.payload);
   return andThen(varyingFields(type, added, first.body, validateAgain), (fields) => {
     if (fields.length === 0) return first;
-    const giveUp = (): Encoded => {
-      warn?.(cannotStore(type, fields));
-      return first;
-    };
-    const store = (): MaybeAsync<Encoded> =>
-      andThen(bodyWith(type, input, first.body, fields, limits), (body) =>
-        andThen(checkBody(type, body, limits), (second) =>
-          isDeepStrictEqual(second.payload, first.payload) ? second : giveUp(),
-        ),
+    const checkWith: CheckWith = (some) =>
+      recover<Encoded | undefined>(
+        () => andThen(bodyWith(type, input, first.body, some, limits), (body) => checkBody(type, body, limits)),
+        () => undefined,
       );
-    return recover(store, giveUp);
+    return andThen(checkWith(fields), (all) => {
+      if (all && isDeepStrictEqual(all.payload, first.payload)) return all;
+      return andThen(storeSome(first, fields, checkWith), ({ encoded, lost }) => {
+        if (lost) warn?.(cannotStore(type, lost));
+        return encoded;
+      });
+    });
   });
+}
+
+/** Checks the body with these fields added. Undefined if the schema refuses that. */
+type CheckWith = (fields: readonly AddedField[]) => MaybeAsync<Encoded | undefined>;
+
+/** Stores those of `fields` that the schema reads back unchanged. `lost` is one that still varies. */
+function storeSome(
+  first: Encoded,
+  fields: readonly AddedField[],
+  checkWith: CheckWith,
+): MaybeAsync<{ encoded: Encoded; lost: AddedField | undefined }> {
+  const holds = ({ payload }: Encoded, { keys, value }: AddedField): boolean =>
+    isDeepStrictEqual(valueAt(payload, keys), value);
+  // The elements of an array are tried together, so the cost does not grow with its square.
+  const patterns = [...new Set(fields.map(({ keys }) => patternOf(keys)))];
+  const addIfKept = (kept: AddedField[], pattern: string): MaybeAsync<AddedField[]> => {
+    const tried = [...kept, ...fields.filter(({ keys }) => patternOf(keys) === pattern)];
+    return andThen(checkWith(tried), (result) =>
+      result && tried.every((field) => holds(result, field)) ? tried : kept,
+    );
+  };
+  const storable = patterns.reduce<MaybeAsync<AddedField[]>>(
+    (sofar, pattern) => andThen(sofar, (kept) => addIfKept(kept, pattern)),
+    [],
+  );
+  const none = { encoded: first, lost: fields[0] };
+  return andThen(storable, (kept) =>
+    andThen(kept.length > 0 ? checkWith(kept) : undefined, (encoded) => {
+      if (encoded === undefined) return none;
+      const lost = fields.filter((field) => !holds(encoded, field));
+      const rest = lost.reduce((all, { keys, value }) => withField(all, keys, value), encoded.payload);
+      return isDeepStrictEqual(rest, first.payload) ? { encoded, lost: lost[0] } : none;
+    }),
+  );
 }
 
 function bodyWith(
@@ -101,10 +136,9 @@ function bodyWith(
   return insertFields(parseBody(body, limits.depth).text, additions);
 }
 
-function cannotStore(type: MessageType, fields: readonly AddedField[]): string {
-  const [first = ""] = fields.map(({ keys }) => patternOf(keys));
+function cannotStore(type: MessageType, { keys }: AddedField): string {
   return (
-    `The schema of ${type.name} (${type.site}) gives "${first}" a new default on every validation, and send ` +
+    `The schema of ${type.name} (${type.site}) gives "${patternOf(keys)}" a new default on every validation, and send ` +
     "cannot store it, because the schema does not read it back as the same value. Each attempt will see " +
     "another value. Pass the field to send, or have the schema accept its own output as JSON."
   );

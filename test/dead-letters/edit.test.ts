@@ -1,3 +1,4 @@
+import { randomUUID } from "node:crypto";
 import { handler, message, PermanentError } from "postroom";
 import { describe, expect, test } from "vitest";
 import { z } from "zod";
@@ -133,3 +134,23 @@ describe("a mask that is left in an edit", () => {
     expect(restore(list([7], [1]))).toBeUndefined();
   });
 });
+
+test.each([{ patch: { total: 1 } }, { body: '{"total":1}' }, { transform: () => ({ total: 1 }) }])(
+  "an edit stores a default that varies, as send does (%#)",
+  async (edit) => {
+    const seen = [];
+    const Charge = message("Charge", z.object({ total: z.number(), id: z.string().default(randomUUID) }));
+    const charge = handler(Charge, {
+      name: "charge",
+      handle({ id }) {
+        seen.push(id);
+        throw new PermanentError("No");
+      },
+    });
+    const { feed, dead, room, letters } = newQueue()([charge]);
+    await feed([{ type: "Charge", body: '{"total":"1"}' }]);
+    await dead.replay({ all: true }, edit);
+    await room.drain();
+    expect(await letters()).toMatchObject([{ body: `{"total":1,"id":"${seen[0]}"}` }]);
+  },
+);

@@ -162,6 +162,18 @@ describe("a default that differs between validations", () => {
     });
   });
 
+  const id = z.string().default(randomUUID);
+
+  test.each([
+    [z.object({ id, at: z.date().default(() => new Date()) }), ['"at"']],
+    [z.object({ id }).transform((order) => ({ ...order, trace: randomUUID() })), ['"trace"']],
+    [z.strictObject({ id }).transform((order) => ({ ...order, path: `/${order.id}` })), []],
+  ])("is stored although another field cannot be (%#)", async (schema, blamed) => {
+    const { body, payload, read, warnings } = await send(message("T", schema), {});
+    expect([JSON.parse(body), read.id]).toEqual([{ id: payload.id }, payload.id]);
+    expect(warnings).toEqual(blamed.map((name) => expect.stringContaining(name)));
+  });
+
   test("costs a constant or computed field a second validation only at first", async () => {
     let validations = 0;
     const schema = z.object({ n: z.number(), unit: z.string().default("kg") });
