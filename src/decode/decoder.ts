@@ -11,11 +11,13 @@ import { isConnectWrapper, unwrapConnect } from "./connect.js";
 import {
   type Envelope,
   explainEnvelope,
+  explainUnknownType,
   findEnvelope,
   findTypeHeaders,
   foldTypeName,
   fromBase64,
   idInHeaders,
+  isWeak,
   type TypeHeaders,
 } from "./envelopes.js";
 import type { Parsed } from "./exact.js";
@@ -202,8 +204,8 @@ export class Decoder {
   }
 
   /** Whether what looks like an envelope is a payload of the queue's own type, with a field named `type`. */
-  prefersQueueType({ isWeak, names }: Envelope, queue: string): boolean {
-    return isWeak === true && this.#findAny(names) === undefined && this.find(queue) !== undefined;
+  prefersQueueType(envelope: Envelope, queue: string): boolean {
+    return isWeak(envelope) && this.#findAny(envelope.names) === undefined && this.find(queue) !== undefined;
   }
 
   #askEnvelopeOption(parsed: Parsed, record: QueueRecord): { type: string; payload: unknown } | undefined {
@@ -235,7 +237,7 @@ export class Decoder {
   #open(envelope: Envelope, source: Parsed, headerId: Id): MaybeAsync<Decoded> {
     const { names, payload, field, id = headerId } = envelope;
     const { limits } = this.#settings;
-    const type = this.#findAny(names) ?? this.#unknown(names[0] ?? "", id);
+    const type = this.#findAny(names) ?? this.#unknown(names[0] ?? "", id, explainUnknownType(envelope));
     const body = source.value as Container;
     const subject = `The field "${clip(field, 64)}"`;
     const read = (): MaybeAsync<Reading> => {
@@ -261,18 +263,16 @@ export class Decoder {
     return undefined;
   }
 
-  #unknown(name: string, id: Id): never {
-    throw this.#unknownType(name, id);
+  #unknown(name: string, id: Id, note?: string): never {
+    throw this.#unknownType(name, id, note);
   }
 
-  #unknownType(name: string, messageId: Id): Refusal {
+  #unknownType(name: string, messageId: Id, note?: string): Refusal {
     const type = clip(name.trim(), MAX_NAME_BYTES);
     const advice =
       didYouMean(type, this.#byName.keys()) || " Define it with message(), or add it to a type's aliases.";
-    return new Refusal("unknown-type", `No message type is named "${printable(type)}".${advice}`, {
-      type,
-      messageId,
-    });
+    const text = `No message type is named "${printable(type)}".${advice}`;
+    return new Refusal("unknown-type", note ? `${text} ${note}` : text, { type, messageId });
   }
 }
 

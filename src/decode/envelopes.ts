@@ -73,8 +73,13 @@ export interface Envelope {
   /** Empty if the payload is flat or absent. */
   readonly field: string;
   readonly id: string | undefined;
-  /** The only evidence is a flat field named `type`, which many payloads have for their own purposes. */
-  readonly isWeak?: boolean;
+  /** Its only name is from a field named `type`, which many payloads have for their own purposes. */
+  readonly hasOnlyType?: boolean;
+}
+
+/** Whether the only evidence of an envelope is a flat field named `type`. */
+export function isWeak({ hasOnlyType, payload }: Envelope): boolean {
+  return hasOnlyType === true && payload === "flat";
 }
 
 const URN = "urn:message:";
@@ -86,14 +91,21 @@ export function findEnvelope(body: unknown): Envelope | undefined {
   return cloudEvent(body) ?? massTransit(body, fields) ?? typeAndPayload(body, fields);
 }
 
+const REMEDY = "To say what the queue holds, define it with inbound().";
+const TYPE_WAS_GUESSED = `The message type was taken from the body's field "type". ${REMEDY}`;
+
+/** What a dead letter should say about an envelope that names no registered type. */
+export function explainUnknownType(envelope: Envelope): string | undefined {
+  return envelope.hasOnlyType ? TYPE_WAS_GUESSED : undefined;
+}
+
 /** What a dead letter should say about an envelope, if opening it may be why the schema refused the payload. */
 export function explainEnvelope(
   envelope: Envelope,
   body: Container,
   issues: readonly Issue[],
 ): string | undefined {
-  const remedy = "To say what the queue holds, define it with inbound().";
-  if (envelope.isWeak) return `The message type was taken from the body's field "type". ${remedy}`;
+  if (isWeak(envelope)) return TYPE_WAS_GUESSED;
   const { field } = envelope;
   if (field === "") return undefined;
   const isWanted = issues.some(({ path }) => Object.hasOwn(body, path.split(".", 1).join("")));
@@ -101,7 +113,7 @@ export function explainEnvelope(
   const mayBeWebhook =
     roleOf(field) === "data" || (roleOf(field) === "payload" && Object.keys(body).length > 2);
   if (!isWanted && !mayBeWebhook) return undefined;
-  return `Only the field "${clip(field, 64)}" was read, because the body looks like an envelope. ${remedy}`;
+  return `Only the field "${clip(field, 64)}" was read, because the body looks like an envelope. ${REMEDY}`;
 }
 
 function cloudEvent(body: Container): Envelope | undefined {
@@ -132,9 +144,8 @@ function typeAndPayload(body: Container, fields: Fields): Envelope | undefined {
   }
   if (names.length === 0) return undefined;
   const field = fields.payload ?? fields.data;
-  if (field !== undefined) return { names, payload: "field", field, id: undefined };
-  const isWeak = names.length === 1 && isName(valueOf(body, fields.type));
-  return { names, payload: "flat", field: "", id: undefined, isWeak };
+  const hasOnlyType = names.length === 1 && isName(valueOf(body, fields.type));
+  return { names, payload: field === undefined ? "flat" : "field", field: field ?? "", id: undefined, hasOnlyType };
 }
 
 const ROLES = ["messagetype", "type", "eventtype", "payload", "data", "message", "messageid"] as const;

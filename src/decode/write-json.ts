@@ -113,7 +113,7 @@ class Writer {
       const remedy =
         "use a plain object, an array or text and have the schema take that, or give the type a codec";
       const entries = value instanceof Map || value instanceof Set ? [...value] : undefined;
-      return this.#refuse(`a ${kind}; ${remedy}`, () =>
+      return this.#refuse(`${/^[AEIO]/.test(kind) ? "an" : "a"} ${kind}; ${remedy}`, () =>
         entries ? this.#container(entries as unknown as Container, []) : "null",
       );
     }

@@ -154,3 +154,14 @@ test("a refusal says that only the data of a webhook was read, and keeps its cau
   const cause = (error) => causeOf({ ...error, step: null, error });
   expect(cause(guessed)).toBe(cause(plain));
 });
+
+test.each([
+  [{ type: "savings", balance: 1 }, true],
+  [{ type: "savings", data: { balance: 1 } }, true],
+  [{ messageType: "savings", payload: {} }, false],
+  [{ specversion: "1.0", type: "savings" }, false],
+])("an unknown type says whether it was guessed from a field named type: %j", async (body, isGuess) => {
+  const refusal = await read({ body });
+  expect(refusal).toMatchObject(unknown("savings"));
+  expect(/taken from the body's field "type".*inbound/.test(refusal.message)).toBe(isGuess);
+});
