@@ -14,7 +14,7 @@ const refusing = (type) =>
   });
 
 async function withLetters(bodies: string[], options = {}) {
-  const queue = newQueue()([refusing(Order)], options);
+  const queue = newQueue()([refusing(Order)], { concurrency: 1, ...options });
   await queue.feed(bodies.map((body) => ({ body: `{"type":"Order","data":${body}}` })));
   return queue;
 }
