@@ -1,4 +1,5 @@
 import { vi } from "vitest";
+import { builds } from "./builds.js";
 import { bytes } from "./bytes.js";
 import { casesOf } from "./cases.js";
 import { webConsole } from "./console.js";
@@ -37,6 +38,7 @@ const TOPICS = {
   operating,
   secrets,
   webConsole,
+  builds,
 };
 
 /**
