@@ -3,6 +3,7 @@
 
 // An ES module cannot load a package both lazily and synchronously in a way that bundlers follow. This can.
 exports.requireRe2 = () => require("re2js");
+exports.requireOpenTelemetry = () => require("@opentelemetry/api");
 
 // The next two load what is known only at run time, and bundlers leave them alone.
 exports.nativeImport = (url) => import(/* webpackIgnore: true */ /* @vite-ignore */ url);

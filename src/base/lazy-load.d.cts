@@ -1,4 +1,5 @@
 export function requireRe2(): typeof import("re2js");
+export function requireOpenTelemetry(): typeof import("@opentelemetry/api");
 
 /** Node's own `import()`, which the CommonJS build does not turn into `require`. */
 export function nativeImport(url: string): Promise<unknown>;

@@ -1,7 +1,5 @@
 import { ConfigError } from "../base/config-error.js";
 import type { Letter } from "../records/letter.js";
-import { discard } from "./discard.js";
-import { importLetters } from "./import.js";
 import { maskLetter } from "../redaction/letter.js";
 import {
   checkOptions,
@@ -11,11 +9,10 @@ import {
   type ReplayResult,
   type ViewOptions,
 } from "./options.js";
-import { replay } from "./replay.js";
 import { select } from "./select.js";
 import { deliberateSelector, type Selection, selectorOf } from "./selection.js";
 import type { LetterSource } from "./source.js";
-import { type CauseSummary, Tally } from "./summary.js";
+import type { CauseSummary } from "./summary.js";
 
 /** The dead letters of one queue. A field or an option that is not understood is an error, never ignored. */
 export interface DeadLetters {
@@ -46,6 +43,7 @@ export interface DeadLetters {
 const SOURCE = Symbol.for("postroom.letterSource");
 
 export function openDeadLetters(source: LetterSource): DeadLetters {
+  // A worker needs none of these operations, so each is loaded when it is first called.
   const dead: DeadLetters = {
     async *list(selection = {}, options = {}) {
       checkOptions("view", options);
@@ -64,6 +62,7 @@ export function openDeadLetters(source: LetterSource): DeadLetters {
 
     async summary(selection = {}) {
       const selector = selectorOf(selection, source);
+      const { Tally } = await import("./summary.js");
       const tally = new Tally();
       for await (const batch of select(await source.store(), selector))
         for (const letter of batch) tally.add(letter);
@@ -73,16 +72,20 @@ export function openDeadLetters(source: LetterSource): DeadLetters {
     // The overloads only say which of the two results `dryRun` gives.
     replay: (async (selection: Selection, options: ReplayOptions = {}) => {
       checkOptions("replay", options);
-      return replay(source, deliberateSelector(selection, "replay", source), options);
+      const selector = deliberateSelector(selection, "replay", source);
+      const { replay } = await import("./replay.js");
+      return replay(source, selector, options);
     }) as DeadLetters["replay"],
 
     async discard(selection, options = {}) {
       checkOptions("discard", options);
       const selector = deliberateSelector(selection, "discard", source);
+      const { discard } = await import("./discard.js");
       return { discarded: await discard(await source.store(), selector, options) };
     },
 
     async import(letters) {
+      const { importLetters } = await import("./import.js");
       return { imported: await importLetters(await source.store(), source.queue, letters) };
     },
   };

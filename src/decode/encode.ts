@@ -67,7 +67,8 @@ export function storeDefaults(
     if (fields.length === 0) return first;
     const checkWith: CheckWith = (some) =>
       recover<Encoded | undefined>(
-        () => andThen(bodyWith(type, input, first.body, some, limits), (body) => checkBody(type, body, limits)),
+        () =>
+          andThen(bodyWith(type, input, first.body, some, limits), (body) => checkBody(type, body, limits)),
         () => undefined,
       );
     return andThen(checkWith(fields), (all) => {

@@ -145,7 +145,13 @@ function typeAndPayload(body: Container, fields: Fields): Envelope | undefined {
   if (names.length === 0) return undefined;
   const field = fields.payload ?? fields.data;
   const hasOnlyType = names.length === 1 && isName(valueOf(body, fields.type));
-  return { names, payload: field === undefined ? "flat" : "field", field: field ?? "", id: undefined, hasOnlyType };
+  return {
+    names,
+    payload: field === undefined ? "flat" : "field",
+    field: field ?? "",
+    id: undefined,
+    hasOnlyType,
+  };
 }
 
 const ROLES = ["messagetype", "type", "eventtype", "payload", "data", "message", "messageid"] as const;

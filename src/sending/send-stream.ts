@@ -21,7 +21,10 @@ interface Stream<T> {
  * how many are known to be stored.
  */
 export async function sendStream<T>(items: Items<T>, stream: Stream<T>): Promise<{ sent: number }> {
-  if (!isIterable(items)) throw new ConfigError("The messages to send must be an array or another iterable. Put a single one in an array.");
+  if (!isIterable(items))
+    throw new ConfigError(
+      "The messages to send must be an array or another iterable. Put a single one in an array.",
+    );
   const write: Write = stream.write ?? ((records) => stream.sender.send(records));
   // A copy, since the caller may empty its array as soon as this returns.
   return Array.isArray(items)

@@ -1,22 +1,19 @@
-import {
-  type Attributes,
-  context,
-  propagation,
-  ROOT_CONTEXT,
-  type Span,
-  type SpanContext,
-  SpanKind,
-  SpanStatusCode,
-  trace,
-  type Tracer,
-} from "@opentelemetry/api";
+import type { Attributes, Span, SpanContext, Tracer } from "@opentelemetry/api";
 import { describeError } from "../base/describe-error.js";
+import { requireOpenTelemetry } from "../base/lazy-load.cjs";
 import { headersAsText, type OutgoingRecord, REDACT_PATHS } from "../records/record.js";
 import { Redaction } from "../redaction/redaction.js";
 import { type RedactedRun, redactionOf } from "../redaction/run.js";
 
 /** Where every copy of the OpenTelemetry API keeps the SDK that was registered. */
 const REGISTRATION = Symbol.for("opentelemetry.js.api.1");
+
+let loaded: ReturnType<typeof requireOpenTelemetry> | undefined;
+
+/** The API is about fifty modules, so a program with no SDK does not load it. */
+function api(): NonNullable<typeof loaded> {
+  return (loaded ??= requireOpenTelemetry());
+}
 
 interface TracedRun extends RedactedRun {
   readonly id: string;
@@ -32,6 +29,7 @@ export function isTracing(): boolean {
 
 /** A span for each record, whose context the record then carries in its headers. */
 export function traceSend(queue: string, records: readonly OutgoingRecord[]): SendTrace {
+  const { context, propagation, SpanKind, trace } = api();
   const spans: Span[] = [];
   const active = context.active();
   const traced = records.map((record) => {
@@ -69,6 +67,7 @@ export function traceMessage<
   Run extends TracedRun,
   Outcome extends { kind: string; reason?: string; error?: { name: string } },
 >(run: Run, dispatch: (run: Run) => Promise<Outcome>): Promise<Outcome> {
+  const { propagation, ROOT_CONTEXT, SpanKind, trace } = api();
   const parent = propagation.extract(ROOT_CONTEXT, headersAsText(run.record.headers));
   const creation = trace.getSpanContext(parent);
   const links = creation ? [{ context: creation }] : [];
@@ -104,6 +103,7 @@ export function traceStep(
   step: { readonly name: string; readonly kind: string; readonly batch: unknown },
   runs: readonly TracedRun[],
 ): StepTrace {
+  const { context, ROOT_CONTEXT, trace } = api();
   const attributes: Attributes = { "postroom.step": step.name, "postroom.step.kind": step.kind };
   if (step.batch) attributes["messaging.batch.message_count"] = runs.length;
   const links = step.batch
@@ -120,7 +120,7 @@ export function traceStep(
 /** Exports what the SDK still holds. The API has no call for this, but the SDK's providers do. */
 export async function flushSpans(): Promise<void> {
   if (!isTracing()) return;
-  const proxy = trace.getTracerProvider() as { getDelegate?: () => { forceFlush?: () => unknown } };
+  const proxy = api().trace.getTracerProvider() as { getDelegate?: () => { forceFlush?: () => unknown } };
   await proxy.getDelegate?.().forceFlush?.();
 }
 
@@ -129,7 +129,7 @@ function end(span: Span, failure?: { readonly error: unknown }, run?: RedactedRu
   if (failure) {
     const { name } = describeError(failure.error);
     span.setAttribute("error.type", run ? (run.batchRedaction ?? redactionOf(run)).ownText(name) : name);
-    span.setStatus({ code: SpanStatusCode.ERROR });
+    span.setStatus({ code: api().SpanStatusCode.ERROR });
   }
   span.end();
 }
@@ -144,5 +144,5 @@ function messaging(operation: "send" | "process", queue: string): Attributes {
 }
 
 function tracer(): Tracer {
-  return trace.getTracer("postroom");
+  return api().trace.getTracer("postroom");
 }

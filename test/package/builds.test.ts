@@ -141,3 +141,16 @@ test("a bundle that lacks a package says what to do", async () => {
     expect.stringMatching(/@photostructure\/sqlite.*external/),
   ]);
 });
+
+test("a plain worker on SQLite loads no package or operation that it does not use", async () => {
+  const script = `const { createPostroom, handler, message } = require("postroom");
+    const T = message("T", require("zod").z.object({}));
+    const room = createPostroom({ handlers: [handler(T, { name: "h", handle() {} })] });
+    room.send(T, {}).then(() => room.drain()).then(() => room.close())
+      .then(() => console.log(JSON.stringify(Object.keys(require.cache))));`;
+  const loaded = await printed(project({ "a.cjs": script }), "a.cjs");
+  const packages = "@opentelemetry|bullmq|croner|esbuild|hono|ioredis|jiti|kafkajs|pg|prom-client|re2js";
+  const unused = new RegExp(`node_modules/(${packages})/|cjs/(console/|outbox/|dead-letters/replay)`);
+  expect(loaded).toContainEqual(expect.stringContaining("worker/worker.js"));
+  expect(loaded.filter((file) => unused.test(file))).toEqual([]);
+});
