@@ -1,4 +1,12 @@
-import { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import {
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+} from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { createProgram } from "../../src/cli/program.js";
@@ -32,6 +40,16 @@ test("every TypeScript sample compiles against the built package", { timeout: 24
   const { status, stdout } = await startNode([join(ROOT, "node_modules/typescript/bin/tsc"), "-p", dir])
     .ended;
   expect({ status, stdout }).toEqual({ status: 0, stdout: "" });
+});
+
+test("every sample marked `typescript` is an excerpt of the NestJS example, which CI compiles and runs", () => {
+  const dir = join(ROOT, "examples/nestjs/src");
+  const sources = readdirSync(dir, { recursive: true, encoding: "utf8" })
+    .filter((name) => name.endsWith(".ts"))
+    .map((name) => readFileSync(join(dir, name), "utf8"));
+  const samples = pages.flatMap(({ text }) => blocksOf(text, "typescript"));
+  expect(samples.length).toBeGreaterThan(0);
+  expect(samples.filter((code) => !sources.some((source) => source.includes(code)))).toEqual([]);
 });
 
 test("the README's program prints what it says", async () => {
