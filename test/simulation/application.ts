@@ -147,7 +147,8 @@ export class Application {
     const calls = items.map(({ payload, ctx }, at) => {
       const { n } = payload;
       const made = this.calls.filter((call) => call.n === n && call.step === step && !call.isAsking).length;
-      const action = this.scenario.messages[n].actions[step][made] ?? "succeed";
+      const usual = this.scenario.isHeavy ? "block" : "succeed";
+      const action = this.scenario.messages[n].actions[step][made] ?? usual;
       if (sends) void ctx.send(Sent, { n, step });
       const writes = transaction ? ctx.get(Db) : undefined;
       writes?.push(`${n} ${step}`);

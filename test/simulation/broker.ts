@@ -144,7 +144,7 @@ export class Broker {
     message.held.consumer.held.delete(message);
     message.held = undefined;
     message.dueAt = this.clock.now + delay;
-    if (delay > 0) void this.clock.sleep(delay).then(() => this.#claimSoon());
+    if (delay > 0) this.clock.after(delay, () => this.#claimSoon()).unref();
     this.#claimSoon();
   }
 }

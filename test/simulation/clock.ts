@@ -28,6 +28,8 @@ const microtasks = () => new Promise((resolve) => process.nextTick(resolve));
 /** An event loop with virtual time: timers, then immediates, as in Node. Code blocks it by adding to `now`. */
 export class Clock {
   now = 0;
+  /** Calls of `sleep` that have not ended. */
+  sleepers = 0;
   /** Hears of time that passes with nothing to run. */
   onIdle = (ms: number) => void ms;
   readonly #timers = new Set<Timer>();
@@ -42,9 +44,10 @@ export class Clock {
     this.#timers.delete(timer);
   }
 
-  /** For the simulation's own waits, which do not count as keeping a process alive. */
+  /** For a call to the broker, or user code that takes time. It does not count as keeping a process alive. */
   sleep(ms: number) {
-    return new Promise<void>((resolve) => this.after(ms, resolve).unref());
+    this.sleepers++;
+    return new Promise<void>((resolve) => this.after(ms, () => (this.sleepers--, resolve())).unref());
   }
 
   /** The timers that would keep a process from exiting. */

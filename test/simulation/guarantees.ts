@@ -2,9 +2,13 @@
 import type { Application } from "./application.js";
 import { LEASE, RATE, STEPS, TIMEOUT } from "./scenario.js";
 
-/** The worker waits for this call still. It gives up after twice the time-out, or when it hands the message back. */
-export function isRunning({ startedAt, endedAt, held }, at: number) {
-  const givesUpAt = Math.min(startedAt + 2 * TIMEOUT - 100, held?.settledAt ?? Infinity);
+/** A worker waits twice the time-out for a call. Middleware takes part of that, and a blocked event loop adds to it. */
+const LEAST_PATIENCE = 2 * TIMEOUT - 100;
+export const MOST_PATIENCE = 2 * TIMEOUT + LEASE / 2;
+
+/** The worker is still waiting for this call. */
+export function isRunning({ startedAt, endedAt, held }, at: number, patience = LEAST_PATIENCE) {
+  const givesUpAt = Math.min(startedAt + patience, held?.settledAt ?? Infinity);
   return startedAt <= at && at < (endedAt ?? Infinity) && at < givesUpAt;
 }
 
@@ -38,7 +42,7 @@ function* ofMessage(app: Application, { record, deliveries, end }) {
   for (const { step, held, endedAt = Infinity, startedAt, isAsking } of calls) {
     if (!held) {
       if (!wasLost) yield `${step} started for ${n} while no worker held it`;
-    } else if (!wasCut(held) && held.settledAt < Math.min(endedAt, startedAt + 2 * TIMEOUT - 100)) {
+    } else if (!wasCut(held) && held.settledAt < Math.min(endedAt, startedAt + LEAST_PATIENCE)) {
       yield `${n} was settled while ${step} ${isAsking ? "was being asked" : "ran"}`;
     }
   }
@@ -150,10 +154,8 @@ function* ofWorkers({ calls, scenario }: Application) {
   }
 }
 
-function* ofProbes({ broker, scenario }: Application) {
-  // Waits for the broker, middleware and validators hold a slot too, for each message and step ahead.
-  const perStep = 6 * scenario.latency + (scenario.middleware === "slow" ? 60 : 0) + 10;
-  const allowed = LEASE / 40 + (perStep * STEPS.length * 4 * scenario.messages.length) / scenario.concurrency;
+function* ofProbes({ broker }: Application) {
   for (const { idleFor } of broker.messages)
-    if (idleFor > allowed) yield `a healthy message waited for ${Math.round(idleFor)} ms while no step ran`;
+    if (idleFor > LEASE / 40)
+      yield `a healthy message waited for ${Math.round(idleFor)} ms while no step ran`;
 }

@@ -56,16 +56,7 @@ const message = fc.record({
 
 const event = fc.record({
   at: fc.oneof(fc.integer({ min: 0, max: 120 }), fc.integer({ min: 0, max: 4000 })),
-  kind: fc.constantFrom(
-    "stop",
-    "stop",
-    "lose lease",
-    "reload",
-    "refuse sends",
-    "refuse state",
-    "probe",
-    "probe",
-  ),
+  kind: fc.constantFrom("stop", "stop", "lose lease", "reload", "refuse sends", "refuse state"),
   /** A stop's grace, or how long an outage lasts. */
   ms: fc.constantFrom(0, 50, 600, 5000),
   pick: fc.nat(7),
@@ -79,6 +70,8 @@ export const scenario = fc.record({
   /** Milliseconds that each call to the broker takes. */
   latency: fc.constantFrom(1, 1, 20),
   breaker: often(undefined, { failures: 1, pause: 1500 }, { failures: 2, pause: 400 }),
+  /** The messages come at once with no key, and each step that succeeds blocks for a tenth of the lease. */
+  isHeavy: fc.nat(9).map((roll) => roll === 9),
   middleware: often("none", "plain", "slow", "forgets to await"),
   /** It refuses a message whose handler has completed, as "the order is not paid yet" does. */
   validator: often("none", "sync", "async"),
@@ -90,5 +83,7 @@ export const scenario = fc.record({
   }),
   steps: forEachStep(step),
   messages: fc.array(message, { minLength: 1, maxLength: 14, size: "max" }),
-  events: fc.array(event, { maxLength: 5, size: "max" }),
+  /** When to send a message that needs nothing but a slot. */
+  probes: fc.subarray([150, 600, 1300, 2200], { minLength: 1, maxLength: 2 }),
+  events: fc.array(event, { maxLength: 4, size: "max" }),
 });

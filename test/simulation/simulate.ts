@@ -5,7 +5,7 @@ import { RunningWorker } from "../../src/worker/worker.js";
 import { Application } from "./application.js";
 import { Broker } from "./broker.js";
 import { Clock } from "./clock.js";
-import { brokenGuarantees, isRunning } from "./guarantees.js";
+import { brokenGuarantees, isRunning, MOST_PATIENCE } from "./guarantees.js";
 import { LEASE, TIMEOUT } from "./scenario.js";
 
 const log = pino({ level: "silent" });
@@ -49,9 +49,12 @@ class Simulation {
     const { scenario, clock, broker } = this;
     for (const [n, { sentAt, key, queue, isSpecial }] of scenario.messages.entries()) {
       const record = { id: String(n), type: "JOB", key, headers: [], body: JSON.stringify({ n, isSpecial }) };
-      this.#at(sentAt, () => broker.add(queue, record));
+      if (scenario.isHeavy) broker.add(queue, { ...record, key: null });
+      else this.#at(sentAt, () => broker.add(queue, record));
     }
     for (let count = 0; count < scenario.workers; count++) this.#at(0, () => this.#start());
+    const probe = { type: "PROBE", key: null, headers: [], body: "{}" };
+    for (const at of scenario.probes ?? []) this.#at(at, () => (broker.add("main", probe).idleFor = 0));
     for (const event of scenario.events) this.#at(event.at, () => this.#happen(event));
 
     const isSettled = () => this.#pending === 0 && broker.messages.every(({ end }) => end);
@@ -67,8 +70,7 @@ class Simulation {
 
   #at(ms: number, work: () => unknown) {
     this.#pending++;
-    void this.clock
-      .sleep(ms)
+    void new Promise((due) => this.clock.after(ms, due).unref())
       .then(work)
       .catch((error) => this.problems.push(String(error?.stack)))
       .finally(() => this.#pending--);
@@ -125,8 +127,6 @@ class Simulation {
     } else if (kind === "reload") {
       this.app.isRuleFlipped = !this.app.isRuleFlipped;
       await Promise.all(this.#live().map(({ running }) => running.reload()));
-    } else if (kind === "probe") {
-      broker.add("main", { type: "PROBE", key: null, headers: [], body: "{}" }).idleFor = 0;
     } else {
       broker.outageUntil[kind === "refuse sends" ? "sends" : "state"] = clock.now + ms;
     }
@@ -134,8 +134,10 @@ class Simulation {
 
   /** A probe needs nothing but a slot, so time in which it waits while no step runs is starvation. */
   #countIdle(ms: number) {
+    if (this.clock.sleepers > 0) return;
     const probes = this.broker.messages.filter(({ idleFor, end }) => idleFor !== undefined && !end);
-    if (probes.length === 0 || this.app.calls.some((call) => isRunning(call, this.clock.now))) return;
+    if (probes.length === 0 || this.app.calls.some((call) => isRunning(call, this.clock.now, MOST_PATIENCE)))
+      return;
     for (const probe of probes) probe.idleFor += ms;
   }
 }
