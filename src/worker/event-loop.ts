@@ -26,7 +26,7 @@ export class EventLoop {
   constructor(lease: number) {
     this.#slice = Math.min(lease / 40, LONGEST_SLICE);
     this.#freezeLimit = lease / 2;
-    this.#ticker = setInterval(() => this.freezes(), lease / 8).unref();
+    this.#ticker = setInterval(() => this.#noteAwake(), lease / 8).unref();
   }
 
   /** Whether another message may start now. If not, `onTurn` will be called. */
@@ -49,12 +49,9 @@ export class EventLoop {
 
   /**
    * How often this process has stood still for so long that its leases may have run out: frozen, suspended, or
-   * blocked. By the wall clock, since the other stops while a machine sleeps.
+   * blocked. It is brought up to date before each slice.
    */
-  freezes(): number {
-    const now = Date.now();
-    if (now - this.#awakeAt > this.#freezeLimit) this.#freezes++;
-    this.#awakeAt = now;
+  get freezes(): number {
     return this.#freezes;
   }
 
@@ -62,10 +59,18 @@ export class EventLoop {
     clearInterval(this.#ticker);
   }
 
+  /** By the wall clock, since the other stops while a machine sleeps. */
+  #noteAwake(): void {
+    const now = Date.now();
+    if (now - this.#awakeAt > this.#freezeLimit) this.#freezes++;
+    this.#awakeAt = now;
+  }
+
   #isSliceOver(): boolean {
     const now = performance.now();
     if (this.#sliceStart !== undefined) return now - this.#sliceStart >= this.#slice;
     this.#sliceStart = now;
+    this.#noteAwake();
     setImmediate(() => this.#endSlice(performance.now() - now));
     return false;
   }

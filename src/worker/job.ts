@@ -68,13 +68,13 @@ export class Job implements Task, Slot {
     this.queue = queue;
     this.delivery = delivery;
     this.suspect = suspect;
-    this.#freezes = host.loop.freezes();
+    this.#freezes = host.loop.freezes;
     this.countAs("held");
   }
 
   /** Another worker may have run it meanwhile, and later messages of its key, before the transport can say so. */
   get isStale(): boolean {
-    return this.#freezes !== this.#host.loop.freezes();
+    return this.#freezes !== this.#host.loop.freezes;
   }
 
   get isAlone(): boolean {
@@ -95,7 +95,7 @@ export class Job implements Task, Slot {
     const { parked, loop, batchRoom } = this.#host;
     const bytes = byteLength(this.delivery.record.body);
     this.parkedFor = reason;
-    this.#freezes = loop.freezes();
+    this.#freezes = loop.freezes;
     parked.count++;
     parked.bytes += bytes;
     const hasRoom = parked.count <= MOST_PARKED + batchRoom && parked.bytes <= 2 * MOST_PARKED_BYTES;
