@@ -13,7 +13,7 @@ import { hashOf, sqlArray } from "../transports/postgres/rows.js";
 import { LOCKS } from "../transports/postgres/sql/part.js";
 import type { Destination } from "./destination.js";
 import { KEEP_ALIVE_MS, type Outbox, silenceMs } from "./outbox.js";
-import { type OutboxRow, readPage, rowName } from "./rows.js";
+import { type OutboxRow, readPage, rowName, senderRedacts } from "./rows.js";
 
 /** What moving rows needs of the room. */
 export interface RelayDeps {
@@ -94,7 +94,7 @@ export async function forward(
     const letters = due.flatMap((row, index) => {
       const reason = refused.get(index);
       if (reason === undefined) return [];
-      const paths = [...(row.redact ?? []), ...(redact?.(queue, row.record) ?? [])];
+      const paths = [...senderRedacts(row), ...(redact?.(queue, row.record) ?? [])];
       return rejectedLetter(queue, row.record, rowName(identity, row), hidePasswords(reason), paths);
     });
     await outbox.letters(queue).add(letters, session);

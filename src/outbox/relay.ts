@@ -110,7 +110,7 @@ export class Relay {
     }
     onStart();
     unsubscribe();
-    await Promise.all([...this.#lanes.values()].flatMap(({ running }) => running ?? []));
+    await Promise.all(Array.from(this.#lanes.values(), async ({ running }) => running));
   }
 
   /** True if no due row is left, of any queue. A drain must end, so a queue that is set up wrongly fails the host. */

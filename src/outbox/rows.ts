@@ -15,8 +15,8 @@ export interface OutboxRow {
   /** In milliseconds. */
   readonly unique: number | undefined;
   readonly record: QueueRecord;
-  /** The paths that its type masks. */
-  readonly redact: readonly string[] | undefined;
+  /** The JSON that `record` was read from. */
+  readonly fields: string;
 }
 
 export interface Page {
@@ -68,22 +68,24 @@ function parseRows(bytes: Buffer): OutboxRow[] {
     const bodySize = bytes.readInt32BE(at + 36);
     const body = at + HEAD_BYTES + bytes.readInt32BE(at + 32);
     const end = body + Math.max(bodySize, 0);
-    const stored: QueueRecord & { readonly redact?: readonly string[] } = decodeRecord(
-      bytes.toString("utf8", at + HEAD_BYTES, body),
-      bodySize < 0 ? null : bytes.subarray(body, end),
-    );
+    const fields = bytes.toString("utf8", at + HEAD_BYTES, body);
     rows.push({
       id: int8(at),
       sentAt: POSTGRES_EPOCH_MS + sentAt / 1000,
       dueAt: dueAt === sentAt ? undefined : POSTGRES_EPOCH_MS + dueAt / 1000,
       unique: bytes.readDoubleBE(at + 24) || undefined,
-      record: stored.redact ? Object.assign({}, stored, { redact: undefined }) : stored,
-      redact: stored.redact,
+      record: decodeRecord(fields, bodySize < 0 ? null : bytes.subarray(body, end)),
+      fields,
     });
     at = end;
   }
   // SQL promises no order for an aggregate, and sorting what is sorted costs next to nothing.
   return rows.sort((a, b) => a.id - b.id);
+}
+
+/** The paths that the sender's type masks. */
+export function senderRedacts({ fields }: OutboxRow): readonly string[] {
+  return (JSON.parse(fields) as { redact?: string[] }).redact ?? [];
 }
 
 /** Names a row for good. The time is part of it because a restored database gives out the same ids again. */

@@ -8,7 +8,6 @@ import { allSteps } from "../registry/route.js";
 import { Sender } from "../sending/sender.js";
 import type { SharedState } from "../transports/capabilities.js";
 import type { Transport } from "../transports/contract.js";
-import type { PostgresTransport } from "../transports/postgres/transport.js";
 import type { RelaySettings } from "../worker/relay-process.js";
 import type { Relay, WorkerSettings } from "../worker/settings.js";
 import { transportFor } from "./open-transport.js";
@@ -174,7 +173,10 @@ export class Stores {
   async #openOutbox(): Promise<Outbox> {
     const { Outbox, openOutbox } = await import("../outbox/outbox.js");
     if (this.outboxUrl !== undefined) return openOutbox(this.outboxUrl, this.#url, this.#options);
-    return new Outbox(((await this.#use(this.#broker)) as PostgresTransport).database);
+    const { PostgresTransport } = await import("../transports/postgres/transport.js");
+    const broker = await this.#use(this.#broker);
+    if (broker instanceof PostgresTransport) return new Outbox(broker.database);
+    throw new ConfigError(`This room has no database. ${SET_OUTBOX}`);
   }
 
   async #openBoth(): Promise<Transport> {

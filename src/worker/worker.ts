@@ -78,7 +78,7 @@ export class RunningWorker implements Worker {
       health: this.#health,
       registry: () => this.#processor.registry,
       fail: (error) => this.#fail(error),
-      onRejected: () => void reporter.totals.dead++,
+      onRejected: () => (reporter.totals.dead += 1),
     });
     const deps = {
       log,

@@ -4,7 +4,7 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, it, onTestFinished } from "vitest";
 import { parse, parseAllDocuments } from "yaml";
-import { startRedis } from "../brokers/redis.js";
+import { freePort, startRedis } from "../brokers/redis.js";
 import { project, ROOT, startCli } from "../support/cli.js";
 import { until } from "../support/wait.js";
 import { onJob, probe, PROBES, rig } from "../worker/rig.js";
@@ -75,8 +75,10 @@ it("Compose's Redis settings keep a write through a SIGKILL, and evict nothing",
 });
 
 it("the alert rules name only metrics that a worker has, and the docs name all of them", async () => {
+  // The outbox's metrics are declared even while its database is down.
+  const outbox = `postgres://127.0.0.1:${await freePort()}/none`;
   const worker = await rig()
-    .open([onJob(() => {})])
+    .open([onJob(() => {})], { outbox })
     .work(PROBES);
   const served = [...(await probe(worker, "/metrics")).text.matchAll(/^# TYPE (\S+)/gm)].map(
     ([, name]) => name,

@@ -13,7 +13,7 @@ const sendIn = (app, room, text, options = {}) =>
 test("a row that commits late is relayed, and its open transaction holds up no other", async () => {
   const app = await application("sqlite");
   const room = app.room({ handlers: [app.record] });
-  await room.work();
+  const { port } = await room.work({ port: 0, host: "127.0.0.1" });
   const late = await app.begin();
   await room.send(Note, { text: "late" }, { transaction: late });
   for (const text of ["a", "b"]) {
@@ -23,6 +23,14 @@ test("a row that commits late is relayed, and its open transaction holds up no o
   await late.query("COMMIT");
   await until("the late one is handled", () => app.got.length === 3);
   expect(app.got).toEqual(["a", "b", "late"]);
+
+  const metrics = async () => (await fetch(`http://127.0.0.1:${port}/metrics`)).text();
+  await until("it is counted", async () =>
+    (await metrics()).includes('postroom_outbox_relayed_total{outcome="relayed"} 3'),
+  );
+  expect(await metrics()).toContain(
+    `postroom_outbox_lag_seconds{destination="${app.url}",queue="${app.queue}"} 0`,
+  );
 });
 
 test("three relays keep the order of each key, and repeat nothing", async () => {
