@@ -7,7 +7,7 @@ export interface Sent {
   readonly n: number;
   readonly key: string;
   readonly acknowledged: boolean;
-  /** "handled", or the reason of the letter that it must become. */
+  /** "handled", or the reason of the dead letter that it must become. */
   readonly expected: string;
   /** The steps that must come to their end. */
   readonly steps: readonly string[];
@@ -42,13 +42,16 @@ export interface Verdict {
   readonly repeats: number;
   /** Of those, the ones that ended after a later message of their key had started. */
   readonly lateRepeats: number;
-  /** `crashed` letters for harmless messages: the drill struck their worker twice while they ran alone. */
+  /** `crashed` dead letters for harmless messages: the drill struck their worker twice while they ran alone. */
   readonly blamed: number;
-  /** Neither handled nor a letter. This and the next two list message numbers, and must be empty. */
+  /** Neither handled nor a dead letter. This and the next two list message numbers, and must be empty. */
   readonly lost: readonly number[];
   /** Started before the message ahead of it in its key had ended. */
   readonly outOfOrder: readonly number[];
-  /** A letter too many, too early, or with another reason or other bytes; or a run of what must never run. */
+  /**
+   * A dead letter too many, too early, or with another reason or other bytes; or a run of what must never
+   * run.
+   */
   readonly wrong: readonly number[];
 }
 

@@ -15,7 +15,7 @@ const { values } = parseArgs({
     "dry-run": { type: "boolean" },
   },
 });
-// An empty selection is refused: it takes `all` to mean every letter.
+// An empty selection is refused: it takes `all` to mean every dead letter.
 const { rate, "dry-run": onlyTry, ...selection } = values;
 
 // A dry run needs the handlers. A plain replay does not.

@@ -1,6 +1,6 @@
 import { AsyncResource } from "node:async_hooks";
 
-// Made when postroom is loaded, which is before the application serves any request.
+// The async context at the time postroom is loaded, which is before the application serves any request.
 const ROOT = new AsyncResource("postroom");
 
 /**

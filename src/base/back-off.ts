@@ -5,7 +5,7 @@ export interface BackOff {
   readonly maxDelay: number;
 }
 
-/** For calls to a broker or a database. */
+/** The back-off for retrying calls to a broker or a database. */
 export const BROKER_BACK_OFF: BackOff = { delay: 80, factor: 2, maxDelay: 2000 };
 
 /**

@@ -3,7 +3,10 @@ export interface BatchLimits {
   readonly bytes: number;
 }
 
-/** Splits `items`, in order, into batches within both limits. An item that is too large for any is alone in its own. */
+/**
+ * Splits `items`, in order, into batches within both limits. An item that exceeds the byte limit gets a batch
+ * of its own.
+ */
 export function* batches<T>(
   items: Iterable<T>,
   limits: BatchLimits,

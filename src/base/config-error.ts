@@ -9,7 +9,7 @@ export class ConfigError extends Error {
   }
 }
 
-/** One error for all of `faults`, so that they can be fixed in one go. */
+/** Combines all `problems` into one error, so that they can be fixed in one go. */
 export function configFaults(subject: string, faults: readonly string[]): ConfigError {
   if (faults.length === 1) return new ConfigError(faults[0]);
   return new ConfigError(

@@ -11,7 +11,7 @@ export async function withDeadline<T>(work: PromiseLike<T>, ms: number, message:
   }
 }
 
-/** Waits for `work`, but no longer than `ms`. How it ends is not told. */
+/** Waits for `work` to settle, but no longer than `ms`. Its result or error is ignored. */
 export async function atMost(ms: number, work: PromiseLike<unknown>): Promise<void> {
   await withDeadline(work, ms, "").catch(() => undefined);
 }

@@ -47,7 +47,7 @@ function causeChain(thrown: unknown): unknown[] {
   return chain;
 }
 
-/** "fetch failed" alone helps nobody, so each cause that adds something is appended. */
+/** Joins the messages of an error and its causes, since "fetch failed" alone explains nothing. */
 function joinMessages(chain: readonly unknown[]): string {
   let joined = "";
   for (const part of chain.map(ownMessage)) {

@@ -1,4 +1,4 @@
-/** A queue whose `shift` takes constant time, which that of a long array does not. */
+/** A queue whose `shift` takes constant time, unlike `Array.prototype.shift` on a long array. */
 export class Fifo<T> {
   #items: (T | undefined)[] = [];
   #head = 0;

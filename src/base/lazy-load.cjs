@@ -1,11 +1,12 @@
 // Ways to load a module that must reach Node and bundlers exactly as written. Both builds copy this file as it is.
 "use strict";
 
-// An ES module cannot load a package both lazily and synchronously in a way that bundlers follow. This can.
+// A CommonJS file can load a package lazily and synchronously in a way that bundlers follow. An ES module
+// cannot.
 exports.requireRe2 = () => require("re2js");
 exports.requireOpenTelemetry = () => require("@opentelemetry/api");
 
-// The next two load what is known only at run time, and bundlers leave them alone.
+// These two functions load paths that are known only at run time, so bundlers must leave them alone.
 exports.nativeImport = (url) => import(/* webpackIgnore: true */ /* @vite-ignore */ url);
 
 // A bundle in ES module format has no __filename.

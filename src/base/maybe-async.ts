@@ -5,7 +5,7 @@ export function isThenable<T>(value: MaybeAsync<T>): value is PromiseLike<T> {
   return typeof (value as Partial<PromiseLike<T>> | null | undefined)?.then === "function";
 }
 
-/** `next(value)`, at once if the value is already there. */
+/** Calls `next(value)`, synchronously unless `value` is a promise. */
 export function andThen<T, U>(value: MaybeAsync<T>, next: (value: T) => MaybeAsync<U>): MaybeAsync<U> {
   return isThenable(value) ? value.then(next) : next(value);
 }

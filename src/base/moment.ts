@@ -1,5 +1,5 @@
-// Reads points in time. `Date.parse` will not do: it takes "2" for February 2001 and 30 February for March,
-// reads a time with no offset in the machine's zone, and knows only a small part of ISO 8601.
+// Parses points in time. `Date.parse` is not suitable: it takes "2" for February 2001 and 30 February for
+// March, reads a time with no offset in the machine's zone, and knows only a small part of ISO 8601.
 import { parseDuration } from "./duration.js";
 
 export const MOMENTS =
@@ -20,7 +20,7 @@ const WEEK_DATE = new RegExp(String.raw`^${YEAR}-?W(\d\d)(?:-?([1-7]))?$`);
 /** A year alone must be a likely one, since "3600" is more probably a duration that lacks its unit. */
 const MONTH_OR_YEAR = /^(?:(\d{4})-(\d\d)|(19[7-9]\d|20\d\d))$/;
 
-/** As the `time` of a log line. */
+/** Epoch milliseconds, as in the `time` field of a log line. */
 const EPOCH_MILLISECONDS = /^\d{13}$/;
 
 /**

@@ -2,7 +2,10 @@ import { inspect } from "node:util";
 import { didYouMean } from "./nearest.js";
 import { hidePasswords } from "./secrets.js";
 
-/** Says what is wrong with the option at `path`. Options come from JavaScript too, so types prove nothing. */
+/**
+ * Returns what is wrong with the option at `path`. JavaScript callers have no compiler, so types are checked
+ * at run time.
+ */
 export type Check = (value: unknown, path: string) => string[];
 
 /** The longest that a timer can wait. */

@@ -14,7 +14,7 @@ export function printable(text: string): string {
   return text.replace(CONTROLS, escape);
 }
 
-/** The same, but line breaks and tabs stay. */
+/** Like `printable`, but keeps line breaks and tabs. */
 export function printableLines(text: string): string {
   return text.replace(CONTROLS, (char) => (char === "\n" || char === "\t" ? char : escape(char)));
 }

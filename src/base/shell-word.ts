@@ -1,4 +1,4 @@
-/** `word` as a POSIX shell must get it, for a command that someone will paste. */
+/** Quotes `word` for a POSIX shell, for a command that the user will paste. */
 export function quote(word: string): string {
   return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
 }

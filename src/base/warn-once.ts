@@ -1,6 +1,6 @@
 import type { Logger } from "pino";
 
-/** Where a warning about the user's definitions goes. The same text may be given many times. */
+/** Receives warnings about the user's definitions. It may be called many times with the same text. */
 export type Warn = (warning: string) => void;
 
 const warners = new WeakMap<Logger, Warn>();

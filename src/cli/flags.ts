@@ -36,7 +36,7 @@ export function repeated(value: string, before: readonly string[] = []): string[
   return [...before, value];
 }
 
-/** A second value would replace the first in silence, and so act on something else than was meant. */
+/** Rejects a repeated flag. Otherwise the second value would silently replace the first. */
 export function once<T>(parse: (text: string) => T): (text: string, before: T | undefined) => T {
   return (text, before) => {
     if (before !== undefined) throw new InvalidArgumentError("The flag may be given only once.");
@@ -54,7 +54,10 @@ export function wholeNumberFlag(min: number, max = Number.MAX_SAFE_INTEGER): (te
 
 export const portFlag = wholeNumberFlag(0, 65535);
 
-/** In milliseconds. So is a bare number, as everywhere in the library, but someone may have meant seconds. */
+/**
+ * Parses a duration into milliseconds. A bare number means milliseconds, with a warning in case seconds were
+ * meant.
+ */
 export function durationFlag(text: string): number {
   if (/^0*[1-9]\d*$/.test(text))
     note(`${text} has no unit, so it means ${text} ms. For seconds, write ${text}s.`, "yellow");

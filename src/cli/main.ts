@@ -24,7 +24,7 @@ const unwritten = outputError();
 if (unwritten && !process.exitCode) process.exitCode = report(unwritten);
 process.exit();
 
-/** Gives the exit status. */
+/** Prints the error and returns the exit status. */
 function report(error: unknown): number {
   if (error instanceof OutputClosed) return Number(process.exitCode ?? 0);
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : WRONG_USAGE;
@@ -32,7 +32,7 @@ function report(error: unknown): number {
   const isBug = error instanceof TypeError || error instanceof ReferenceError || error instanceof RangeError;
   const isConfig = error instanceof ConfigError;
   const showsStack = isBug || process.env.POSTROOM_LOG_LEVEL === "debug";
-  // A list of faults may be longer than a described error.
+  // A list of problems can exceed the length at which `describeError` truncates.
   note(hidePasswords(`error: ${showsStack ? stack : isConfig ? error.message : message}`), "red");
   return isConfig ? WRONG_USAGE : FAILURE;
 }

@@ -31,8 +31,8 @@ interface Needs {
 }
 
 /**
- * Runs a command with the room that its flags describe, and closes that. The handlers are loaded, and the
- * broker reached, only if the command asks.
+ * Runs a command with the room that its flags describe, then closes the room. The handlers are loaded and the
+ * broker is connected only if the command needs them.
  */
 export async function withRoom<T>(
   command: Command,
@@ -56,7 +56,7 @@ export async function withRoom<T>(
   }
 }
 
-/** A flag beats the environment, which beats the configuration file. */
+/** Flags take precedence over the environment, and the environment over the configuration file. */
 export async function readOptions(command: Command, needs: Needs): Promise<PostroomOptions> {
   const flags = command.optsWithGlobals<CommonFlags>();
   const config = await readConfig();
@@ -69,7 +69,10 @@ export async function readOptions(command: Command, needs: Needs): Promise<Postr
   });
 }
 
-/** For a queue that was found empty: a forgotten variable or the wrong folder must not pass for good news. */
+/**
+ * Called when a queue is empty. Points out the default local file, in case POSTROOM_URL or the folder is
+ * wrong.
+ */
 export function noteIfLocal(command: Command, room: Room): void {
   if (room.url !== DEFAULT_URL || command.optsWithGlobals<CommonFlags>().json) return;
   note(

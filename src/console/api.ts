@@ -20,7 +20,7 @@ import { countThrottled, listWaiting } from "./waiting-views.js";
 
 /** What a console shows and allows. */
 export interface ViewOptions extends Omit<Session, "url" | "queues"> {
-  /** "all" is every queue that the store knows, also those that appear later. */
+  /** "all" means every queue that the store knows, including those that appear later. */
   readonly queues: readonly string[] | "all";
 }
 
@@ -126,7 +126,7 @@ async function* jsonLines(letters: AsyncIterable<Letter>): AsyncGenerator<Buffer
 
 function noSuchLetter(): never {
   throw new HTTPException(404, {
-    message: "There is no such letter. It may have been replayed or discarded.",
+    message: "There is no such dead letter. It may have been replayed or discarded.",
   });
 }
 

@@ -11,13 +11,19 @@ import { Jobs } from "./jobs.js";
 import { Searches } from "./searches.js";
 
 export interface ConsoleApp {
-  /** `assetPrefix` leads from the page's URL to its files, where that URL does not end in a slash. */
+  /**
+   * `assetPrefix` is the relative path from the page's URL to its files, for a URL that does not end in a
+   * slash.
+   */
   readonly fetch: (request: Request, assetPrefix?: string) => Promise<Response>;
   /** Stops running actions after their batch in flight. */
   readonly close: () => Promise<void>;
 }
 
-/** How the page writes the commands that it shows: with each of `flags` that has a value, and no password. */
+/**
+ * The command-line prefix that the page shows in its commands: each of `flags` that has a value, without
+ * passwords.
+ */
 export function commandLine(
   program: string,
   flags: Readonly<Record<string, string | undefined>>,

@@ -12,7 +12,7 @@ const POLICY = [
   "form-action 'self'",
   "base-uri 'none'",
   "frame-ancestors 'none'",
-  // With no policy allowed, the browser refuses to turn any text into markup.
+  // With no Trusted Types policy allowed, the browser refuses to turn any string into markup.
   "require-trusted-types-for 'script'",
   "trusted-types 'none'",
 ].join("; ");
@@ -30,7 +30,7 @@ export const strictHeaders: MiddlewareHandler = async (c, next) => {
   for (const [name, value] of Object.entries(HEADERS)) c.header(name, value);
 };
 
-/** The answer to a request that is turned away before it reaches the routes. */
+/** The response to a request that is rejected before it reaches the routes. */
 export function errorResponse(status: number, error: string): Response {
   return Response.json({ error }, { status, headers: HEADERS });
 }
@@ -40,8 +40,9 @@ export function isLoopback(name: string): boolean {
 }
 
 /**
- * Keeps other sites' pages out. A site can point its own name at 127.0.0.1, so a console with no token and no
- * `authorize` answers only to loopback's names, on any port, as a tunnel may change that.
+ * Guards against cross-site requests and DNS rebinding. A site can point its own name at 127.0.0.1, so a
+ * console with no token and no `authorize` accepts only loopback host names. Any port is allowed, since a
+ * tunnel may change it.
  */
 export function ownPageOnly(loopbackOnly: boolean): MiddlewareHandler {
   return async (c, next) => {

@@ -11,8 +11,9 @@ import { fromNode, isWithin, relocate } from "./mount.js";
 
 interface ConsoleOptions {
   /**
-   * Asked before every request, also for the page's own files. Anything but `true` gives 403, and so does a throw.
-   * Whoever it admits can see and, unless `readOnly`, discard every dead letter of `queues`.
+   * Called before every request, including those for the page's own files. Anything but `true` gives 403, and
+   * so does a throw. Anyone whom it allows can see and, unless `readOnly`, discard every dead letter of
+   * `queues`.
    */
   readonly authorize: (request: Request) => boolean | Promise<boolean>;
   /** The queues to show. No other can be reached. Default: the room's queue. */
@@ -31,7 +32,7 @@ interface MountedConsole {
   readonly fetch: (request: Request) => Promise<Response>;
   /** For Express, Fastify, Nest and `http.createServer`. It answers every request, and never throws. */
   readonly listener: (request: IncomingMessage, response: ServerResponse) => void;
-  /** Stops running replays and discards after their batch in flight. Call it before `room.close()`. */
+  /** Stops running replays and discards after their current batch. Call it before `room.close()`. */
   readonly close: () => Promise<void>;
 }
 
@@ -73,7 +74,7 @@ export function createConsole(room: Postroom, options: ConsoleOptions): MountedC
     const { pathname } = new URL(request.url);
     const bases = basePath === "" ? [mountPath] : [basePath, mountPath + basePath];
     const base = bases.find((each) => isWithin(pathname, each));
-    // Made first, so that `authorize` may read the body too.
+    // Create this request first, so that `authorize` can read the body too.
     const inner = base === undefined ? undefined : relocate(request, base);
     if (!(await isAuthorized(request))) {
       return errorResponse(

@@ -17,7 +17,9 @@ interface Entry {
 const ENDED_KEPT = 50;
 const CAUSES_SENT = 50;
 
-/** Dry runs, replays and discards. They run here, so that a slow replay outlives the tab that began it. */
+/**
+ * Runs dry runs, replays and discards on the server, so that a slow replay survives closing the browser tab.
+ */
 export class Jobs {
   readonly #room: Room;
   readonly #searches: Searches;
@@ -53,13 +55,13 @@ export class Jobs {
     return this.#entry(id).job;
   }
 
-  /** Those that are changing letters now. */
+  /** The jobs that are changing dead letters right now. */
   running(): Job[] {
     const all = Array.from(this.#entries.values(), ({ job }) => job);
     return all.filter(({ state, kind }) => state === "running" && kind !== "dry-run");
   }
 
-  /** Resolves once the batch in flight is through. */
+  /** Resolves once the current batch has finished. */
   async stop(id: string): Promise<Job> {
     const { job, stopper, ended } = this.#entry(id);
     stopper.abort();
@@ -100,7 +102,7 @@ export class Jobs {
     }
     if (kind === "dry-run") return;
     this.#searches.outdate();
-    // What was searched for in the payloads may be a customer's data, which has no place in a log.
+    // Search terms may contain customer data, so they are not logged.
     const { grep, where, ...named } = selection;
     const searched = grep !== undefined || where !== undefined;
     const { state, result, error } = job;

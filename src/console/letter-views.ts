@@ -9,7 +9,7 @@ import type { Letter } from "../records/letter.js";
 import { type Bytes, toBuffer } from "../records/record.js";
 import type { Excerpt, Opened, Row, Verdict } from "./protocol.js";
 
-/** A browser crawls on more than this. An export has everything. */
+/** Browsers become slow with more text than this. An export contains the whole body. */
 const TEXT_BYTES = 2 ** 20;
 const HEX_BYTES = 16 * 1024;
 

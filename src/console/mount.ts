@@ -15,7 +15,10 @@ export function isWithin(path: string, base: string): boolean {
   return path === base || path.startsWith(`${base}/`);
 }
 
-/** The request as the console would get it at the root path, and the way from its URL to the page's files. */
+/**
+ * Rewrites the request as if the console were at the root path, and returns the relative path to the page's
+ * files.
+ */
 export function relocate(request: Request, base: string): { request: Request; assetPrefix: string } {
   const url = new URL(request.url);
   // A redirect to the path with a slash would loop in frameworks that remove such slashes.
@@ -53,7 +56,7 @@ function parsedBody({ rawBody, body }: NodeRequest): Body {
   return typeof kept === "string" || Buffer.isBuffer(kept) ? kept : JSON.stringify(kept);
 }
 
-/** Fails only when it is read, so that the guards still answer first. */
+/** A body that fails only when it is read, so that the guards still respond first. */
 function lostBody(): ReadableStream {
   const message =
     "The application read this request's body before the console got it. Mount the console before the body " +

@@ -1,4 +1,4 @@
-// What the server and the page say to each other. They ship together, so none of this is a public contract.
+// The types of the API between the server and the page. They ship together, so this is not a public contract.
 import type { CauseForecast } from "../dead-letters/forecast.js";
 import type { DryRunResult, ReplayResult } from "../dead-letters/options.js";
 import type { PayloadView } from "../dead-letters/payload-view.js";
@@ -9,7 +9,7 @@ import type { Issue, Letter, Reason } from "../records/letter.js";
 import type { WaitingMessage } from "../transports/capabilities.js";
 import type { Depth } from "../transports/contract.js";
 
-/** What stays the same while the console runs, but for the queues of `--all`. */
+/** Settings that stay the same while the console runs, except for the queues of `--all`. */
 export interface Session {
   /** With its password hidden. */
   readonly url: string;
@@ -36,16 +36,18 @@ export interface Depths {
   readonly queues: readonly Status[];
 }
 
-/** A search. Its letters are fixed, so that an action touches the very ones that were counted. */
+/**
+ * A search result. It is a snapshot, so that an action affects exactly the dead letters that were counted.
+ */
 export interface Found {
   readonly id: string;
   readonly at: number;
   readonly tookMs: number;
   readonly total: number;
-  /** The queue's letters at that time, matching or not. */
+  /** The queue's dead letters at that time, matching or not. */
   readonly dead: number;
   readonly oldestId: string | null;
-  /** The largest of `causeCount`. */
+  /** The largest causes, out of `causeCount`. */
   readonly causes: readonly CauseSummary[];
   readonly causeCount: number;
   readonly histogram: Histogram;
@@ -60,7 +62,7 @@ export interface Row extends Pick<
 
 export interface Page {
   readonly rows: readonly Row[];
-  /** Letters of this page that were replayed or discarded after the search. */
+  /** Dead letters of this page that were replayed or discarded after the search. */
   readonly gone: number;
 }
 

@@ -18,7 +18,10 @@ const MAX_IDS = 2_000_000;
 const CAUSES_SENT = 200;
 const CAUSES_CHARTED = 6;
 
-/** Recent searches, as ids. Paging needs no second scan, and an action takes no letter that came later. */
+/**
+ * Caches recent searches as lists of ids, so that paging needs no second scan and an action never includes
+ * newer dead letters.
+ */
 export class Searches {
   readonly #room: Room;
   readonly #reveal: boolean;
@@ -67,12 +70,14 @@ export class Searches {
     return snapshot;
   }
 
-  /** No search made until now may stand in for a new one. */
+  /** Prevents earlier searches from being reused for new requests. */
   outdate(): void {
     this.#changedAt = Date.now();
   }
 
-  /** The dearer a scan was, the longer it may stand in for the next, so a small queue is always read afresh. */
+  /**
+   * The longer a scan took, the longer its result is reused. A small queue is therefore always scanned again.
+   */
   #recent(queue: string, selection: Selection): Found | undefined {
     const sought = JSON.stringify(selection);
     return [...this.#snapshots.values()].findLast(

@@ -21,7 +21,10 @@ export interface RunningConsole {
   close(): Promise<void>;
 }
 
-/** Reaches for neither the broker nor the handlers: the page says so if one of them is missing. */
+/**
+ * Does not connect to the broker or load the handlers at start-up. The page reports it if either is
+ * unavailable.
+ */
 export async function startConsole(room: Room, options: ServerOptions): Promise<RunningConsole> {
   const { port, host, token, ...view } = options;
   if (token === undefined && !isLoopback(host)) {

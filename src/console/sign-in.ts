@@ -35,7 +35,7 @@ export function signInPage(query: URLSearchParams): ReturnType<typeof html> {
           ${view.map(([name, value]) => html`<input type="hidden" name="${name}" value="${value}" />`)}
           <label for="token">Token</label>
           <input id="token" name="token" type="password" required autofocus />
-          ${query.has("token") && html`<p role="alert">That is not the token.</p>`}
+          ${query.has("token") && html`<p role="alert">The token is incorrect.</p>`}
           <button>Open the console</button>
         </form>
       </main>

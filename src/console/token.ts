@@ -3,9 +3,12 @@ import type { MiddlewareHandler } from "hono";
 import { getCookie, setCookie } from "hono/cookie";
 import { signInPage } from "./sign-in.js";
 
-/** Takes the token as a bearer, or as `?token=` on the page itself, which it trades for a cookie. */
+/**
+ * Accepts the token as a bearer token, or as `?token=` on the page itself, which is exchanged for a cookie.
+ */
 export function requireToken(token: string): MiddlewareHandler {
-  // Browsers share a host's cookies among its ports. So the cookie is not the token, and is named for it.
+  // Browsers share a host's cookies across ports, so the cookie's name and value are both derived from the
+  // token.
   const pass = digest(token, "cookie").toString("base64url");
   const cookie = `postroom-${digest(token, "name").toString("hex", 0, 2)}`;
   return async (c, next) => {

@@ -7,12 +7,12 @@ import { errorPattern, pathPattern } from "./error-pattern.js";
 
 type Symptoms = Pick<Letter, "reason" | "step" | "type" | "error" | "issues">;
 
-/** Bounds the work on a huge payload, and ends it on a codec's cyclic one. */
+/** Bounds the work on a huge payload, and guarantees termination if a codec returns a cyclic one. */
 const MAX_NODES = 20_000;
 
 /**
- * The fingerprint of a failure. `payload` and `identifiers` tell the error's wording from the data in it:
- * what they hold differs from message to message, so it is left out.
+ * The fingerprint of a failure. Values found in `payload` and `identifiers` differ from message to message,
+ * so they are removed from the error text first.
  */
 export function causeOf(symptoms: Symptoms, payload?: unknown, identifiers: readonly string[] = []): string {
   const parts = [symptoms.reason, symptoms.step, ...distinguish(symptoms, payload, identifiers)];
@@ -25,11 +25,11 @@ function distinguish(symptoms: Symptoms, payload: unknown, identifiers: readonly
   if (reason === "crashed") return [];
   const [issue] = issues;
   if (issue === undefined) {
-    // A body that could not be read met no code that knows its id or key, so a match would be chance.
+    // No user code ran for an unreadable body, so its id or key can appear in the error only by coincidence.
     const data = reason === "malformed" || reason === "too-large" ? payload : [payload, identifiers];
     return [error.name, errorPattern(error.message, textsIn(data, error.message))];
   }
-  // Only the failing value: another field may well hold one of the choices that the schema lists.
+  // Remove only the failing value. Another field may hold one of the allowed values that the error lists.
   const values = textsIn(valueAt(payload, issue.path), issue.message);
   return [pathPattern(issue.path), errorPattern(issue.message, values)];
 }

@@ -5,8 +5,8 @@ import { MASK } from "../redaction/secret-index.js";
 import { type Letter, LETTER_FORMAT, letterProblem } from "../records/letter.js";
 
 /**
- * Throws unless `given` is a whole letter that this release can store. `subject` is as in "Letter 3". One that
- * another program wrote may lack the two fields that only postroom knows.
+ * Throws unless `given` is a complete dead letter that this release can store. `subject` names it in the
+ * error. One that another program wrote may lack the two fields that only postroom knows.
  */
 export function checkedLetter(given: unknown, subject: string): Letter {
   const refuse = (why: string): Error => new Error(`${subject} is not a dead letter as exported: ${why}.`);

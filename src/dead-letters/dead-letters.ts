@@ -16,24 +16,24 @@ import type { CauseSummary } from "./summary.js";
 
 /** The dead letters of one queue. A field or an option that is not understood is an error, never ignored. */
 export interface DeadLetters {
-  /** The letters that match, oldest first. Default: all of them. */
+  /** The dead letters that match, oldest first. Default: all of them. */
   list(selection?: Selection, options?: ViewOptions): AsyncIterable<Letter>;
-  /** Undefined if there is no such letter. */
+  /** Undefined if there is no such dead letter. */
   get(id: string, options?: ViewOptions): Promise<Letter | undefined>;
-  /** The letters that match, by cause, largest first. Default: all of them. */
+  /** The dead letters that match, by cause, largest first. Default: all of them. */
   summary(selection?: Selection): Promise<CauseSummary[]>;
-  /** Says what today's definitions make of the letters, and changes nothing. */
+  /** Says what the current definitions make of the dead letters, and changes nothing. */
   replay(selection: Selection, options: ReplayOptions & { readonly dryRun: true }): Promise<DryRunResult>;
-  /** Puts the letters back on the queue, oldest first. The selection is fixed at the start. */
+  /** Puts the dead letters back on the queue, oldest first. The selection is fixed at the start. */
   replay(
     selection: Selection,
     options?: ReplayOptions & { readonly dryRun?: false | undefined },
   ): Promise<ReplayResult>;
   replay(selection: Selection, options?: ReplayOptions): Promise<ReplayResult | DryRunResult>;
-  /** Deletes the letters for good. */
+  /** Deletes the dead letters for good. */
   discard(selection: Selection, options?: DiscardOptions): Promise<{ readonly discarded: number }>;
   /**
-   * Stores revealed letters, from any queue or transport, and counts those that were not there yet. It
+   * Stores revealed dead letters, from any queue or transport, and counts those that were not there yet. It
    * rejects at the first that is broken, masked or too new; calling it again is safe.
    */
   import(letters: Iterable<Letter> | AsyncIterable<Letter>): Promise<{ readonly imported: number }>;
@@ -55,7 +55,7 @@ export function openDeadLetters(source: LetterSource): DeadLetters {
 
     async get(id: unknown, options = {}) {
       checkOptions("view", options);
-      if (typeof id !== "string") throw new ConfigError("get takes the id of a letter, as text.");
+      if (typeof id !== "string") throw new ConfigError("get takes the id of a dead letter, as text.");
       const [letter] = await (await source.store()).get([id.trim()]);
       return letter && !options.reveal ? maskLetter(letter) : letter;
     },
@@ -69,7 +69,7 @@ export function openDeadLetters(source: LetterSource): DeadLetters {
       return tally.causes();
     },
 
-    // The overloads only say which of the two results `dryRun` gives.
+    // The cast is safe: the overloads only select the result type by `dryRun`.
     replay: (async (selection: Selection, options: ReplayOptions = {}) => {
       checkOptions("replay", options);
       const selector = deliberateSelector(selection, "replay", source);
@@ -92,7 +92,7 @@ export function openDeadLetters(source: LetterSource): DeadLetters {
   return Object.defineProperty(dead, SOURCE, { value: source });
 }
 
-/** For the operations that the console and the command line have and the public API has not. */
+/** Gives the console and the command line access to operations that are not in the public API. */
 export function sourceOf(dead: DeadLetters & { readonly [SOURCE]?: LetterSource }): LetterSource {
   const source = dead[SOURCE];
   if (!source) throw new Error("These dead letters did not come from room.deadLetters().");

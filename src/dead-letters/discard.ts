@@ -5,7 +5,7 @@ import { Roster, select } from "./select.js";
 import type { Selector } from "./selection.js";
 import { Tally } from "./summary.js";
 
-/** Deletes what matched before the question was asked, and counts it. */
+/** Deletes the dead letters that matched before confirmation was requested, and returns their number. */
 export async function discard(
   store: LetterStore,
   selector: Selector,

@@ -26,7 +26,7 @@ import { runTransform, type Transform } from "./transform.js";
 /** A merge patch as JSON text, a whole new body, or a function of the payload. */
 export type Edit = { readonly patch: string } | { readonly body: Bytes } | { readonly transform: Transform };
 
-/** Why an edit cannot be made to some letter. It quotes no value. */
+/** An edit cannot be applied to a dead letter. The error message quotes no payload value. */
 export class UnfitEdit extends Error {
   readonly issues: readonly Issue[];
 
@@ -36,7 +36,7 @@ export class UnfitEdit extends Error {
   }
 }
 
-/** The letter that is being edited, and what reads it. */
+/** The dead letter that is being edited, and what reads it. */
 interface Subject {
   readonly letter: Letter;
   readonly record: QueueRecord;
@@ -51,11 +51,16 @@ interface Content {
   /** Null leaves it to the worker to find the type. */
   readonly type: string | null;
   readonly body: Bytes;
-  /** Set if `body` is JSON that a codec must still encode. It holds the values that JSON only stands in for. */
+  /**
+   * Set if `body` is JSON that a codec must still encode. It holds the original values that JSON cannot
+   * represent.
+   */
   readonly basis?: StoredPayload | "none" | undefined;
 }
 
-/** The edit that the options ask for, if any. Throws a ConfigError for one that fits no letter. */
+/**
+ * The edit that the options ask for, if any. Throws a ConfigError if it could not apply to any dead letter.
+ */
 export function editOf(options: {
   patch?: unknown;
   body?: Bytes | undefined;
@@ -78,14 +83,14 @@ export function editOf(options: {
   } catch (error) {
     throw new ConfigError(errorMessage(error));
   }
-  // RFC 7386 would have anything else replace every payload whole.
+  // Under RFC 7386, a patch that is not an object would replace each payload entirely.
   if (isObject(value)) return { patch: text };
   throw new ConfigError(
     'The patch must be a JSON object of the fields to change, such as {"GroupId":null} to remove one (RFC 7386).',
   );
 }
 
-/** `record`, which is the letter's, edited and written as `send` would write it. Throws an UnfitEdit. */
+/** Applies the edit to the dead letter's `record` and encodes it as `send` would. Throws an UnfitEdit. */
 export async function applyEdit(
   letter: Letter,
   record: QueueRecord,
@@ -148,8 +153,8 @@ function editable(
   if (stored === undefined || (!stored.type && (hasCodec || decoder.reshapes(record, letter.queue)))) {
     throw new UnfitEdit(
       stored?.redact === undefined
-        ? `The payload is not JSON, so a ${edit} cannot apply. Give the letter a new body instead.`
-        : `The letter's type is not registered, so a ${edit} cannot apply. Define the type first.`,
+        ? `The payload is not JSON, so a ${edit} cannot apply. Give the dead letter a new body instead.`
+        : `The dead letter's type is not registered, so a ${edit} cannot apply. Define the type first.`,
     );
   }
   // If `inbound` found no registered type, it is asked again, because the edit may fix the field that it reads.
@@ -159,7 +164,7 @@ function editable(
   };
 }
 
-/** A new body is the bare payload, or a whole record like the letter's own: people fix a copy of either. */
+/** A new body may be the bare payload or a whole record, since users start from a copy of either. */
 async function replaced(subject: Subject, body: Bytes): Promise<Content> {
   const { letter, record, registry, reader, stored } = subject;
   const { decoder } = registry;
@@ -176,7 +181,7 @@ async function replaced(subject: Subject, body: Bytes): Promise<Content> {
   }
   const type = opened.type.name;
   if (opened.origin === "decoded") {
-    // A codec may make some value of any bytes, JSON included.
+    // A codec may decode any bytes without an error, including JSON text.
     if (json && !(await accepts(opened.type, opened.value))) return bare;
     // Bytes that the codec read directly are stored as given.
     if (record.type !== undefined || (!json && !decoder.reshapes(record, letter.queue)))
@@ -205,8 +210,8 @@ function withoutMasks({ letter, stored }: Subject, body: Bytes): Bytes {
   const restored = edited && stored && unmaskEdit(edited, maskedText(letter, stored), stored.text);
   if (restored) return restored;
   throw new UnfitEdit(
-    `The edit has "${MASK}" where it is unclear which hidden value is meant. Leave masks where they stood, ` +
-      "or reveal the letter and write the value out.",
+    `The edit has "${MASK}" where it is unclear which hidden value is meant. Leave masks where they were, ` +
+      "or reveal the dead letter and write the value out.",
   );
 }
 
@@ -255,7 +260,10 @@ function shownValue(type: MessageType, { text }: StoredPayload): unknown {
   return withExact(type, shown.value, shown);
 }
 
-/** `edited`, with the original of each part that the edit left as it was shown, such as bytes or a Date. */
+/**
+ * Restores the original of each value that the edit left unchanged and JSON cannot represent, such as bytes
+ * or a Date.
+ */
 function withOriginals(edited: unknown, shown: unknown, original: unknown): unknown {
   if (isDeepStrictEqual(edited, shown)) return original;
   if (typeof edited === "string" && original instanceof Date) return new Date(edited);

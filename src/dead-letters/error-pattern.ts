@@ -3,7 +3,7 @@
 
 const BLANK = "#";
 
-/** Long errors are clipped, each at another place in its wording. */
+/** Only the start of an error is used, since long errors are truncated at varying points in their text. */
 const MAX_INPUT = 2048;
 const MAX_PATTERN = 300;
 
@@ -17,7 +17,7 @@ const NAMES_CODE = new RegExp(
   "i",
 );
 
-/** These are the error's own words, even if the payload happens to hold one as a value. */
+/** These words are part of the error's wording, even if the payload happens to contain one as a value. */
 const WORDING = new RegExp(
   `^(?:${words(`the and for not was has are with from error errors fail fails failed failure timeout refused
     reset denied declined rejected invalid valid missing unknown found closed open down unavailable expired
@@ -38,7 +38,10 @@ const DOMAINS = words(`com net org io dev app cloud co eu us uk de fr local loca
 const UNITS = words(`ms s m h milliseconds? seconds? secs? minutes? mins? hours? days? bytes? [kKMGT]?i?B
   AM PM am pm UTC GMT`);
 
-/** Tried in order: the larger shapes first, before their digits go. */
+/**
+ * Patterns for variable data. Longer patterns come first, because later ones remove the digits that they
+ * match.
+ */
 const DATA = [
   /\b[a-z][a-z\d+.-]{0,20}:\/\/[^\s"'`<>)]*[^\s"'`<>).,:;]/gi,
   /(?<![\w.+#-])[\w.+#-]+@[\w#-]+(?:\.[\w#-]+)*/g,
@@ -92,7 +95,9 @@ function isData(quoted: string, before: string, values: ReadonlySet<string>): bo
   return WORD_OR_NAME.test(quoted) && !NAMES_CODE.test(before);
 }
 
-/** With no quotes to go by, only a value that reads as a name counts: a phrase may be the error itself. */
+/**
+ * Removes an unquoted value only if it looks like a name, because a phrase may be the error's own wording.
+ */
 function withoutValue(text: string, value: string): string {
   const isPhrase = value.includes(" ") && !WORD_OR_NAME.test(value);
   if (value.length < 3 || value === text || isPhrase || WORDING.test(value)) return text;
@@ -102,7 +107,7 @@ function withoutValue(text: string, value: string): string {
   );
 }
 
-/** It has a digit, is hexadecimal, or mixes its letter case as only a random id does. */
+/** True if the token has a digit, is hexadecimal, or mixes upper and lower case like a random id. */
 function isIdentifier(token: string): boolean {
   if (/[\d#]/.test(token) || /(?:^|[_-])(?:[a-f]{6,}|[A-F]{6,})$/.test(token)) return true;
   const [upper, lower] = [token.replace(/[^A-Z]/g, "").length, token.replace(/[^a-z]/g, "").length];

@@ -8,11 +8,11 @@ import type { Selector } from "./selection.js";
 
 interface Batch {
   readonly letters: readonly Letter[];
-  /** How many more were selected, and are no longer there. */
+  /** How many selected dead letters no longer exist. */
   readonly gone: number;
 }
 
-/** The letters of a replay. None that is stored after the first write is among them. */
+/** The dead letters selected for a replay. Those stored after the replay's first write are never included. */
 export interface FixedSelection {
   /** Exact for a dry run, and otherwise good enough for showing progress. */
   readonly total: number;
@@ -25,7 +25,8 @@ export async function fixSelection(
   options: ReplayOptions,
 ): Promise<FixedSelection> {
   const { signal, dryRun, rate, body, onProgress } = options;
-  // A scan ends with the last letter that was there at its start, so one pass will do if nothing needs a count.
+  // A scan stops at the last dead letter that existed when it began, so one pass is enough if no count is
+  // needed.
   if (!dryRun && rate === undefined && body === undefined && (selector.matchesAll || !onProgress)) {
     const total = onProgress ? Math.min(await store.count(), selector.limit) : 0;
     return { total, batches: readAhead(scanned(store, selector, signal)) };
@@ -33,7 +34,7 @@ export async function fixSelection(
   const roster = new Roster();
   for await (const batch of select(store, selector, signal)) for (const letter of batch) roster.add(letter);
   if (body !== undefined && roster.size > 1) {
-    throw new ConfigError(`A body is for one letter, but ${roster.size} are selected. Select one by its id.`);
+    throw new ConfigError(`A body is for one dead letter, but ${roster.size} are selected. Select one by its id.`);
   }
   return { total: roster.size, batches: readAhead(fetched(store, roster)) };
 }

@@ -1,15 +1,15 @@
 import type { Letter, Reason } from "../records/letter.js";
 import { maskLetter } from "../redaction/letter.js";
 
-/** What today's definitions make of the selected letters of one cause. */
+/** The dry-run result for the selected dead letters of one cause, under the current definitions. */
 export interface CauseForecast {
   readonly cause: string;
   readonly reason: Reason;
-  /** The error that made the first of them a letter, masked. */
+  /** The original error of the first dead letter with this cause, masked. */
   readonly error: string;
   readonly wouldPass: number;
   readonly wouldFail: number;
-  /** How they would fail now, largest first. `id` is one such letter. */
+  /** How they would fail now, largest first. `id` is one such dead letter. */
   readonly failures: readonly { reason: Reason; error: string; count: number; id: string }[];
 }
 
@@ -20,11 +20,14 @@ interface Group {
   readonly failures: Map<string, CauseForecast["failures"][number]>;
 }
 
-/** Counts verdicts by the letters' cause, and keeps none of the letters. */
+/** Counts dry-run results by cause, without keeping the dead letters in memory. */
 export class Forecast {
   readonly #groups = new Map<string, Group>();
 
-  /** `failure` is the letter that it would become, or why it cannot be edited, or undefined if it passes. */
+  /**
+   * `failure` is the new dead letter that would result, the reason why the edit failed, or undefined for a
+   * pass.
+   */
   add(letter: Letter, failure: Letter | string | undefined): void {
     let group = this.#groups.get(letter.cause);
     if (group === undefined) {

@@ -6,9 +6,9 @@ import { inFullBatches } from "./select.js";
 
 type Letters = Iterable<unknown> | AsyncIterable<unknown>;
 
-/** Stores letters as those of `queue`, and counts the ones that were not there yet. */
+/** Stores dead letters as those of `queue`, and counts the ones that were not there yet. */
 export async function importLetters(store: LetterStore, queue: string, letters: Letters): Promise<number> {
-  // An array can be read twice, so one bad letter in it stores none.
+  // An array is validated in full first, so that nothing is stored if any item is invalid.
   if (Array.isArray(letters)) letters.forEach((letter, at) => checkedLetter(letter, `Letter ${at + 1}`));
   let imported = 0;
   for await (const batch of inFullBatches(checked(letters, queue))) {

@@ -9,7 +9,7 @@ import type { QueueRecord } from "../records/record.js";
 import { redactedPaths, redactWholeOf } from "../redaction/run.js";
 import { causeOf } from "./cause.js";
 
-/** The letter for a message that is dead. `source` is its delivery's. It never throws. */
+/** Builds the dead letter for a failed message. `source` identifies the delivery. It never throws. */
 export function letterOf(run: Run, dead: Dead, source: string): Letter {
   const facts = { messageId: run.id, completed: run.ledger.completed, redact: redactedPaths(run, dead.type) };
   const letter = assemble(run, dead, source, facts, run.wireValue);
@@ -76,7 +76,7 @@ function assemble(
   };
 }
 
-/** 80 bits, because a letter whose id is taken is not stored. */
+/** Uses 80 bits of hash, because a dead letter whose id collides with another is not stored. */
 function letterId(queue: string, source: string, replays: number): string {
   const identity = JSON.stringify([queue, source, replays]);
   return createHash("sha256").update(identity).digest("hex").slice(0, 20);

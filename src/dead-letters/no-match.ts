@@ -2,13 +2,13 @@ import { didYouMean } from "../base/nearest.js";
 import { type DeadLetters, sourceOf } from "./dead-letters.js";
 import type { Selection } from "./selection.js";
 
-/** Says that a selection is empty, and if one of its names is in no letter at all, which. */
+/** Explains an empty selection, and points out any name in it that occurs in no dead letter at all. */
 export async function explainNoMatch(dead: DeadLetters, selection: Selection): Promise<string> {
   const source = sourceOf(dead);
   const store = await source.store();
   const total = await store.count();
-  if (total === 0) return `No letters match: queue "${source.queue}" has no dead letters.`;
-  const plain = `No letters match, of ${total.toLocaleString("en-US")} in queue "${source.queue}".`;
+  if (total === 0) return `No dead letters match: queue "${source.queue}" has no dead letters.`;
+  const plain = `No dead letters match, of ${total.toLocaleString("en-US")} in queue "${source.queue}".`;
   if ((selection.cause ?? selection.type ?? selection.step) === undefined) return plain;
 
   const known = { cause: new Set<string>(), type: new Set<string>(), step: new Set<string>() };

@@ -7,13 +7,18 @@ import type { Transform } from "./transform.js";
 
 /** The options of `list` and `get`. */
 export interface ViewOptions {
-  /** Gives letters whole, as they are stored and as `import` takes them. Default: `redact` paths are masked. */
+  /**
+   * Returns dead letters unmasked, as they are stored and as `import` takes them. Default: `redact` paths are
+   * masked.
+   */
   readonly reveal?: boolean | undefined;
 }
 
-/** What a long operation takes. */
+/** The options that every bulk operation takes. */
 export interface BulkOptions {
-  /** Stops it after the batch in flight. It then resolves, with what it has done. Default: none. */
+  /**
+   * Stops the operation after the batch in flight. It then resolves with the partial result. Default: none.
+   */
   readonly signal?: AbortSignal | undefined;
   /** Called once the selection is fixed, and after each batch. Default: none. */
   readonly onProgress?: ((progress: { readonly done: number; readonly total: number }) => void) | undefined;
@@ -21,20 +26,23 @@ export interface BulkOptions {
 
 /** The options of `replay`. */
 export interface ReplayOptions extends BulkOptions {
-  /** Decodes, validates and routes the letters, but calls no `handle` and changes nothing. Default: false. */
+  /**
+   * Decodes, validates and routes the dead letters, but calls no `handle` and changes nothing. Default:
+   * false.
+   */
   readonly dryRun?: boolean | undefined;
-  /** Letters a second, at most. Default: as fast as the transport takes them. */
+  /** The maximum number of dead letters per second. Default: as fast as the transport accepts them. */
   readonly rate?: number | undefined;
   /** An RFC 7386 merge patch for each payload. As JSON text, its numbers stay as written. Default: none. */
   readonly patch?: Readonly<Record<string, unknown>> | string | undefined;
-  /** A new payload for the one selected letter. Default: none. */
+  /** A new payload for the one selected dead letter. Default: none. */
   readonly body?: string | Uint8Array | undefined;
   /**
    * Gives the new payload of each dead letter, sync or async. If it returns undefined or an invalid payload, or
    * throws, that dead letter is skipped. Neither argument is masked. Default: none.
    */
   readonly transform?: Transform | undefined;
-  /** Forgets `completed`, so that every step runs again. Default: false. */
+  /** Clears `completed`, so that every step runs again. Default: false. */
   readonly restart?: boolean | undefined;
   /** Called at the end of a dry run or an edit, with what passed and what did not, by cause. Default: none. */
   readonly onForecast?: ((causes: readonly CauseForecast[]) => void) | undefined;
@@ -42,18 +50,27 @@ export interface ReplayOptions extends BulkOptions {
 
 /** The options of `discard`. */
 export interface DiscardOptions extends BulkOptions {
-  /** Gets what is about to go. Unless it returns true nothing does, and never more than that. Default: yes. */
+  /**
+   * Called with a summary of the selection. Nothing is deleted unless it returns true, and nothing outside
+   * that summary ever is. Default: no confirmation.
+   */
   readonly confirm?: ((causes: readonly CauseSummary[]) => boolean | PromiseLike<boolean>) | undefined;
 }
 
 /** What a replay did. */
 export interface ReplayResult {
   readonly replayed: number;
-  /** Letters that an edit would have left invalid, and those that someone else took meanwhile. */
+  /**
+   * Dead letters that an edit would have left invalid, and those that someone else replayed or discarded
+   * meanwhile.
+   */
   readonly skipped: number;
 }
 
-/** What a dry run found. To pass is to reach a step; whether its `handle` succeeds cannot be known. */
+/**
+ * The result of a dry run. A message passes if it would reach a step; whether `handle` succeeds cannot be
+ * known.
+ */
 export interface DryRunResult {
   readonly selected: number;
   readonly wouldPass: number;
@@ -72,7 +89,7 @@ const CHECKS = {
     ...BULK,
     dryRun: aFlag,
     rate: optional(
-      "a number of letters a second, above 0",
+      "a number of dead letters per second, above 0",
       (value) => typeof value === "number" && value > 0,
     ),
     patch: anything,

@@ -1,5 +1,5 @@
-// Reads a stored record's payload as its schema sees it, for showing, searching and editing. With the handlers
-// at hand that is through `inbound`, `envelope` and `codec`. Without them only the built-in envelopes are known.
+// Reads a stored record's payload as its schema sees it, for showing, searching and editing. If the handlers
+// are loaded, it uses `inbound`, `envelope` and `codec`. Without them only the built-in envelopes are known.
 import { isDeepStrictEqual } from "node:util";
 import type { Logger } from "pino";
 import { withDeadline } from "../base/deadline.js";
@@ -24,13 +24,13 @@ import { recordOf } from "./record-of.js";
 export interface StoredPayload {
   /** JSON, with numbers as the producer wrote them wherever the body has them. Bytes are shown as base64. */
   readonly text: string;
-  /** The value itself. One from a codec may hold what `text` only stands in for, such as bytes or a Date. */
+  /** The value itself. A codec's value may contain what JSON cannot represent, such as bytes or a Date. */
   readonly value: unknown;
-  /** Undefined if the type is not registered, or the handlers are not at hand. */
+  /** Undefined if the type is not registered, or the handlers are not loaded. */
   readonly type: MessageType | undefined;
   /** Whether the payload is the whole body, a part of its JSON, or what the user's code made of its bytes. */
   readonly origin: "body" | "part" | "decoded";
-  /** The paths that today's definitions mask. Undefined if they did not read the record, and only the body was opened. */
+  /** The paths that the current definitions mask. Undefined if the body was read without the definitions. */
   readonly redact: readonly string[] | undefined;
 }
 
@@ -50,7 +50,7 @@ export class PayloadReader {
     this.#registry = registry;
   }
 
-  /** Handlers that do not load must not keep an operator from the messages, so this never rejects. */
+  /** Never rejects: an operator must be able to read messages even if the handlers fail to load. */
   static async open(queue: string, load: () => Promise<Registry>, log: Logger): Promise<PayloadReader> {
     try {
       return new PayloadReader(queue, await load());
@@ -81,12 +81,13 @@ export class PayloadReader {
 
   /** A dead letter's payload as JSON that may be shown. `letter` must be the stored one, not a masked view. */
   async show(letter: Letter, reveal: boolean): Promise<Pick<StoredPayload, "text" | "origin"> | undefined> {
-    // A body past the limits must not be parsed, and a damaged letter has no body that a worker wrote.
+    // A body past the limits must not be parsed, and a damaged dead letter has no body that a worker wrote.
     if (letter.cause === DAMAGED_CAUSE || isPastLimits(letter, this.#registry?.settings.limits))
       return undefined;
     const payload = await this.read(recordOf(letter), letter.type);
     if (payload === undefined || reveal) return payload;
-    // This is the payload before its repair or conversion, which took a secret from a place that no path names.
+    // This is the payload before repair or conversion, so it may hold a secret in a place that no `redact`
+    // path names.
     const { type } = payload;
     if (letter.redactWhole && type && (type.options.repair ?? this.#registry?.route(type).conversion))
       return undefined;
@@ -120,7 +121,7 @@ export class PayloadReader {
   }
 }
 
-/** A letter's payload with the letter's own paths masked, and those of today's definitions. */
+/** The payload with the paths stored in the dead letter masked, and those of the current definitions too. */
 export function maskedText(letter: Letter, { text, redact = [] }: StoredPayload): string {
   const paths = [...new Set([...(letter.redact ?? []), ...redact])];
   return paths.length === 0 ? text : redactionOfLetter({ ...letter, redact: paths }).payload(text);
@@ -129,7 +130,7 @@ export function maskedText(letter: Letter, { text, redact = [] }: StoredPayload)
 function describe(decoded: Decoded, record: QueueRecord, registry: Registry): StoredPayload | undefined {
   const { value, source } = decoded;
   const type = isAnyMessage(decoded.type) ? undefined : decoded.type;
-  // With no type to go by, any type's secret may be in the payload.
+  // The type is unknown, so mask the paths of every type.
   const redact = type
     ? registry.route(type).redact
     : [...registry.routes.values()].flatMap((route) => route.redact);

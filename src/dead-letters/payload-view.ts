@@ -13,7 +13,9 @@ export interface PayloadView {
   readonly marks: readonly Mark[];
 }
 
-/** Where an issue is in the text: at its value, or if that is `missing`, at the nearest thing around it. */
+/**
+ * The position of an issue in the text: its value, or the nearest enclosing value if the field is `missing`.
+ */
 export interface Mark extends Issue, Span {
   readonly missing: boolean;
 }
@@ -33,7 +35,7 @@ export interface LetterView {
   readonly unavailable?: string;
 }
 
-/** Undefined if there is no such letter. Unless `reveal` is set, the letter and its payload are masked. */
+/** Undefined if there is no such dead letter. Unless `reveal` is set, the letter and its payload are masked. */
 export async function viewLetter(
   dead: DeadLetters,
   id: string,

@@ -2,9 +2,12 @@ import type { Letter } from "../records/letter.js";
 import { recordFromJson } from "../records/record-json.js";
 import type { Bytes, QueueRecord, ReplayInfo } from "../records/record.js";
 
-/** The record that a replay puts back: as it was, with what it must remember of having been a letter. */
+/**
+ * The record that a replay enqueues: the original record, plus the state that it keeps from the dead letter.
+ */
 export function recordOf(letter: Letter, restart = false): QueueRecord {
-  // No spreads: this runs for every letter of a replay or a search, and they showed in its profile.
+  // Avoids object spread, which showed up in profiles: this runs for every dead letter of a replay or a
+  // search.
   const { key, headers, body } = recordFromJson(letter);
   const replay: { -readonly [Field in keyof ReplayInfo]: ReplayInfo[Field] } = {
     replays: letter.replays + 1,
@@ -29,7 +32,7 @@ export function recordOf(letter: Letter, restart = false): QueueRecord {
   };
 }
 
-/** Undefined if the letter was never edited. */
+/** Undefined if the dead letter was never edited. */
 export function originalBodyOf({ originalBody, originalBodyBase64 }: Letter): Bytes | null | undefined {
   return originalBodyBase64 === undefined ? originalBody : Buffer.from(originalBodyBase64, "base64");
 }

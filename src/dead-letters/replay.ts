@@ -12,20 +12,20 @@ import type { Selector } from "./selection.js";
 import type { LetterSource } from "./source.js";
 import { Trial } from "./trial.js";
 
-/** An edit that ends in one of these is not sent. An unhandled message is still a valid one. */
+/** An edited record that fails for one of these reasons is not sent. An unhandled message is still valid. */
 const UNREADABLE = new Set(["malformed", "too-large", "unknown-type", "invalid"]);
 
-/** Letters tried at once: a validator may well ask a database. */
+/** How many dead letters are checked concurrently, since a validator may query a database. */
 const SIDE_BY_SIDE = 16;
 
 interface Verdict {
   readonly letter: Letter;
   readonly record: QueueRecord;
-  /** The letter that it would become, or why it cannot be edited or replayed. */
+  /** The new dead letter that would result, or the reason why this one cannot be edited or replayed. */
   readonly failure?: Letter | string | undefined;
 }
 
-/** Puts the selection back on its queue, or with `dryRun` says what would come of that. */
+/** Puts the selection back on its queue, or with `dryRun` reports what would happen. */
 export async function replay(
   source: LetterSource,
   selector: Selector,
@@ -99,8 +99,8 @@ class Replay {
   }
 
   /**
-   * `gone` counts letters that someone else has taken since the start. `take` returns false to stop. Resolves
-   * with the size of the selection.
+   * `gone` counts dead letters that someone else has removed since the start. `take` returns false to stop.
+   * Resolves with the size of the selection.
    */
   async #inPortions(
     size: number,

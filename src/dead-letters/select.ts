@@ -3,15 +3,15 @@ import type { Letter } from "../records/letter.js";
 import type { LetterStore } from "../transports/contract.js";
 import type { Selector } from "./selection.js";
 
-/** What one read or write may hold. */
+/** The limits of one read or write. */
 const BATCH_LETTERS = 2000;
 const BATCH_BYTES = 2 ** 20;
 
-/** Up to here, letters are fetched by id whatever their size. */
+/** Up to this many dead letters are fetched by id in one read, whatever their size. */
 const FEW = 200;
 
 /**
- * The letters that match, in the order stored and in batches of bounded size. It ends early, and quietly,
+ * The dead letters that match, in the order stored and in batches of bounded size. It ends early, and quietly,
  * once `signal` is aborted.
  */
 export async function* select(
@@ -23,7 +23,7 @@ export async function* select(
   const wanted = ids && new Set(ids);
   let left = selector.limit;
   for await (const batch of ids && ids.length <= FEW ? [await store.get(ids)] : store.scan()) {
-    // A store may never really wait, and signals, timers and a worker in this process need their turn.
+    // A store may answer synchronously, so yield to let signals, timers and a worker in this process run.
     await nextTurn();
     if (signal?.aborted) return;
     const found = await selector.filter(wanted ? batch.filter((letter) => wanted.has(letter.id)) : batch);
@@ -33,7 +33,7 @@ export async function* select(
   }
 }
 
-/** The same letters in full batches, since each write costs a round trip or a sync of the disk. */
+/** Regroups dead letters into full batches, since each write costs a round trip or a disk sync. */
 export async function* inFullBatches(batches: AsyncIterable<readonly Letter[]>): AsyncGenerator<Letter[]> {
   let full: Letter[] = [];
   let bytes = 0;
@@ -52,7 +52,7 @@ function sizeOf({ body, bodyBase64, originalBody, originalBodyBase64 }: Letter):
   return (body ?? bodyBase64 ?? "").length + (originalBody ?? originalBodyBase64 ?? "").length;
 }
 
-/** A selection fixed as ids, oldest first, in batches that fit in memory. */
+/** A snapshot of a selection's ids, oldest first, in batches whose dead letters fit in memory. */
 export class Roster {
   size = 0;
   readonly batches: string[][] = [];

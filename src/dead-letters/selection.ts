@@ -13,7 +13,7 @@ import { PayloadReader } from "./payload-reader.js";
 import { recordOf } from "./record-of.js";
 import type { LetterSource } from "./source.js";
 
-/** Which letters. Every field that is given must match; of an array, any one item. */
+/** Selects dead letters. Every field that is given must match. An array matches if any of its items does. */
 export interface Selection {
   readonly id?: string | readonly string[] | undefined;
   /** The type's name, in any letter case. */
@@ -30,7 +30,7 @@ export interface Selection {
   readonly grep?: string | undefined;
   /** A filter on the payload as `inbound`, `envelope` and `codec` read it, before any `repair`. */
   readonly where?: Filter | undefined;
-  /** Only the oldest so many of those that match. */
+  /** Selects at most this many of the matches, oldest first. */
   readonly limit?: number | undefined;
   /** Lets `replay` and `discard` go ahead with no other field. Default: false. */
   readonly all?: boolean | undefined;
@@ -40,11 +40,11 @@ export interface Selection {
 export interface Selector {
   readonly ids: readonly string[] | undefined;
   readonly limit: number;
-  /** Only `limit` can leave a letter out. */
+  /** True if no field other than `limit` excludes a dead letter. */
   readonly matchesAll: boolean;
-  /** Something was asked for: a field that can leave a letter out, or `all`. */
+  /** True if the caller gave a field that narrows the selection, or `all`. */
   readonly isDeliberate: boolean;
-  /** Those of the letters that match, in order. */
+  /** Those of the dead letters that match, in order. */
   filter(letters: readonly Letter[]): Promise<Letter[]>;
 }
 
@@ -127,7 +127,7 @@ export function selectorOf(
   };
 }
 
-/** A `decode` function may ask a schema registry, so only so many letters are read at once. */
+/** A `decode` function may ask a schema registry, so concurrent reads are limited. */
 const READ_AT_ONCE = 16;
 
 function payloadFilter(
@@ -151,7 +151,10 @@ function payloadFilter(
   };
 }
 
-/** The same for what changes letters, which never takes silence to mean all of them. */
+/**
+ * Like `selectorOf`, for operations that change dead letters: an empty selection is an error unless `all` is
+ * set.
+ */
 export function deliberateSelector(
   selection: Selection | undefined,
   verb: string,
@@ -160,7 +163,7 @@ export function deliberateSelector(
   const selector = selectorOf(selection === undefined ? {} : selection, source);
   if (selector.isDeliberate) return selector;
   throw new ConfigError(
-    `Say which letters to ${verb}: give a selection, such as { cause } or { id }, or { all: true }.`,
+    `Say which dead letters to ${verb}: give a selection, such as { cause } or { id }, or { all: true }.`,
   );
 }
 
@@ -190,8 +193,9 @@ function holding(text: string, seen: (letter: Letter) => Letter): (letter: Lette
     Object.values(letter.headers).some(has) ||
     has(letter.originalBody) ||
     unpacked(letter).some(has);
-  // Masking is dear, and can only hide text. Text that the mask itself may supply must not be tried on the
-  // whole letter, though: the answer would then tell something about the hidden value.
+  // Masking is expensive and only hides text, so the unmasked dead letter is tested first. That shortcut is
+  // unsafe if the search text could match the mask itself, because the result would reveal something about
+  // the hidden value.
   const mayBeMask = /["[\]]/.test(sought) || MASK.includes(sought);
   return (letter) => (mayBeMask || holds(letter)) && holds(seen(letter));
 }

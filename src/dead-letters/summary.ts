@@ -2,7 +2,7 @@ import type { Letter, Reason } from "../records/letter.js";
 import { maskLetter } from "../redaction/letter.js";
 import { type Variant, Variants } from "./variants.js";
 
-/** The letters that failed the same way. */
+/** The dead letters that failed the same way. */
 export interface CauseSummary {
   readonly cause: string;
   readonly reason: Reason;
@@ -22,14 +22,14 @@ interface Group {
   readonly sample: Pick<CauseSummary, "reason" | "step" | "error">;
   readonly types: Set<string>;
   readonly variants: Variants;
-  /** The last error as stored and as masked. Masking is dear, and errors repeat. */
+  /** Caches the last error and its masked form, because masking is expensive and errors repeat. */
   last: { readonly stored: string; readonly masked: string };
   count: number;
   firstAt: string;
   lastAt: string;
 }
 
-/** Counts letters by cause, and keeps none of them. */
+/** Counts dead letters by cause, without keeping them in memory. */
 export class Tally {
   readonly #groups = new Map<string, Group>();
 

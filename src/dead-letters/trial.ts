@@ -11,7 +11,7 @@ import type { Letter } from "../records/letter.js";
 import type { QueueRecord } from "../records/record.js";
 import { letterOf } from "./letter-of.js";
 
-/** Tries records against today's definitions. It calls no `handle` and sends nothing. */
+/** Checks records against the current definitions. It calls no `handle` and sends nothing. */
 export class Trial {
   readonly registry: Registry;
   readonly #queue: string;
@@ -28,7 +28,7 @@ export class Trial {
     return new Run(this.registry, this.#deps, this.#queue, arrival);
   }
 
-  /** The letter that the record would become before any `handle`, or undefined if it would get through. */
+  /** The dead letter that the record would become before any `handle`, or undefined if it would get through. */
   async failureOf(record: QueueRecord, stored?: Omit<Arrival, "record">): Promise<Letter | undefined> {
     const run = this.runOf({
       record,
@@ -50,7 +50,7 @@ export class Trial {
   }
 }
 
-/** A worker would retry, and end with this letter if the check kept throwing. */
+/** A worker would retry, and end with this dead letter if the check kept throwing. */
 function checkThatThrew(run: Run): Dead {
   const [failure] = run.ledger.newFailures;
   return {

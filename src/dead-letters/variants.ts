@@ -1,4 +1,5 @@
-// The wordings within one cause. A cause leaves numbers out, so HTTP 401 and HTTP 503 share one.
+// Counts the different error texts within one cause. A cause ignores numbers, so HTTP 401 and HTTP 503 share
+// one.
 
 /** One wording of an error, and how many dead letters have it. */
 export interface Variant {
@@ -19,7 +20,7 @@ const STATUS =
 /** Counts the wordings of one cause in bounded memory. */
 export class Variants {
   readonly #texts = new Map<string, number>();
-  /** By the status codes in the text, for errors that also hold an id and so are all different. */
+  /** Texts grouped by their status codes, for errors that also contain an id and so are all different. */
   readonly #groups = new Map<string, { sample: string; words: string[]; count: number }>();
 
   add(text: string): void {

@@ -16,8 +16,8 @@ export interface ConversionDefinition extends Definition<"conversion"> {
 }
 
 /**
- * Defines checks beyond the schema, for a type and its children. Every spec that says no is reported in
- * an `invalid` letter; one that throws is retried.
+ * Defines checks beyond the schema, for a type and its children. Every spec that fails is reported in an
+ * `invalid` dead letter. If one throws, the message is retried.
  */
 export function validator<const Types extends OneOrMoreTypes>(
   type: Types,

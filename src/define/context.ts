@@ -26,7 +26,7 @@ export interface SendOptions {
 /** What `send` takes for a type: its input, which may be read-only. */
 export type Sendable<T extends MessageType> = Input<T> | Immutable<Input<T>>;
 
-/** What user code knows of the delivery that it runs in. It can be destructured. */
+/** What user code knows about the current delivery. It can be destructured. */
 export interface Context {
   /** The message id: the same on every retry and replay. */
   readonly id: string;
@@ -34,21 +34,21 @@ export interface Context {
   readonly type: string;
   readonly queue: string;
   readonly key: string | null;
-  /** As text; the last value of a repeated one. */
+  /** The headers as text. A repeated header has its last value. */
   readonly headers: Readonly<Record<string, string>>;
-  /** From 1. A replay starts again at 1. */
+  /** The attempt number, starting at 1. A replay starts again at 1. */
   readonly attempt: number;
   /** The running step's name; empty in a validator or a conversion. */
   readonly step: string;
   /** Has the message id, type, step and attempt on every line. */
   readonly log: Logger;
-  /** Aborted on a time-out, at the end of a shutdown's grace, or when another worker takes over. */
+  /** Aborted on a time-out, at the end of a shutdown's grace period, or when another worker takes over. */
   readonly signal: AbortSignal;
   /** Returns what the token's function returns, so a promise if that is async. */
   readonly get: <T>(token: Token<T>) => T;
-  /** Fills a token for the rest of this delivery. */
+  /** Sets a token's value for the rest of this delivery. */
   readonly set: <T>(token: Token<T>, value: NoInfer<T>) => void;
-  /** Checks a message now and publishes it only if this step succeeds. Resolves with its id. */
+  /** Validates a message now and publishes it only if this step succeeds. Resolves with its id. */
   readonly send: <T extends MessageType>(
     type: T,
     input: Sendable<T>,

@@ -7,7 +7,7 @@ const DEFERRAL = Symbol.for("postroom.DeferError");
 
 const HOUR = 3_600_000;
 
-/** Thrown by a step to end its retries. The message becomes a `rejected` letter. */
+/** Thrown by a step to end its retries. The message becomes a `rejected` dead letter. */
 export class PermanentError extends Error {
   override name = "PermanentError";
 
@@ -21,7 +21,7 @@ export class PermanentError extends Error {
   }
 }
 
-/** Thrown by a step to pick the delay before its next attempt, an hour at most. It spends an attempt. */
+/** Thrown by a step to pick the delay before its next attempt, an hour at most. It uses up an attempt. */
 export class RetryLaterError extends Error {
   override name = "RetryLaterError";
 
@@ -43,8 +43,8 @@ interface Deferral {
 }
 
 /**
- * Thrown by a step to run again after `ms`, an hour at most. It spends no attempt. With `pauseThrottle`, no
- * step of the same throttle and key starts meanwhile.
+ * Thrown by a step to run again after `ms`, an hour at most. It does not use up an attempt. With
+ * `pauseThrottle`, no step of the same throttle and key starts meanwhile.
  */
 export class DeferError extends Error {
   override name = "DeferError";

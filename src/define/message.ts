@@ -30,8 +30,8 @@ interface WireOptions<P, I> {
   /** Other wire names, such as a Java class name. Default: none. */
   readonly aliases?: readonly string[];
   /**
-   * Returns the parsed value mended, before the schema sees it. The value is unchecked, whatever its
-   * declared type says; a throw makes the message invalid. Default: none.
+   * Returns a corrected version of the parsed value, before the schema sees it. The value is unchecked,
+   * whatever its declared type says; a throw makes the message invalid. Default: none.
    */
   // eslint-disable-next-line @typescript-eslint/no-explicit-any -- as from JSON.parse, so users need no cast
   repair?(raw: any): unknown;
@@ -113,7 +113,7 @@ export function isAnyMessage(type: MessageType): boolean {
 export function lineage(type: MessageType): MessageType[] {
   const found = new Set([type]);
   for (const each of found) {
-    // Start-up calls this on the way to reporting an `extends` that is no array of types.
+    // `extends` may be invalid here, because start-up calls this before it reports that error.
     for (const parent of [each.options.extends].flat())
       if (isDefinition(parent) && !isAnyMessage(parent)) found.add(parent);
   }

@@ -13,7 +13,7 @@ import type { Context } from "./context.js";
  */
 export interface Spec<in P, out Narrowed = unknown> {
   readonly description: string;
-  /** True if both are. Sync parts run first and short-circuit; `async` parts then run side by side. */
+  /** True if both are. Sync parts run first and short-circuit; `async` parts then run concurrently. */
   readonly and: <Q = P, Also = unknown>(other: Spec<Q, Also>) => Spec<P & Q, Narrowed & Also>;
   /** True if either is, evaluated in the same order as `and`. */
   readonly or: <Q = P, Else = unknown>(other: Spec<Q, Else>) => Spec<P & Q, Narrowed | Else>;
@@ -22,7 +22,7 @@ export interface Spec<in P, out Narrowed = unknown> {
   readonly "~types"?: { readonly accepts: (payload: P) => void; readonly narrowed: Narrowed };
 }
 
-/** A part of a spec that said no. */
+/** A part of a spec that was not satisfied. */
 export interface Objection {
   readonly description: string;
   /** The field that it is about; empty if none was named. */
@@ -32,15 +32,15 @@ export interface Objection {
 }
 
 interface SpecOptions {
-  /** The dotted path that a letter's issue names. Default: none. */
+  /** The dotted path that a dead letter's issue names. Default: none. */
   readonly path?: string;
 }
 
 type Objections = readonly Objection[];
 
 /**
- * What a spec's sync parts make of a payload: the answer, or else a function that starts the async parts
- * which can still change it.
+ * The result of a spec's sync parts: the final answer, or a function that starts the async parts that can
+ * still change it.
  */
 type Verdict = Objections | (() => Promise<Objections>);
 
@@ -57,7 +57,7 @@ const PARTS = Symbol.for("postroom.spec");
 const SATISFIED: Objections = Object.freeze([]);
 
 /**
- * Defines a named predicate. Say what must be true, as in "the amount is positive": that is what a letter
+ * Defines a named predicate. Say what must be true, as in "the amount is positive": that is what a dead letter
  * and `postroom explain` show. An `async` predicate is asked only if the sync ones leave the answer open.
  */
 export function spec<P, Narrowed extends P>(
@@ -105,7 +105,10 @@ export function where(filter: Filter): Spec<unknown> {
   return assemble({ description, path, judge });
 }
 
-/** The parts of `subject` that say no to the payload; empty if it is satisfied. A throw is passed on. */
+/**
+ * The parts of `subject` that the payload does not satisfy; empty if it satisfies the spec. Errors are
+ * rethrown.
+ */
 export function objections(subject: Spec<unknown>, payload: unknown, ctx: Context): MaybeAsync<Objections> {
   return settle(partsOf(subject).judge(payload, ctx));
 }
@@ -142,7 +145,7 @@ function join(joint: "and" | "or", left: Parts, right: Parts): Parts {
       return joint === "or" ? SATISFIED : first.length === 0 ? second : first;
     }
     const both = [...first, ...second];
-    // Either side would do, so two objections would read as two demands.
+    // Either side is enough, so report one combined failure. Two would read as two requirements.
     return joint === "and" ? both : [{ description, path, explain: (payload) => detail(both, payload) }];
   };
   const judge: Parts["judge"] = (payload, ctx) => {
@@ -174,13 +177,16 @@ function sideBySide(
 ): Verdict {
   return async () => {
     const [one, other] = [settle(first), settle(second)];
-    // Both must end before a throw is passed on, or user code would outlive its attempt.
+    // Wait for both before rethrowing, or user code would keep running after its attempt has ended.
     await Promise.allSettled([Promise.resolve(one), Promise.resolve(other)]);
     return combine(await one, await other);
   };
 }
 
-/** A plain function that returns a promise. A later sync part may yet make its answer needless. */
+/**
+ * For a predicate that is not `async` but returns a promise. A later sync part may make its answer
+ * unnecessary.
+ */
 function alreadyStarted(answer: PromiseLike<Objections>): Verdict {
   const started = Promise.resolve(answer);
   started.catch(ignore);

@@ -8,7 +8,7 @@ import type { DatabaseToken } from "./tokens.js";
 
 /** How often and how soon a failed step runs again. The defaults ride out a two-minute outage. */
 export interface RetryOptions {
-  /** Calls in all, the first included. Default: 8. */
+  /** The total number of attempts, including the first. Default: 8. */
   readonly attempts?: number | undefined;
   /** Milliseconds before the second call. Jitter adds up to a quarter to each delay. Default: 1,000. */
   readonly delay?: number | undefined;
@@ -29,7 +29,10 @@ interface StepOptions<P> {
   readonly timeout?: number;
   /** Limits how often, and how many at once, the step runs. Default: none. */
   readonly throttle?: Throttle | undefined;
-  /** Each key that it returns has the whole limit of `throttle` to itself. Default: one limit for all. */
+  /**
+   * Returns a key. The limit of `throttle` applies to each key separately. Default: one limit for all
+   * messages.
+   */
   readonly throttleKey?:
     ((payload: P, ctx: Context) => MaybeAsync<string | number | bigint | null | undefined>) | undefined;
   /** Runs the step in a transaction of this `database`, so that its writes and sends take effect once. */
@@ -50,7 +53,7 @@ export interface BatchOptions<P> {
   readonly size: number;
   /** Milliseconds that the first item waits for the batch to fill. */
   readonly wait: number;
-  /** After a throw its items may be passed again in smaller batches, to find the ones that fail. */
+  /** If it throws, its items may be passed again in smaller batches, to find the ones that fail. */
   readonly handle: (items: BatchItem<P>[]) => unknown;
 }
 
@@ -61,7 +64,7 @@ type Handling<P> =
 
 /** `Guarded` and `Specified` are what `canHandle` narrows the payload to. */
 interface AskingOptions<P, Guarded extends P, Specified> extends StepOptions<NoInfer<Guarded & Specified>> {
-  /** A spec or a predicate, sync or async. A throw is a failure to retry. Default: every message. */
+  /** A spec or a predicate, sync or async. If it throws, the message is retried. Default: every message. */
   readonly canHandle?:
     | Spec<P, Specified>
     | ((payload: P, ctx: Context) => payload is Guarded)
@@ -74,7 +77,10 @@ export type ListenerOptions<P, Guarded extends P, Specified> = AskingOptions<P, 
 
 /** The options of `handler`. */
 export type HandlerOptions<P, Guarded extends P, Specified> = ListenerOptions<P, Guarded, Specified> & {
-  /** Higher is asked first; a handler with no `canHandle` is last whatever it says. Default: 0. */
+  /**
+   * Handlers with a higher priority are asked first. A handler with no `canHandle` is always last. Default:
+   * 0.
+   */
   readonly priority?: number;
 };
 
@@ -98,7 +104,7 @@ export interface MiddlewareDefinition extends Definition<"middleware"> {
   readonly wrap: (ctx: Context, next: () => Promise<void>) => unknown;
 }
 
-/** Defines a link of a type's chain. The first handler whose `canHandle` is true takes the message. */
+/** Defines a handler in a type's chain. The first handler whose `canHandle` is true takes the message. */
 export function handler<
   const Types extends OneOrMoreTypes,
   Guarded extends Payload<Types> = Payload<Types>,
@@ -107,7 +113,9 @@ export function handler<
   return define("handler", { ...options, types: typeList(type) });
 }
 
-/** Defines a step beside the chain. Every listener whose `canHandle` is true runs. */
+/**
+ * Defines a step that runs independently of the handler chain. Every listener whose `canHandle` is true runs.
+ */
 export function listener<
   const Types extends OneOrMoreTypes,
   Guarded extends Payload<Types> = Payload<Types>,
@@ -116,7 +124,7 @@ export function listener<
   return define("listener", { ...options, types: typeList(type) });
 }
 
-/** Defines what a rule's `then` names. */
+/** Defines an action, which a rule names in its `then` field. */
 export function action<const Types extends OneOrMoreTypes, Params = Readonly<Record<string, unknown>>>(
   type: Types,
   options: ActionOptions<Payload<Types>, Params>,

@@ -16,8 +16,8 @@ export interface Throttle extends Definition<"throttle"> {
 }
 
 /**
- * Defines a limit on how often, and how many at once, the steps that use it may run. Workers share a
- * throttle by its name. A message that must wait for it spends no attempt.
+ * Defines a limit on how often, and how many at once, the steps that use it may run. Workers share a throttle
+ * by its name. A message that must wait for it does not use up an attempt.
  */
 export function throttle(name: string, options: ThrottleOptions): Throttle {
   return define("throttle", { name, options });

@@ -30,6 +30,6 @@ export function identify(run: Run): void {
     run.wireRoute = registry.route(decoded.type);
     run.wireId = decoded.id;
   } catch {
-    // The letter then has only what the record says outside its body.
+    // The dead letter then has only what the record says outside its body.
   }
 }

@@ -11,7 +11,7 @@ export type Outcome =
   | { readonly kind: "retry"; readonly delay: number; readonly progress: Progress }
   | Dead;
 
-/** Why a message is dead. With its run, this is all that a letter needs. */
+/** Why a message is dead. With its run, this is all that a dead letter needs. */
 export interface Dead extends Failure {
   readonly kind: "dead";
   /** The type that the record names. */

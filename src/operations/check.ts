@@ -7,7 +7,10 @@ import { allSteps } from "../registry/route.js";
 import type { WaitingMessage } from "../transports/capabilities.js";
 import { browse, type WaitingSource } from "./waiting.js";
 
-/** What today's definitions make of a queue's unsettled messages. To pass is to reach a step. */
+/**
+ * The result of checking a queue's unsettled messages against the current definitions. A message passes if it
+ * would reach a step.
+ */
 export interface CheckReport {
   readonly checked: number;
   readonly wouldPass: number;
@@ -17,7 +20,7 @@ export interface CheckReport {
   readonly missingSteps: readonly MissingStep[];
 }
 
-/** A step that stored progress names and the definitions do not, as after a rename. */
+/** A step that is named in stored progress but is no longer defined, as after a rename. */
 export interface MissingStep {
   readonly step: string;
   /** Messages that have completed it. Under a new name it would run for them again. */

@@ -41,7 +41,10 @@ function letterOfJob(run: Run, job: FailedJob): Letter {
   return { ...letter, failedAt: new Date(job.failedAt).toISOString() };
 }
 
-/** Fills in the run as far as that can be done at once, since a cause leaves out the values of the payload. */
+/**
+ * Decodes the payload if that can be done synchronously, because `causeOf` removes payload values from the
+ * error.
+ */
 function readType(run: Run): string | null {
   const { registry, record, queue } = run;
   const named = record.type ?? record.jobName ?? null;

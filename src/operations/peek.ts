@@ -45,7 +45,7 @@ const ENCODED = /\\|data_base64|\0/;
 /** The unsettled messages that match, roughly in the order that they would run. It changes nothing. */
 export async function* peek(source: WaitingSource, options: PeekOptions = {}): AsyncGenerator<PeekedMessage> {
   const { type, grep, where, limit = PEEK_LIMIT, signal, onProgress } = options;
-  // The fields are a selection's, so they are checked, and their errors worded, in the same way.
+  // These are the fields of a dead-letter selection, so reuse its validation and error messages.
   selectorOf({ type, grep, where, limit });
   const viewer = new Viewer(source.queue, await registryIfAny(source), options);
   let left = limit;
@@ -65,7 +65,7 @@ class Viewer {
   readonly #reader: PayloadReader;
   readonly #options: PeekOptions;
   readonly #hidesBodies: boolean;
-  /** User code makes some payloads out of their bodies. */
+  /** Whether user code decodes the bodies of some types. */
   readonly #hasDecoders: boolean;
   readonly #types: ReadonlySet<string> | undefined;
   readonly #sought: string | undefined;

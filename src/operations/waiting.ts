@@ -18,7 +18,7 @@ export interface WaitingSource {
   registry(purpose: "work" | "send"): Promise<Registry>;
 }
 
-/** A `decode` function or a validator may ask a server, so only so many messages are read at once. */
+/** A `decode` function or a validator may ask a server, so concurrent reads are limited. */
 const AT_ONCE = 16;
 
 function inspectorOf({ inspector }: Transport): Inspector {
@@ -26,7 +26,10 @@ function inspectorOf({ inspector }: Transport): Inspector {
   return inspector;
 }
 
-/** Handlers that do not load must not keep an operator from the messages, so the registry then has no types. */
+/**
+ * An operator must be able to read messages even if the handlers fail to load. The registry then has no
+ * types.
+ */
 export async function registryIfAny(source: WaitingSource): Promise<Registry> {
   try {
     return await source.registry("send");
@@ -44,7 +47,7 @@ export async function queueNames(transport: Transport): Promise<string[]> {
   return [...new Set([...stored, ...workers.flatMap(({ queues }) => queues)])].sort();
 }
 
-/** Gives the messages a few at a time, and keeps none. It ends early once `signal` is aborted. */
+/** Yields the messages in small batches, without keeping them. It ends early once `signal` is aborted. */
 export async function* browse(
   source: WaitingSource,
   { signal, onProgress }: BulkOptions,
@@ -60,7 +63,7 @@ export async function* browse(
     }
     done += batch.length;
     onProgress?.({ done, total: Math.max(done, total) });
-    // A store that answers without waiting would keep signals and other requests from being seen.
+    // A store may answer synchronously, so yield to let signals and other requests be handled.
     await nextTurn();
   }
 }

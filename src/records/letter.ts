@@ -40,7 +40,9 @@ export interface Failure {
 export interface Letter extends RecordJson {
   /** The version of this format. */
   readonly version: number;
-  /** From the source record and its replay count, so a redelivery writes the same letter. */
+  /**
+   * Derived from the source record and its replay count, so that a redelivery writes the same dead letter.
+   */
   readonly id: string;
   /** `ctx.id`: the same on every retry and replay. */
   readonly messageId: string;
@@ -48,7 +50,7 @@ export interface Letter extends RecordJson {
   /** The type that the record names, wherever it does; null if it names none. */
   readonly type: string | null;
   readonly reason: Reason;
-  /** A fingerprint shared by letters that failed the same way. */
+  /** A fingerprint shared by dead letters that failed the same way. */
   readonly cause: string;
   readonly step: string | null;
   readonly completed: readonly string[];
@@ -59,15 +61,21 @@ export interface Letter extends RecordJson {
   readonly attempts: number;
   readonly replays: number;
   readonly failedAt: string;
-  /** Where the record stood: its row, its job, or its partition and offset. */
+  /** Where the record was stored: its row, its job, or its partition and offset. */
   readonly source: string;
   /** The type named outside the body, if any. */
   readonly recordType?: string;
   /** The name of the plain BullMQ job, if it was one. */
   readonly jobName?: string;
-  /** If the sender gave no id: what the marks of steps with a `transaction` go by instead. */
+  /**
+   * Set if the sender gave no id. The inbox then uses it instead of the id to deduplicate steps with a
+   * `transaction`.
+   */
   readonly origin?: string;
-  /** If the message was ever replayed with `restart`: the id of the dead letter that it last was then. */
+  /**
+   * Set if the message was ever replayed with `restart`: the id of the dead letter that was last replayed
+   * that way.
+   */
   readonly restartOf?: string;
   /** Paths of the payload that are masked unless revealed. */
   readonly redact?: readonly string[];
@@ -76,15 +84,15 @@ export interface Letter extends RecordJson {
    * hides the whole body, and with "all" the message id, the headers and the error texts too.
    */
   readonly redactWhole?: "body" | "all";
-  /** Set on a view in which something was masked. Such a letter is never stored: `import` refuses it. */
+  /** Set on a view in which something was masked. Such a dead letter is never stored: `import` refuses it. */
   readonly masked?: true;
-  /** The body before the first edit, once an edited letter has failed again. */
+  /** The body before the first edit, once an edited dead letter has failed again. */
   readonly originalBody?: string | null;
   /** The same, when those bytes are not UTF-8. */
   readonly originalBodyBase64?: string;
 }
 
-/** The cause of every stand-in for a damaged dead letter. No fingerprint looks like it. */
+/** The cause of every placeholder for a damaged dead letter. No fingerprint looks like it. */
 export const DAMAGED_CAUSE = "damaged";
 
 /** Where a store keeps a dead letter. The store's `get` and `remove` must find it by this `id`. */
@@ -96,9 +104,9 @@ export interface LetterPlace {
 }
 
 /**
- * Reads a dead letter that a store wrote with `stringifyLarge`. If someone has damaged it since, the result is a
- * stand-in that has the stored bytes as its body, so that it can be listed, exported and discarded like any
- * other. Throws only for a newer format.
+ * Reads a dead letter that a store wrote with `stringifyLarge`. If someone has damaged it since, the result
+ * is a placeholder that has the stored bytes as its body, so that it can be listed, exported and discarded
+ * like any other. Throws only for a newer format.
  */
 export function parseLetter(stored: Bytes | null, place?: LetterPlace): Letter {
   const { id = "unknown", queue = "", holds = (own: string) => !place || own === id } = place ?? {};
@@ -140,7 +148,7 @@ function standIn(stored: Bytes | null, { id, queue }: LetterPlace, problem: stri
     issues: [],
     attempts: 0,
     replays: 0,
-    // The time is unknown, and the damage is found at this moment.
+    // The original time is unknown, so use the time at which the damage was found.
     failedAt: new Date().toISOString(),
     source: `damaged dead letter ${id}`,
     // The paths to mask were lost with the rest, so any value may be a secret.
@@ -157,7 +165,7 @@ const text: Test = (value) => typeof value === "string";
 const name: Test = (value) => typeof value === "string" && value !== "";
 const count: Test = (value) => Number.isSafeInteger(value) && (value as number) >= 0;
 const reason: Test = (value) => REASONS.some((each) => each === value);
-// `Buffer.from` skips what is not base64, which would change the bytes in silence.
+// `Buffer.from` skips what is not base64, which would change the bytes silently.
 const base64: Test = (value) =>
   typeof value === "string" && Buffer.from(value, "base64").toString("base64") === value;
 /** Valid in any month. Matching this is much faster than making a Date. */

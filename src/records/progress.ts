@@ -10,9 +10,12 @@ export interface Progress {
   /** Steps that succeeded and must not run again. */
   readonly completed: readonly string[];
   readonly failures: readonly StepProgress[];
-  /** Set once a worker died holding the message; "running" while it runs alone. */
+  /**
+   * Set once a worker has crashed while holding the message. It is "running" while the message runs in
+   * isolation.
+   */
   readonly suspect?: "waiting" | "running" | undefined;
-  /** Workers that died while the message ran alone. */
+  /** How many workers crashed while the message ran in isolation. */
   readonly crashes?: number | undefined;
 }
 
@@ -27,7 +30,7 @@ export interface StepProgress {
   readonly throttle?: string | undefined;
   /** When it first threw a DeferError, in epoch milliseconds. */
   readonly deferringSince?: number | undefined;
-  /** It may not try again, and waits for a replay. */
+  /** Set once the step will not be retried. Only a replay runs it again. */
   readonly gaveUp?: "failed" | "rejected" | undefined;
   /** Why it gave up. A transport that is short of room may drop this. */
   readonly error?: ErrorInfo | undefined;

@@ -22,14 +22,14 @@ export interface QueueRecord {
   readonly replay?: ReplayInfo | undefined;
 }
 
-/** What a record keeps from the dead letter that it was. Plain JSON. */
+/** The state that a replayed record keeps from its dead letter. Plain JSON. */
 export interface ReplayInfo {
   readonly replays: number;
   readonly completed: readonly string[];
   /** The dead letter's `origin` and `restartOf`, from which the inbox makes its marks. */
   readonly origin?: string;
   readonly restartOf?: string;
-  /** The letter's masked paths, which must outlive a deployment that no longer knows the type. */
+  /** The dead letter's masked paths, which must outlive a deployment that no longer knows the type. */
   readonly redact?: readonly string[];
   /** The body before the first edit: one of these two, or neither if it was never edited. */
   readonly originalBody?: string | null;

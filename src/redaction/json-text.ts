@@ -19,7 +19,7 @@ const PREFIX_BYTES = 5;
 export const ENVELOPE_FIELD =
   /^(?:specversion|(?:message|event)?[_-]*type|payload|data(?:_base64)?|message)$/i;
 
-/** The JSON in `bytes`, however it is encoded, or undefined. `isValid` spares the check of its syntax. */
+/** The JSON in `bytes`, however it is encoded, or undefined. `isValid` skips the syntax check. */
 export function jsonText(bytes: Bytes, isValid = false): string | undefined {
   const isFramed = (typeof bytes === "string" ? bytes.charCodeAt(0) : bytes[0]) === 0;
   const text = unlessRefused(() => readText(isFramed ? toBuffer(bytes).subarray(PREFIX_BYTES) : bytes, "It"));
@@ -27,7 +27,7 @@ export function jsonText(bytes: Bytes, isValid = false): string | undefined {
   return (isValid && opensJson(text)) || findSyntaxFault(text) === undefined ? text : undefined;
 }
 
-/** A quick test of the string that opens at `start`. It may say yes to one that holds no JSON. */
+/** A quick test of the string that starts at `start`. False positives are possible. */
 export function mayHoldJson(text: string, start: number): boolean {
   const code = text.charCodeAt(start + 1);
   return (
@@ -74,7 +74,10 @@ export function numberEnd(text: string, from: number): number {
   }
 }
 
-/** A text with stretches replaced, in order. Joining as it goes keeps a million edits from filling the heap. */
+/**
+ * Builds a text with ranges replaced, in order. It joins as it goes, so that a million edits do not fill the
+ * heap.
+ */
 export class TextBuilder {
   readonly #text: string;
   readonly #chunks: string[] = [];

@@ -13,12 +13,15 @@ const CLASS_NAME = /^(?:[A-Z][A-Za-z]*)?(?:Error|Exception|Refusal)$/;
 /** With these reasons, `type` may be any text that the record gave, and the payload was never found. */
 const UNREAD = new Set(["malformed", "too-large", "unknown-type", "crashed"]);
 
-/** Whether the error is in postroom's words alone. The decoder passes on what the user's own code threw. */
+/** Whether the error text is entirely postroom's own. The decoder passes on what the user's code threw. */
 export function isOwnError({ reason, error }: Pick<Letter, "reason" | "error">): boolean {
   return OWN_WORDS.has(reason) && !/^The (?:codec|envelope option|inbound )/.test(error.message);
 }
 
-/** Whether a letter's body must not be parsed. A worker gives the other reasons only to a body within its limits. */
+/**
+ * Whether a dead letter's body must not be parsed. A worker gives the other reasons only to a body within its
+ * limits.
+ */
 export function isPastLimits(letter: Letter, { bodyBytes } = DEFAULT_LIMITS): boolean {
   if (letter.reason !== "unknown-type" && letter.reason !== "crashed") return letter.reason === "too-large";
   const { body, bodyBase64 } = letter;
@@ -27,7 +30,7 @@ export function isPastLimits(letter: Letter, { bodyBytes } = DEFAULT_LIMITS): bo
   );
 }
 
-/** What masks a stored letter's secrets. It needs no handlers, since the letter has the paths. */
+/** The redaction for a stored dead letter. It needs no handlers, since the dead letter stores the paths. */
 export function redactionOfLetter(letter: Letter): Redaction {
   const { reason, redactWhole, originalBody, originalBodyBase64 } = letter;
   const { body, headers } = recordFromJson(letter);
@@ -44,7 +47,7 @@ export function redactionOfLetter(letter: Letter): Redaction {
   });
 }
 
-/** The letter as people may see it: no value at a `redact` path is left in any field. Never store this. */
+/** The dead letter as people may see it: no value at a `redact` path is left in any field. Never store this. */
 export function maskLetter(letter: Letter): Letter {
   if (!letter.redact?.length) return letter;
   if (letter.cause === DAMAGED_CAUSE) {

@@ -9,7 +9,9 @@ import { type RedactedRun, redactedPaths, redactionOf } from "./run.js";
 import { MASK } from "./secret-index.js";
 
 const MAX_DEPTH = 12;
-/** One call copies no more objects than this. Objects that share their children can unfold without bound. */
+/**
+ * The most objects that one call copies. Objects that share children could otherwise expand exponentially.
+ */
 const MAX_OBJECTS = 500_000;
 
 /** pino and its serializers look for these names. */

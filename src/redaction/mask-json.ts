@@ -35,7 +35,7 @@ export interface JsonBody {
   readonly text: string;
   /** The payload is in a field of an envelope. */
   readonly isWrapped: boolean;
-  /** Nobody has found the payload in it, so it could be at any depth. */
+  /** The payload has not been located in the body, so it could be at any depth. */
   readonly isUnread: boolean;
 }
 
@@ -54,7 +54,7 @@ export function maskPaths(body: JsonBody, paths: readonly string[]): string {
  * strings is opened, and a path that is not where it belongs is sought at every depth.
  */
 class PathWalk {
-  /** The walk collects if it has these, and rewrites if not. */
+  /** If this is set the walk collects secrets into it. Otherwise it rewrites the text. */
   readonly #secrets: Secrets | undefined;
   readonly #reached = new Set<Place>();
 

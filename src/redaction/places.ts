@@ -8,7 +8,7 @@ interface Goal {
   readonly path: string | undefined;
 }
 
-/** Keys are input, so a place remembers only so many. */
+/** Keys come from messages, so each place caches only this many. */
 const MAX_REMEMBERED = 256;
 
 const PAYLOAD_FIELDS = [["payload"], ["data"], ["database64"], ["message"]];
@@ -17,11 +17,13 @@ const PAYLOAD_FIELDS = [["payload"], ["data"], ["database64"], ["message"]];
 export class Place {
   /** The paths that end here. */
   readonly ends: readonly string[];
-  /** A producer may have put the secret itself here, where the object around it belongs. */
+  /** Whether to mask a scalar here: a producer may have put the secret where its enclosing object belongs. */
   readonly hidesScalar: boolean;
   /** Some path leads further down. */
   readonly leadsOn: boolean;
-  /** It does so because of where this place is, and not only because it is sought at every depth. */
+  /**
+   * A path leads further down from this exact position, not merely because paths are searched at every depth.
+   */
   readonly isOnTheWay: boolean;
   readonly #goals: readonly Goal[];
   readonly #everywhere: readonly Goal[];
@@ -55,7 +57,7 @@ export class Place {
     const name = foldName(key);
     const isNamed = this.#heads.has(name) || this.#heads.has(name.slice(0, name.indexOf(".") >>> 0));
     place = isNamed ? this.#descend(name) : (this.#otherField ??= this.#descend("\0"));
-    // The copy is for the key's sake: a slice would keep its whole body alive.
+    // Copy the key, because a string slice would keep the whole body in memory.
     if (this.#fields.size < MAX_REMEMBERED && key.length <= 64) this.#fields.set(structuredClone(key), place);
     return place;
   }

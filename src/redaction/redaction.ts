@@ -1,5 +1,5 @@
-// The one place that decides what may be shown of a message. Every way out asks a `Redaction`: logs, spans,
-// `onDead`, the command line and the console. docs/redaction.md says what it promises.
+// The one place that decides what may be shown of a message. Every output goes through a `Redaction`: logs,
+// spans, `onDead`, the command line and the console. docs/redaction.md says what it promises.
 import { isDate } from "node:util/types";
 import { isContainer } from "../decode/json.js";
 import type { SourceRecord } from "../decode/payload-source.js";
@@ -11,7 +11,7 @@ import { type Place, rootOf } from "./places.js";
 import { KEY, MASK, type Range, type Search, VALUE } from "./secret-index.js";
 import { EVERYTHING, maskRanges, Secrets, TELLING } from "./secrets.js";
 
-/** What stands in place of something that is hidden whole, although only a part of it may be secret. */
+/** The placeholder for something that is hidden entirely, although only a part of it may be secret. */
 export const HIDDEN = `${MASK} (hidden whole, since it could not be masked precisely)`;
 
 /** Masking holds up to three more copies of a body, which must fit a heap of 256 MB. */
@@ -46,7 +46,7 @@ type Reading = JsonBody | "opaque" | "empty";
 /** Masks one message. It reads the body on first use, once. No method throws: it hides more instead. */
 export class Redaction {
   readonly #subject: Subject;
-  /** Those whose secrets it masks. */
+  /** The redactions whose secrets this one masks. */
   #members: readonly Redaction[];
   readonly #readings = new Map<SourceRecord, Reading>();
   /** Null if collecting them failed. */
@@ -80,18 +80,24 @@ export class Redaction {
     return this.#mask(text, (secrets) => secrets.guess(text, secrets.find(text, EVERYTHING, [])));
   };
 
-  /** The same for a message id. A short secret among the digits of a UUID is a coincidence. */
+  /**
+   * Like `text`, for a message id. A short secret among the digits of a UUID is a coincidence, and is not
+   * masked.
+   */
   id(id: string): string {
     if (!this.isActive || this.#subject.hidesText || !UUID.test(id)) return this.text(id);
     return this.#mask(id, (secrets) => secrets.guess(id, secrets.find(id, UUID_PARTS, [])));
   }
 
-  /** The same for postroom's own wording, where a word that an opaque body shares is a coincidence. */
+  /**
+   * Like `text`, for postroom's own wording. A word that also occurs in an opaque body is a coincidence
+   * there.
+   */
   readonly ownText = (text: string): string => {
     return this.isActive ? this.#mask(text, (secrets) => secrets.find(text, EVERYTHING, [])) : text;
   };
 
-  /** The same as `text`, and every telling value of the payload is masked too, whatever the paths. */
+  /** Like `text`, but also masks every distinctive value of the payload, whatever the paths. */
   readonly withoutPayload = (text: string): string => {
     return this.#mask(text, (secrets) => {
       const values = (this.#values ??= this.#collectValues());
@@ -105,7 +111,7 @@ export class Redaction {
     return this.#maskBody(this.#subject.record);
   }
 
-  /** The same for the body before an edit. */
+  /** Like `body`, for the body before an edit. */
   original(): string | undefined {
     return this.#maskBody(this.#subject.original);
   }
@@ -219,7 +225,7 @@ export class Redaction {
       const secrets = this.#known();
       return secrets ? maskRanges(text, find(secrets)) : HIDDEN;
     } catch {
-      // A search that broke off may have left the index half sorted.
+      // An interrupted search may have left the index half sorted.
       this.#secrets = null;
       return HIDDEN;
     }

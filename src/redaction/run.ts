@@ -11,7 +11,7 @@ import { HIDDEN, Redaction } from "./redaction.js";
 import { MASK } from "./secret-index.js";
 import { TELLING } from "./secrets.js";
 
-/** A record, and as much as dispatch has made of it. */
+/** A record, and what dispatch has decoded of it so far. */
 export interface RedactedRun {
   readonly registry: Registry;
   readonly queue: string;
@@ -81,13 +81,13 @@ export function storableError(run: RedactedRun): (error: ErrorInfo) => ErrorInfo
 }
 
 /**
- * A stored letter is masked from its body alone. If user code made the payload, the body may not show the
+ * A stored dead letter is masked from its body alone. If user code made the payload, the body may not show the
  * values that the run knows to be secret, and the letter must then say how much more to hide.
  */
 export function redactWholeOf(run: RedactedRun, letter: Letter): Letter["redactWhole"] {
   if (!letter.redact?.length) return undefined;
   if (run.wireValue === undefined) {
-    // A worker also refuses an unknown type, and blames a crash, without a look at the size.
+    // An `unknown-type` or `crashed` dead letter is made without checking the body's size, so check it here.
     const isUnopened = letter.reason !== "too-large" && isPastLimits(run);
     return isUnopened || isUndecoded(run) ? "body" : undefined;
   }
@@ -151,8 +151,8 @@ function isPlainJson({ record, wireRoute }: RedactedRun): boolean {
 }
 
 /**
- * With no type to go by, any type's secret may be in the body. But a letter with a path and no JSON is
- * masked whole, so it gets only the paths whose field the body names.
+ * The type is unknown, so any type's secret may be in the body. But a dead letter that has a path and is not
+ * JSON is masked entirely, so include only the paths whose field name occurs in the body.
  */
 function likelyPaths(run: RedactedRun): string[] {
   const { registry, record } = run;

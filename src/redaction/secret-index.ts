@@ -5,7 +5,7 @@
 // and all bookkeeping is in typed arrays, so a large payload adds next to nothing to the heap.
 import { END, Reader } from "./spelling.js";
 
-/** What stands in place of a masked value. */
+/** The placeholder for a masked value. */
 export const MASK = "[redacted]";
 
 /** A value; the key of a redacted object; or such a key that reads like the name of a field. */
@@ -24,9 +24,12 @@ export type Range = [start: number, end: number];
 
 /** A shorter value is masked only where it stands alone: "42" is part of too many other things. */
 const DISTINCTIVE = 5;
-/** So many leading characters of a secret are masked whatever follows. This also bounds a failed attempt. */
+/**
+ * A match of this many leading characters of a secret is masked whatever follows. This also bounds the cost
+ * of a failed match.
+ */
 const LONG = 20;
-/** Up to so many secrets are compared one by one, which spares a node for each of their characters. */
+/** Up to this many secrets are compared one by one, which avoids a trie node for each of their characters. */
 const FEW = 8;
 
 /** What follows a value that postroom, V8 or `util.inspect` has shortened, perhaps in the middle of an escape. */

@@ -1,4 +1,4 @@
-// What must not be shown of one message, and where a text shows it.
+// Collects the secret values of one message, and finds them in text.
 import { isUtf8 } from "node:buffer";
 import { isDate } from "node:util/types";
 import { BACKSLASH, COLON, isSpace, QUOTE, skipSpace, stringEnd } from "../decode/json-scan.js";
@@ -59,7 +59,7 @@ export class Secrets {
     }
   }
 
-  /** The telling strings and numbers of a JSON text, but for `except`. */
+  /** Adds the distinctive strings and numbers of a JSON text, other than `except`. */
   addValues(text: string, except: string | undefined, layer = 0): void {
     let isBase64 = false;
     for (let at = 0; at < text.length;) {

@@ -1,4 +1,4 @@
-// People edit what they were shown. A mask that they left standing means "as it was", never the mask itself.
+// Users edit the masked text that they were shown. A mask left in place means "keep the stored value".
 import { isSpace, QUOTE, skipSpace, type Span, stringEnd, valueEnd } from "../decode/json-scan.js";
 import { eachEntry } from "../decode/json-source.js";
 import { TextBuilder } from "./json-text.js";
@@ -56,7 +56,7 @@ function byName(_edited: readonly Entry[], shown: readonly Entry[]): Counterpart
   return ({ key }) => positions.get(key) ?? -1;
 }
 
-/** An element that moved must not get its neighbour's secret, so its place alone is the last resort. */
+/** An element that moved must not get its neighbour's secret, so matching by position is the last resort. */
 function byContent(edited: readonly Entry[], shown: readonly Entry[]): Counterpart {
   const [now, before] = [edited.map(({ text }) => compact(text)), shown.map(({ text }) => compact(text))];
   const isSameLength = now.length === before.length;

@@ -9,7 +9,7 @@ interface Named {
   readonly site: string;
 }
 
-/** Faults that lie between definitions. `rules` are the steps that rule groups add. */
+/** Finds conflicts between definitions. `rules` are the steps that rule groups add. */
 export function conflictFaults(catalog: Catalog, rules: readonly Named[]): string[] {
   const wireNames = catalog.message.flatMap((type) => {
     const unique = new Map(
@@ -64,12 +64,12 @@ function typeClash([a, b]: [Named, Named]): string {
     );
   }
   return (
-    `Two message types have one name, letter case aside: "${a.name}" (${a.site}) and "${b.name}" (${b.site}). ` +
+    `Two message types have the same name, ignoring case: "${a.name}" (${a.site}) and "${b.name}" (${b.site}). ` +
     "Rename one, or define it once and import it."
   );
 }
 
-/** What is allowed, but is rarely meant. */
+/** Warnings about definitions that are allowed but are usually a mistake. */
 export function definitionWarnings(catalog: Catalog): string[] {
   const ranked = handlersByType(catalog).flatMap(([type, handlers]) =>
     clashes(

@@ -18,7 +18,8 @@ import { type Catalog, isMessageType } from "./catalog.js";
 import { checkRetry } from "./retry.js";
 import { checkTimeout } from "./settings.js";
 
-// Handlers are loaded with no compiler, so what the types would have refused is checked here.
+// Handlers are loaded without type checking, so this checks at run time what the compiler would have
+// rejected.
 
 const aSchema = optional("a Standard Schema, as from Zod, Valibot or ArkType", (value) =>
   hasMethods((value as Record<string, unknown> | null)?.["~standard"], "validate"),
@@ -65,7 +66,7 @@ const listenerFields = {
 };
 const handlerFields = { ...listenerFields, priority: optional("a number", Number.isFinite) };
 
-/** Faults that lie within one definition. */
+/** Finds problems within individual definitions. */
 export function shapeFaults(catalog: Catalog): string[] {
   return [
     ...each(catalog.message, (type) => [

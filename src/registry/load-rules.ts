@@ -16,7 +16,9 @@ export interface LoadedGroup {
   readonly actions: ReadonlyMap<CompiledRule, StepDefinition>;
 }
 
-/** A time-out that suits steps may be too short for a first connection to a database. */
+/**
+ * The minimum time-out for loading rules. A step's time-out may be too short for a first database connection.
+ */
 const LEAST_TIMEOUT = 10_000;
 
 /** Loads every rule group afresh, and adds what is wrong with them to `faults`. */

@@ -78,7 +78,7 @@ const checkOptions = required(
   fields({ name: required(aName), cron: required(aName), timezone: aName, payload: required(anything) }),
 );
 
-/** Returns the schedules that are in order, and adds what is wrong with the others to `problems`. */
+/** Returns the schedules that are valid, and adds what is wrong with the others to `problems`. */
 export async function loadSchedules(
   definitions: readonly ScheduleDefinition[],
   limits: Limits,

@@ -11,7 +11,7 @@ export class Provided {
 
   constructor(definitions: readonly ProvideDefinition[]) {
     for (const { token, value } of definitions) {
-      // The type of such a token promises its readers a promise.
+      // The token's type says that `ctx.get` returns a promise if `create` is async.
       const isAsync = "create" in token && isAsyncFunction(token.create);
       this.#entries.set(token, { value: isAsync ? Promise.resolve(value) : value });
     }

@@ -53,8 +53,8 @@ export class Registry {
   }
 
   /**
-   * Rejects with every fault of the definitions at once. A worker needs steps; "send" needs only the
-   * types, and so loads no rules or schedules.
+   * Rejects with every problem in the definitions at once. A worker needs steps; "send" needs only the types,
+   * and so loads no rules or schedules.
    */
   static async build(
     definitions: Definitions,

@@ -23,7 +23,7 @@ export function retryPolicy(worker: RetryOptions | undefined, step?: RetryOption
   return { ...policy, maxDelay: policy.delay * 1.25 };
 }
 
-/** Says so if a `delay` that was asked for is cut by a `maxDelay` that was asked for too. */
+/** Returns a warning if an explicit `delay` is capped by an explicit `maxDelay`. */
 export function retryWarning(
   subject: string,
   given: RetryOptions | undefined,

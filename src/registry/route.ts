@@ -16,7 +16,7 @@ import type { DispatchSettings } from "./settings.js";
 export interface Step {
   readonly kind: "handler" | "listener" | "rule";
   readonly name: string;
-  /** For metrics: a rule goes by its group's name, since there can be thousands. */
+  /** The label in metrics. A rule uses its group's name, since there can be thousands of rules. */
   readonly label: string;
   /** For a rule, its action. */
   readonly definition: StepDefinition;
@@ -36,16 +36,18 @@ export interface RuleSteps {
   readonly byName: ReadonlyMap<string, Step>;
 }
 
-/** All that applies to one type, its parents' share included, in the order that it runs. */
+/** Everything that applies to one type, including what it inherits from its parents, in execution order. */
 export interface Route {
   readonly type: MessageType;
   readonly conversion: ConversionDefinition | undefined;
-  /** For a type that is converted, only those that will not be asked of what it becomes. */
+  /**
+   * For a type that is converted, only the validators that will not also run on the result of the conversion.
+   */
   readonly validators: readonly Spec<unknown>[];
   readonly chain: readonly Step[];
   /** Listeners and rule groups. */
   readonly beside: readonly (Step | RuleSteps)[];
-  /** Whether anything beside the chain is there for this type, and not just for `anyMessage`. */
+  /** Whether this type has listeners or rules other than those for `anyMessage`. */
   readonly hasOwnListeners: boolean;
   /** Masked paths: its own, its parents' and those of the types that it is converted to. */
   readonly redact: readonly string[];

@@ -44,7 +44,7 @@ export const DISPATCH_CHECKS = {
   timeout: checkTimeout,
   onUnknown: oneOf("dead", "ignore"),
   onUnhandled: oneOf("dead", "ignore"),
-  // Beyond these, a string cannot hold the letter and the stack cannot hold the nesting.
+  // Above these maximums, a dead letter would not fit in a string, or the nesting would overflow the stack.
   limits: fields({ bodyBytes: wholeNumber(1, 2 ** 28), depth: wholeNumber(1, 2000), hops: wholeNumber(0) }),
   envelope: aFunction,
 };

@@ -46,7 +46,9 @@ export interface PostroomOptions extends DispatchOptions {
   readonly lease?: number | undefined;
   /** Holds messages back from a step that keeps failing, at no cost in attempts. Default: off. */
   readonly breaker?: BreakerOptions | undefined;
-  /** Called once a letter is stored, with redacted values masked. A throw is only logged. Default: none. */
+  /**
+   * Called once a dead letter is stored, with redacted values masked. A throw is only logged. Default: none.
+   */
   readonly onDead?: ((letter: Letter) => unknown) | undefined;
   /** Default: pino JSON on standard error, at the level in `POSTROOM_LOG_LEVEL` or "info". */
   readonly logger?: Logger | undefined;

@@ -76,7 +76,7 @@ export interface Postroom {
     messages: Iterable<RawMessage> | AsyncIterable<RawMessage>,
     options?: QueueOption & TransactionOption,
   ): Promise<{ sent: number }>;
-  /** Starts a worker. If the broker is away it resolves all the same, and the worker waits for it. */
+  /** Starts a worker. If the broker is unreachable it resolves all the same, and the worker waits for it. */
   work(options?: WorkOptions): Promise<Worker>;
   /** Works until nothing is due, awaits a retry or is claimed by any worker. Dead letters do not make it fail. */
   drain(options?: WorkOptions): Promise<Totals>;

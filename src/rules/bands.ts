@@ -4,8 +4,9 @@ import { type Asked, lookUp, type Sieve } from "./sieves.js";
 import { allSlots } from "./slots.js";
 import { isNumeric } from "./values.js";
 
-// Each end of a range lets half the rules through, however narrow the range. So the number line is also cut
-// into bands, and a range is filed under those that it touches. That is rough, and the ends still decide.
+// An index for numeric ranges. Each bound alone passes about half the rules, however narrow their ranges are.
+// So the number line is also cut into bands, and each range is listed under the bands that it overlaps. The
+// result is approximate; the bounds still make the final decision.
 
 /** Rounding a bigint keeps the order, so it can only widen a range. */
 type Range = readonly [low: number, high: number];

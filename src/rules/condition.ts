@@ -33,7 +33,7 @@ export function hasRegex(condition: Condition): boolean {
   return condition.kind === "item" ? hasRegex(condition.item) : condition.kind === "regex";
 }
 
-/** Closures, never generated code: nothing in a filter is run. */
+/** Compiles a condition to closures. No code is generated, so a filter can never execute code. */
 export function toTest(condition: Condition): Test {
   switch (condition.kind) {
     case "and":

@@ -1,13 +1,13 @@
 import type { Way } from "./requirements.js";
 
-/** A family pays for look-ups of its own, so it must be large, and there can be only a few. */
+/** Each family costs its own index look-ups, so only large families are worth having. */
 const MIN_RULES = 256;
 const MIN_SHARE = 1 / 8;
 
 /**
- * Splits rules by the questions that they ask. A sieve lets through every rule that does not ask its question,
- * so where half the rules select by account and half by amount, neither sieve narrows the whole to a few.
- * Each family keeps the order given, and all small ones form one.
+ * Partitions rules by the fields and operators that they test. A sieve passes every rule that does not test
+ * its field, so if half the rules select by account and half by amount, neither sieve alone is selective.
+ * Each family keeps the given order, and all small families are merged into one.
  */
 export function families<Rule extends { readonly ways: readonly Way[] }>(rules: readonly Rule[]): Rule[][] {
   const byQuestions = new Map<string, Rule[]>();

@@ -14,7 +14,7 @@ export interface Filter {
   readonly [path: string]: unknown;
 }
 
-/** The part of a filter that said no. It quotes the filter and never the value, which may be secret. */
+/** The part of a filter that did not match. It quotes the filter and never the value, which may be secret. */
 export interface Mismatch {
   /** Empty if the part is about several fields. */
   readonly path: string;
@@ -39,7 +39,7 @@ export function compileFilter(filter: unknown): CompiledFilter {
   return compiled;
 }
 
-/** The same, but it adds to `faults` and returns undefined. */
+/** Like `compileFilter`, but adds to `problems` and returns undefined instead of throwing. */
 export function tryFilter(filter: unknown, faults: string[]): CompiledFilter | undefined {
   if (isTooDeep(filter)) {
     faults.push("The filter is nested more than 100 deep, or contains itself.");
@@ -90,7 +90,7 @@ function clausesOf(filter: Filter): Clause[] {
   });
 }
 
-/** The two surprises: a field that is not there, and one of another kind, such as "5" against 5. */
+/** Explains the two common surprises: a missing field, and a field of another type, such as "5" against 5. */
 function hint(found: readonly unknown[], operand: unknown): string {
   const [value] = found;
   if (found.length !== 1) return "";

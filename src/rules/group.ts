@@ -50,7 +50,7 @@ export interface CompiledGroup {
   readonly types: readonly string[];
   readonly match: "all" | "first";
   readonly rules: readonly CompiledRule[];
-  /** The rules to run, in file order. `warn` hears of a rule that compares a number with text. */
+  /** The rules to run, in file order. `warn` is called for a rule that compares a number with text. */
   matching(payload: unknown, warn?: Warn): readonly CompiledRule[];
   /** Every rule, in file order, with why it would not run. It costs the size of the group. */
   explain(payload: unknown): readonly RuleVerdict[];

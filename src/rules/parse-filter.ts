@@ -18,7 +18,7 @@ function join(kind: "and" | "or", parts: readonly Condition[]): Condition {
   return parts.length === 1 && parts[0] ? parts[0] : { kind, parts };
 }
 
-/** Checks a filter and gives its meaning, which is of no use if anything was added to `faults`. */
+/** Validates and parses a filter. The result must not be used if anything was added to `problems`. */
 export function parseFilter(filter: unknown, faults: string[]): Condition {
   return new FilterParser(faults).filter(filter, "A filter");
 }
@@ -62,7 +62,7 @@ class FilterParser {
     return hasOperator(operand) ? this.#operators(path, operand) : this.#oneOf(path, [operand]);
   }
 
-  /** `at` is where the fault is said to be; under $elemMatch, `path` is empty. */
+  /** `at` is the path shown in errors. Under $elemMatch, `path` is empty. */
   #operators(at: Path, operators: Fields, path = at): Condition {
     const names = Object.keys(operators).filter((name) => name !== "$options" || !("$regex" in operators));
     return join(
@@ -123,7 +123,7 @@ class FilterParser {
     }
     if (name.startsWith("$")) return this.#unknown(at, name, OPERATORS);
     const hint = didYouMean(`$${name}`, OPERATORS) || " Name a nested field by a dotted path.";
-    return this.#fault(at, `"${name}" stands among operators but is not one.${hint}`);
+    return this.#fault(at, `"${name}" is listed among operators but is not one.${hint}`);
   }
 
   #oneOf(at: Path, operands: readonly unknown[], path = at): Condition {

@@ -20,10 +20,10 @@ export interface BoundRequirement {
   readonly strict: boolean;
 }
 
-/** One way for a filter to match. */
+/** One alternative by which a filter can match: a conjunction of requirements. */
 export interface Way {
   readonly needs: readonly Requirement[];
-  /** Whether meeting `needs` is all there is to it. If not, the filter has the last word. */
+  /** Whether meeting `needs` proves a match. If not, the filter itself must still be evaluated. */
   readonly enough: boolean;
 }
 
@@ -59,7 +59,7 @@ function requirementOf(condition: FieldCondition, within: Path): Requirement | u
   const path = [...within, ...condition.path];
   if (condition.kind === "in") {
     const keys = [...new Set(condition.values.flatMap(keysOf))];
-    // What is missing from one item of an array is not always missing along the longer path.
+    // A field that is missing from one array item is not always missing along the longer path.
     const usable = !keys.includes(undefined) && (within.length === 0 || !keys.includes(keyOf(null)));
     return usable ? { kind: "keys", path, keys } : undefined;
   }

@@ -53,7 +53,7 @@ function parse(text: string, name: string): unknown {
     for (const property of node.children ?? []) {
       const [key, value] = property.children as [Node, Node];
       const field = key.value as string;
-      // JSON.parse would keep only the last, and so drop a condition without a word.
+      // JSON.parse would keep only the last duplicate, and so silently drop a condition.
       if (fields.has(field))
         throw fault(key.offset, `"${field}" is given twice in one object. Merge the two, or use $and.`);
       fields.set(field, valueOf(value));

@@ -14,16 +14,15 @@ import { type Asked, boundSieve, keySieve, presenceSieve, type Sieve } from "./s
 import { allSlots, hasSlot, removeSlot, type Slots, Survivors } from "./slots.js";
 import { keyOf } from "./values.js";
 
-// Each way for a rule to match has a slot, in file order. Each question that many slots ask, such as "what
-// is at `status`?", has a sieve, which answers it for all of them with one look-up. The slots that pass every
-// sieve are the rules that can match, whichever of their conditions is the selective one.
-//
-// Bit sets, not a tree: a tree over 10,000 rules is too scattered for the processor's cache, and is ten
-// to a hundred times slower on ranges and lists.
+// An index over a rule group. Each alternative by which a rule can match has a slot, numbered in file order.
+// Each test that many slots share, such as "what is the value at `status`?", has a sieve: an index that finds
+// all the slots that pass the test with one look-up. The slots that pass every sieve are the candidate rules.
+// The index uses bit sets because a tree over 10,000 rules has poor cache locality, and is ten to a hundred
+// times slower on ranges and lists.
 
-/** With fewer slots than this behind a question, testing them is quicker than a sieve. */
+/** If fewer slots than this share a test, evaluating them directly is faster than a sieve. */
 const MIN_SLOTS = 8;
-/** A question needs this share of the slots too, which bounds the number of sieves. */
+/** A test must also be shared by this fraction of all slots, which bounds the number of sieves. */
 const MIN_SHARE = 1 / 256;
 
 interface Member {
@@ -120,7 +119,10 @@ function plan(ways: readonly Way[]): { sieves: Sieve[]; proven: Slots } {
 
 type Question = [Asked<Requirement>, ...Asked<Requirement>[]];
 
-/** The needs by kind and path. A slot is in each at most once, so `$all` makes a second and a third. */
+/**
+ * Groups the requirements by kind and path. A slot is in each group at most once, so `$all` creates further
+ * groups.
+ */
 function questions(ways: readonly Way[]): Iterable<Question> {
   const byName = new Map<string, Question>();
   ways.forEach(({ needs }, slot) => {

@@ -3,13 +3,13 @@ import type { BoundRequirement, KeyRequirement } from "./requirements.js";
 import { addSlot, addSlots, allSlots, removeSlot, type Slots, type Survivors } from "./slots.js";
 import { compare, isDocument, isList, isNumeric, keyOf } from "./values.js";
 
-/** Asks one question of a payload for many rules at once. */
+/** An index that evaluates one test on a payload for many rules at once. */
 export interface Sieve {
-  /** About how many slots get through, to put the finest sieve first. */
+  /** An estimate of how many slots pass, used to run the most selective sieve first. */
   readonly passes: number;
   /**
-   * The slots whose need is met, and those that have none here. It may fill and return `scratch`. Given
-   * `among`, the answer need be right only for those.
+   * Returns the slots whose requirement is met, and those that have none here. It may fill and return
+   * `scratch`. If `among` is given, the result only has to be correct for those slots.
    */
   sift(payload: unknown, scratch: Slots, among?: Survivors): Slots;
 }
@@ -27,14 +27,14 @@ export function keySieve(path: Path, asked: readonly Asked<KeyRequirement>[], si
   });
 }
 
-/** How many sets a bound sieve keeps ready. Between two of them, slots are added one by one. */
+/** How many precomputed sets a bound sieve keeps. Between two of them, slots are added one by one. */
 const CHECKPOINTS = 128;
 
 /** Lower bounds at one path, or upper bounds, which are the same with every sign turned. */
 export function boundSieve(path: Path, asked: readonly Asked<BoundRequirement>[], size: number): Sieve {
   const isUpper = asked[0]?.need.kind === "below";
   const signed = (value: number | bigint): number | bigint => (isUpper ? -value : value);
-  // Easiest first, so that the bounds that a number meets are always the first so many.
+  // Sorted loosest first, so that the bounds that a number meets are always a prefix of the list.
   const sorted = asked
     .map(({ slot, need }) => ({ slot, bound: signed(need.bound), strict: Number(need.strict) }))
     .sort((a, b) => compare(a.bound, b.bound) || a.strict - b.strict);
@@ -117,7 +117,7 @@ function present(value: unknown, tree: FieldTree, found: Set<FieldTree>): Set<Fi
   return found;
 }
 
-/** A sieve for needs that are lists of keys, any one of which will do. */
+/** A sieve for requirements that are lists of keys, any one of which is enough. */
 export function lookUp(
   asked: readonly Asked<{ readonly keys: readonly unknown[] }>[],
   size: number,
@@ -132,7 +132,7 @@ export function lookUp(
     }
   }
 
-  // A key that many rules name gets a whole set; for the others that would take too much memory.
+  // Only keys that many rules name get a full bit set. For the others that would take too much memory.
   const others = unasked(asked, size);
   const byKey = new Map<unknown, Slots | readonly number[]>(lists);
   let [total, squares] = [0, 0];

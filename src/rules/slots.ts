@@ -24,11 +24,11 @@ export function addSlots(slots: Slots, more: Slots): void {
   for (let at = 0; at < slots.length; at++) slots[at] = (slots[at] ?? 0) | (more[at] ?? 0);
 }
 
-/** The slots that are in every one of several sets. Only the words with a slot left in them are kept. */
+/** The intersection of several bit sets. Only the non-zero words are kept. */
 export class Survivors {
   readonly #all: Slots;
   readonly #words: Int32Array;
-  /** Where each of `words` stands in a whole set. */
+  /** The index of each of `words` in a full bit set. */
   readonly #places: Int32Array;
   #count = 0;
 

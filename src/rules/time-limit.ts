@@ -1,8 +1,8 @@
 import { Script } from "node:vm";
 
 // A pattern that never backtracks can still take minutes over megabytes of text, and no timer fires while it
-// runs. Node can interrupt sync code, but at the price of a thread for each call. So a search first runs
-// on a small allowance, and only one that spends it all is run again under the clock.
+// runs. Node can interrupt sync code, but at the price of a thread for each call. So a search first runs with
+// a small work budget, and only one that exceeds it is run again with a time limit.
 
 const LIMIT_MS = 2000;
 /** Characters times pattern size: some tens of milliseconds with the slowest patterns. */
@@ -12,7 +12,7 @@ const SPENT = new Error("The allowance is spent.");
 /** Undefined while no search is running. */
 let left: number | undefined;
 
-/** To be called before `work` is done. */
+/** Charges `work` to the budget. Call it before doing the work. */
 export function spend(work: number): void {
   if (left !== undefined && (left -= work) < 0) throw SPENT;
 }

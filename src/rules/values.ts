@@ -76,7 +76,8 @@ export function keyOf(value: unknown): unknown {
   if (value === null || value === undefined) return null;
   if (typeof value === "bigint") return compare(value, Number(value)) === 0 ? Number(value) : value;
   if (typeof value !== "object") return value;
-  // A bigint so small is no other value's key: by the line above, those become numbers.
+  // A small bigint cannot collide with another key, because the line above turns small bigint values into
+  // numbers.
   return value instanceof Date && !Number.isNaN(value.getTime()) ? BigInt(value.getTime()) : undefined;
 }
 
@@ -86,7 +87,7 @@ export function keysOf(operand: unknown): unknown[] {
   return Number.isNaN(instant) ? [keyOf(operand)] : [operand, keyOf(new Date(instant))];
 }
 
-/** What sort of value this is, in words that give away none of it. */
+/** Describes the type of a value without revealing its content. */
 export function kindOf(value: unknown): string {
   if (value === undefined) return "missing";
   if (value === null) return "null";

@@ -21,7 +21,10 @@ export interface Addressed {
   readonly record: OutgoingRecord;
 }
 
-/** What `ctx.send` returns. It notes whether anyone looks, so that a forgotten `await` cannot hide a refusal. */
+/**
+ * The promise that `ctx.send` returns. It records whether it was awaited, so that a forgotten `await` cannot
+ * hide an error.
+ */
 class Receipt implements Promise<string> {
   readonly [Symbol.toStringTag] = "Promise";
   readonly prepared: Promise<Addressed & { id: string }>;
@@ -85,7 +88,10 @@ export class PendingSends {
     this.#offset = other.#offset + other.size - this.size;
   }
 
-  /** In the order sent. A refusal that the step saw is the step's affair; any other fails it. */
+  /**
+   * Returns the messages in the order sent. A send error that the step awaited is the step's to handle; any
+   * other fails the step.
+   */
   async contents(): Promise<Addressed[]> {
     const accepted: Addressed[] = [];
     for (const receipt of this.#receipts) {

@@ -1,6 +1,6 @@
 import { isThenable, type MaybeAsync } from "../base/maybe-async.js";
 
-/** What a schema that is still running gets once the room is closing. */
+/** The milliseconds that a schema that is still running is given once the room is closing. */
 const WHEN_CLOSING = 2000;
 
 /** Applies the room's `timeout` to the async schema or codec of a send, which is user code like any other. */

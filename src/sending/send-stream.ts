@@ -32,7 +32,9 @@ export async function sendStream<T>(items: Items<T>, stream: Stream<T>): Promise
     : sendIterable(items, stream, write);
 }
 
-/** Takes its place at the sender before any `await`, so that a later call cannot overtake it. */
+/**
+ * Reserves its position in the sender's queue before any `await`, so that a later call cannot overtake it.
+ */
 async function sendArray<T>(items: readonly T[], stream: Stream<T>, write: Write): Promise<{ sent: number }> {
   const checked = checkAll(items, stream);
   const writes: Promise<void>[] = [];
@@ -100,13 +102,15 @@ function aboutItem(index: number, error: unknown): unknown {
   return error;
 }
 
-/** Calls that shared a write get one error from it, and each needs a count of its own. */
+/**
+ * Copies the error, because calls that shared a write get the same error but each needs its own `sent` count.
+ */
 function withSent(thrown: unknown, sent: number): Error {
   const error = thrown instanceof Error && !("sent" in thrown) ? thrown : new Error(errorMessage(thrown));
   return Object.assign(error, { sent });
 }
 
-/** Writes whatever has gathered as soon as the last write ends, so that a slow source is not held up. */
+/** Writes whatever has accumulated as soon as the last write ends, so that a slow source is not held up. */
 class BatchWriter {
   sent = 0;
   readonly #write: Write;

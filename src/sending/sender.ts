@@ -31,7 +31,7 @@ export class NotAdmittedError extends Error {
   override readonly name = "NotAdmittedError";
 }
 
-/** Writes to one queue in the order of the calls, one write at a time. Calls made side by side share one. */
+/** Writes to one queue in the order of the calls, one write at a time. Concurrent calls share a write. */
 export class Sender {
   readonly queue: string;
   readonly #transport: () => Promise<SendTarget>;
@@ -92,7 +92,7 @@ export class Sender {
       try {
         await (entries.length > 0 ? this.#write(entries) : this.#untilChange());
       } catch (error) {
-        // Later calls fail with it: stored behind a gap, they would break their keys' order.
+        // Later calls fail too, because storing them after a gap would break the order of their keys.
         for (const entry of [...entries, ...this.#waiting.splice(0)]) entry.reject(error);
       }
     }
@@ -153,7 +153,7 @@ export class Sender {
   }
 }
 
-/** A record counts for at least its part of a full batch, so that the limit on bytes bounds their number too. */
+/** Every record counts for a minimum size, so that the byte limit also bounds the number of records. */
 function bytesOf({ records = [] }: Entry): number {
   let bytes = 0;
   for (const { body } of records) bytes += Math.max(byteLength(body), BATCH_BYTES / BATCH_RECORDS);

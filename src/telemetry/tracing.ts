@@ -22,7 +22,10 @@ interface TracedRun extends RedactedRun {
   readonly aborted: Error | undefined;
 }
 
-/** Asked for each message, since an SDK may be registered at any time. It is all that tracing costs without one. */
+/**
+ * Checked for each message, since an SDK may be registered at any time. Without an SDK this is tracing's only
+ * cost.
+ */
 export function isTracing(): boolean {
   return (globalThis as { [REGISTRATION]?: { trace?: unknown } })[REGISTRATION]?.trace !== undefined;
 }

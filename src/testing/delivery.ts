@@ -25,7 +25,7 @@ export interface SentMessage {
 /** What became of one attempt at a message. */
 export interface Delivery {
   readonly outcome: "done" | "retry" | "dead";
-  /** Why it is dead, or why it is done though a setting ignored it; else null. */
+  /** Why the message became a dead letter, or was ignored because of a setting. Otherwise null. */
   readonly reason: Reason | null;
   /** The steps that ran in this attempt, in order, whether or not they succeeded. */
   readonly ran: readonly string[];
@@ -33,7 +33,10 @@ export interface Delivery {
   readonly completed: readonly string[];
   /** What the steps that succeeded in this attempt sent. */
   readonly sent: readonly SentMessage[];
-  /** What went wrong in this attempt, or made the message dead. `step` is null for what is no step's. */
+  /**
+   * The errors of this attempt, or those that made it a dead letter. `step` is null for an error outside any
+   * step.
+   */
   readonly errors: readonly {
     readonly step: string | null;
     readonly name: string;
@@ -164,7 +167,7 @@ export async function deliver(
   };
 }
 
-/** What becomes of a repeat that `unique` drops: no step sees it. */
+/** The result for a duplicate that `unique` drops: no step runs. */
 export function dropped(): Delivery {
   return {
     outcome: "done",

@@ -45,7 +45,10 @@ interface RawRecord {
 
 /** One worker's dispatcher, with no broker. */
 export interface Harness {
-  /** Encodes a payload as `send` does and dispatches it once. One that its schema refuses ends dead. */
+  /**
+   * Encodes a payload as `send` does and dispatches it once. One that its schema refuses becomes a dead
+   * dead letter.
+   */
   deliver<T extends MessageType>(
     type: T,
     input: Sendable<T>,
@@ -69,7 +72,7 @@ const checkOptions = fields({
 });
 
 /**
- * Runs the production dispatcher with no broker and no waiting between attempts. Faults in the definitions
+ * Runs the production dispatcher with no broker and no waiting between attempts. Errors in the definitions
  * reject every delivery, as they would stop a worker.
  */
 export function createHarness(options: HarnessOptions): Harness {
@@ -141,7 +144,10 @@ export function createHarness(options: HarnessOptions): Harness {
   return harness;
 }
 
-/** What `send` would write. If it would refuse, what a less careful producer would, since tests need that too. */
+/**
+ * Builds the record that `send` would write. An invalid payload is encoded anyway, since tests need those
+ * too.
+ */
 async function recordOf(
   type: MessageType,
   input: unknown,

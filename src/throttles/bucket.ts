@@ -5,11 +5,14 @@ import { LocalLimit } from "./local-limit.js";
 import type { ClockedStore } from "./store.js";
 import { type Rate, Window } from "./window.js";
 
-/** A new message is parked if its wait is shorter than this, and else handed back with a reservation. */
+/**
+ * A new message is parked in the worker if its wait is shorter than this. Otherwise it is returned to the
+ * queue with a reservation.
+ */
 const PARK_NEW = 2000;
-/** One that has come back for its reservation may be early, and is not sent away for that. */
+/** A message that returns for its reservation may be early, so it may be parked for longer. */
 const PARK_RESERVED = 10_000;
-/** A permit must be used within this part of `per`, and holds its place in the window for that much longer. */
+/** A permit must be used within this fraction of `per`, and occupies the window for that much longer. */
 const SLACK = 0.04;
 const MOST_SLACK = 1000;
 
@@ -21,10 +24,13 @@ export interface BucketHost {
   schedule(bucket: Bucket): void;
 }
 
-/** The decisions of one round trip. They hold only if the store's value was the one that they assumed. */
+/** The decisions of one round trip. They apply only if the compare-and-set on the store's value succeeds. */
 export interface Plan {
   readonly change: StateChange;
-  /** Takes the store's answer. False if another worker got in between, and a new plan is needed. */
+  /**
+   * Applies the store's answer. Returns false if another worker changed the value, so that a new plan is
+   * needed.
+   */
   commit(entry: { readonly written: boolean; readonly value: string | null }): boolean;
 }
 
@@ -34,7 +40,7 @@ interface Grant {
   readonly freeAt: number;
 }
 
-/** A wait, before it has a ticket. */
+/** A decision that the step must wait, before it has a place in the wait list. */
 interface Refusal {
   readonly delay: number;
   readonly parks: boolean;
@@ -44,7 +50,7 @@ interface Refusal {
 
 interface Ask {
   readonly request: ThrottleRequest;
-  /** For a permit that went stale: what it had, if unused, and how often it has been renewed. */
+  /** Set when renewing an expired permit: the old grant, if unused, and the number of renewals so far. */
   readonly renewal?: { readonly unused: Grant | undefined; readonly count: number };
   readonly answer: (answer: Grant | Wait) => void;
 }
@@ -61,7 +67,10 @@ export class Bucket {
   /** The store's value when it was last seen. */
   #stored: string | null = null;
   #asks: Ask[] = [];
-  /** A pause that this worker has begun, by `performance.now()`, and those who wait for it to be stored. */
+  /**
+   * The end of a pause that this worker has started, by `performance.now()`, and the callers waiting for it
+   * to be stored.
+   */
   #pausedUntil = 0;
   #pausing: (() => void)[] = [];
   #timer: NodeJS.Timeout | undefined;
@@ -93,7 +102,7 @@ export class Bucket {
     const taken = { local: 0, parked: 0 };
     const answers = this.#asks.map((ask) => this.#decide(ask, window, now, taken));
     const write = window.isChanged ? { expected, value: window.toString(), ttl: window.ttl } : undefined;
-    // Decisions that came from a wrong idea of the time must not stand.
+    // Decisions are discarded if the estimate of the store's clock turns out to be wrong.
     const assumed = [store.earliest(now), store.latest(now)] as const;
     return {
       change: { name: this.name, ...(write && { write }) },
@@ -134,13 +143,14 @@ export class Bucket {
   #window(now: number): Window {
     const { store } = this.#host;
     const window = new Window(this.#stored, this.#rate(), store.earliest(now));
-    // While it is stored, a pause is by the latest time that the store may have; afterwards the store has it.
+    // Until a pause is stored, apply it using the upper bound of the store's clock. Afterwards the stored
+    // state has it.
     if (this.#pausing.length > 0) window.pause(store.latest(this.#pausedUntil));
     else if (now < this.#pausedUntil) window.pause(store.earliest(this.#pausedUntil));
     return window;
   }
 
-  /** `taken` counts what earlier asks of the same plan have been given. */
+  /** `taken` counts what earlier requests in the same plan have been given. */
   #decide(
     { request, renewal }: Ask,
     window: Window,
@@ -161,7 +171,7 @@ export class Bucket {
     const place = this.parked.placeOf(request.ticket);
     const wasParked = place < this.parked.size;
     const isNew = !wasParked && !request.isReserved;
-    // Those that are parked come first, so a step that was not needs a permit beyond theirs.
+    // Parked steps have priority, so a step that was not parked needs a permit beyond theirs.
     const ahead = wasParked ? 0 : place + taken.parked;
     const hasLocalRoom = this.#local.free - taken.local > ahead;
     if (hasLocalRoom && window.free > ahead && (!isNew || window.isUnreserved)) {
@@ -192,7 +202,7 @@ export class Bucket {
     }
     const { parks, isReserved } = decision;
     const isLocal = !isReserved && !parks && this.#local.free < Infinity;
-    // The floor keeps a message from going round and round when it can neither run nor be parked.
+    // The minimum delay prevents a busy loop when a message can neither run nor be parked.
     const delay = Math.max(decision.delay, isLocal ? this.#local.nextDelay(this.parked.size) : 20);
     if (!parks) this.backlogUntil = Math.max(this.backlogUntil, performance.now() + delay);
     const ticket = parks ? this.parked.enter(request.ticket) : undefined;
@@ -232,7 +242,7 @@ export class Bucket {
     };
   }
 
-  /** Many calls end in one turn, and one look at the state serves them all. */
+  /** Many calls can end in one turn of the event loop, so coalesce their wake-ups. */
   #wakeSoon(): void {
     if (this.#isWakeDue) return;
     this.#isWakeDue = true;
@@ -252,14 +262,17 @@ export class Bucket {
     if (wait <= 0) {
       const window = this.#knownWindow(now);
       parked.wake(Math.min(window?.free ?? 1, this.#local.free) - parked.awake);
-      // Without local room, or while those that are awake have yet to ask, a later event calls this again.
+      // If there is no local capacity, or woken steps have not yet requested a permit, a later event calls
+      // this again.
       if (!window || !parked.hasSleeper || this.#local.free <= parked.awake) return;
       wait = window.waitFor(parked.awake);
     }
     this.#timer = setTimeout(() => this.#wake(), Math.min(Math.max(Math.ceil(wait), 1), PARK_RESERVED));
   }
 
-  /** Undefined if the time or the state is unknown. The next ask then finds out, and reports any error. */
+  /**
+   * Undefined if the time or the state is unknown. The next request then finds out, and reports any error.
+   */
   #knownWindow(now: number): Window | undefined {
     try {
       return this.#host.store.knowsTime ? this.#window(now) : undefined;

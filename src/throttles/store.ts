@@ -1,7 +1,9 @@
 import { withDeadline } from "../base/deadline.js";
 import type { SharedState, StateChange, StateReply } from "../transports/capabilities.js";
 
-/** Clocks drift apart by a few parts in a million, so a reading is good for this long. */
+/**
+ * Clocks drift apart by a few parts per million, so a reading of the store's clock is valid for this long.
+ */
 const READING_LIFE = 10_000;
 const DEADLINE = 5000;
 
@@ -51,7 +53,7 @@ export class ClockedStore {
   }
 }
 
-/** Stands in for the shared state where a transport has none, so that each worker counts for itself. */
+/** Replaces the shared state if a transport has none. Each worker then counts for itself. */
 export class LocalState implements SharedState {
   readonly #entries = new Map<string, { readonly value: string; readonly expiresAt: number }>();
   #pruneAt = 1024;

@@ -103,14 +103,14 @@ class Limiter implements BucketHost {
 
   schedule(bucket: Bucket): void {
     this.#due.add(bucket);
-    // While the store is away, a step that waited for each try would keep its slot from other work.
+    // While the store is unreachable, refuse at once. A step that waited for each retry would block its slot.
     if (this.#failures > 0 && this.#isExchanging) queueMicrotask(() => this.#refuse([bucket]));
     if (this.#isExchanging) return;
     this.#isExchanging = true;
     inCleanContext(() => setImmediate(() => void this.#exchangeAll()));
   }
 
-  /** An idle key costs nothing. */
+  /** Removes idle keys, so that they use no memory. */
   sweep(): void {
     for (const [name, bucket] of this.buckets) if (bucket.isIdle) this.buckets.delete(name);
   }
@@ -148,7 +148,7 @@ class Limiter implements BucketHost {
         this.#retryAt = performance.now() + backOff(BROKER_BACK_OFF, ++this.#failures);
         this.#refuse(buckets);
       }
-      // Steps that got a permit start first, and those that they make room for ask together.
+      // Let steps that got a permit start first, so that the next requests share one round trip.
       await new Promise(setImmediate);
     }
     this.#isExchanging = false;

@@ -3,7 +3,7 @@ import { checkFormat } from "../base/format-version.js";
 const FORMAT = 1;
 /** The most entries that a log has for one window. A higher limit has its times rounded up to share entries. */
 const ENTRIES = 100;
-/** How long the state outlives its last permit. Reservations that nobody comes for are forgotten with it. */
+/** How long the state is kept after its last permit. Unclaimed reservations expire with it. */
 const LINGER = 10_000;
 
 /** At most `max` calls start in any `per` milliseconds. */
@@ -46,7 +46,7 @@ export class Window {
     this.#rate = rate;
     this.#now = now;
     this.#granted = pending(state.granted);
-    // Reservations that were made under another limit say nothing of this one.
+    // Reservations that were made under a different limit are discarded.
     this.#reserved = pending(state.rate === nameOf(rate) ? state.reserved : []);
     this.#pausedUntil = state.pausedUntil ?? 0;
   }

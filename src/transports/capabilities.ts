@@ -60,7 +60,7 @@ export interface Inspector {
 
 export interface WaitingMessage {
   readonly record: QueueRecord;
-  /** As its delivery would have them. */
+  /** The same values as its delivery would have. */
   readonly nativeId: string;
   readonly progress: Progress | undefined;
   /** "active" is claimed by a worker. A transport that cannot tell says "waiting". */
@@ -71,11 +71,11 @@ export interface WaitingMessage {
 
 export interface FailedJob {
   readonly record: QueueRecord;
-  /** As its delivery would have them. */
+  /** The same values as its delivery would have. */
   readonly source: string;
   readonly nativeId: string;
   readonly failedReason: string;
-  /** That of its last attempt, or empty. */
+  /** The stack trace of its last attempt, or empty. */
   readonly stack: string;
   readonly attempts: number;
   /** In epoch milliseconds. */

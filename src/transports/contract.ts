@@ -7,7 +7,7 @@ import type { Inspector, SharedState } from "./capabilities.js";
 /**
  * A transport moves records, keeps key order and applies outcomes. It knows no schema.
  *
- * Every method but `consume` rejects within seconds when the broker is away, and works again by itself
+ * Every method but `consume` rejects within seconds when the broker is unreachable, and works again by itself
  * once it is back. No error or log line may hold a password or any part of a body.
  */
 export interface Transport {
@@ -27,9 +27,9 @@ export interface Transport {
   send(queue: string, records: readonly OutgoingRecord[]): Promise<void>;
 
   /**
-   * Starts delivering. Rejects for what waiting cannot mend, such as a wrong password or a dead-letter
-   * store that is unfit, and does so before any delivery. While the broker is merely away it reports
-   * trouble and keeps trying, until `receiver.stopping` is aborted: then it rejects.
+   * Starts delivering. Rejects, before any delivery, on errors that retrying cannot fix, such as a wrong
+   * password or an unusable dead-letter store. While the broker is only unreachable it calls
+   * `receiver.trouble` and keeps trying. It rejects once `receiver.stopping` is aborted.
    */
   consume(queue: string, receiver: Receiver): Promise<Consumer>;
 
@@ -43,7 +43,7 @@ export interface Transport {
 
   readonly inspector?: Inspector;
 
-  /** Lets go of every connection and timer, within seconds, whatever state the broker is in. */
+  /** Releases every connection and timer, within seconds, whatever state the broker is in. */
   close(): Promise<void>;
 }
 
@@ -125,8 +125,9 @@ export interface Consumer {
   drained(): Promise<boolean>;
 
   /**
-   * Called after `stopping`, once every delivery has had its `settle` call. Stores those settlements
-   * and hands back all else, unmarked. Gives up after `ms`: the leases then run out.
+   * Called after `stopping`, once every delivery has had its `settle` call. Stores those settlements and
+   * returns all other messages to the queue, without marking them as interrupted. Gives up after `ms`; the
+   * leases then expire.
    */
   close(ms: number): Promise<void>;
 
@@ -153,8 +154,9 @@ export interface Delivery {
   readonly progress: Progress | undefined;
 
   /**
-   * A worker died or lost its lease while this may have been running. True for an innocent message
-   * costs only speed; a message that keeps killing workers must come to have it every time.
+   * A worker died or lost its lease while this may have been running. A false positive is safe: the message
+   * only runs alone once. For a message that keeps crashing workers, this must eventually be true on every
+   * delivery.
    */
   readonly interrupted: boolean;
 
@@ -169,7 +171,7 @@ export type Settlement =
   | { readonly kind: "done" }
   /** Deliver it again after `delay` ms, and hold its key meanwhile. A hand-back has a delay of 0. */
   | { readonly kind: "retry"; readonly delay: number; readonly progress: Progress | undefined }
-  /** The record may leave the queue only with, or after, the confirmed write of its letter. */
+  /** The record may leave the queue only with, or after, the confirmed write of its dead letter. */
   | { readonly kind: "dead"; readonly letter: Letter };
 
 /** The dead letters of one queue. They never expire, and no size of body is too large. */
@@ -177,7 +179,7 @@ export interface LetterStore {
   count(): Promise<number>;
 
   /**
-   * Every letter, in the order stored, in batches of bounded size. It ends with the last letter that was
+   * Every dead letter, in the order stored, in batches of bounded size. It ends with the last letter that was
    * there at the start, and skips none because others are removed meanwhile.
    */
   scan(): AsyncIterable<readonly Letter[]>;
@@ -192,9 +194,9 @@ export interface LetterStore {
   remove(ids: readonly string[]): Promise<number>;
 
   /**
-   * Puts each record on the queue, in order, and removes its letter; counts those that this call moved.
-   * Of two calls at once, only one moves a letter. A crash leaves the letter, the record, or (for this
-   * batch alone) both. On Kafka only the group that failed gets the record.
+   * Puts each record on the queue, in order, and removes its letter; counts those that this call moved. Of
+   * two concurrent calls, only one moves each dead letter. A crash leaves the dead letter, the record, or
+   * (for this batch alone) both. On Kafka only the group that failed gets the record.
    */
   replay(moves: readonly { readonly letterId: string; readonly record: QueueRecord }[]): Promise<number>;
 }

@@ -4,8 +4,8 @@ import { NewerFormatError } from "../base/format-version.js";
 import type { Receiver } from "./contract.js";
 
 /**
- * Repeats `work` with a back-off until it succeeds, and tells the worker of the trouble meanwhile.
- * Rejects once `signal` is aborted, or at once for an error that `isFinal` accepts.
+ * Repeats `work` with a back-off until it succeeds, and reports each failure to the worker. Rejects once
+ * `signal` is aborted, or at once for an error that `isFinal` accepts.
  */
 export async function keepTrying<T>(
   receiver: Pick<Receiver, "trouble">,

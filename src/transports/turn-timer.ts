@@ -1,4 +1,4 @@
-/** Calls `callback` once, from the event loop, at the earliest time that anyone has asked for. */
+/** Calls `callback` once, from the event loop, at the earliest of the times requested. */
 export class TurnTimer {
   readonly #fire: () => void;
   #timer: NodeJS.Timeout | undefined;
@@ -11,7 +11,10 @@ export class TurnTimer {
     };
   }
 
-  /** Fires after pending I/O, so that a fast queue starves nothing and settlements can gather. */
+  /**
+   * Fires after pending I/O, so that a fast queue does not starve the event loop and settlements can be
+   * batched.
+   */
   soon(): void {
     this.#immediate ??= setImmediate(this.#fire);
   }

@@ -76,8 +76,8 @@ export class Health {
   }
 
   /**
-   * A consumer's trouble that has outlasted all patience. None while letters are refused: a restart mends no
-   * store, and the message that awaits its letter would be blamed for each one.
+   * A consumer's trouble that has outlasted all patience. None while dead letters are refused: a restart
+   * mends no store, and the message that awaits its letter would be blamed for each one.
    */
   stall(): (Trouble & { readonly queue: string }) | undefined {
     if (this.isFailing(LETTER_WRITE)) return undefined;

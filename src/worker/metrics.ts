@@ -24,7 +24,7 @@ const UNREGISTERED = "(unknown)";
 
 const SECONDS = [0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60];
 
-/** A scrape must answer while the broker is away, which is when it matters most. */
+/** A scrape must answer while the broker is unreachable, which is when it matters most. */
 const BROKER_DEADLINE = 3000;
 
 /** One worker's metrics. Their names and labels are public. */

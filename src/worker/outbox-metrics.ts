@@ -11,7 +11,7 @@ export interface OutboxReadings {
   totals(): RelayTotals;
 }
 
-/** A scrape must answer while the database is away. */
+/** A scrape must answer while the database is unreachable. */
 const DEADLINE = 3000;
 
 /** The metrics of a process that relays. They cover every destination, so that rows with no relay raise an alert too. */

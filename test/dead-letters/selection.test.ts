@@ -98,8 +98,8 @@ test("a mistake is an error, and changes nothing", async () => {
     }
   }
   for (const selection of [undefined, {}, { cause: undefined }, { all: false }, { where: {} }]) {
-    await expect(dead.replay(selection)).rejects.toThrow("Say which letters to replay");
-    await expect(dead.discard(selection)).rejects.toThrow("Say which letters to discard");
+    await expect(dead.replay(selection)).rejects.toThrow("Say which dead letters to replay");
+    await expect(dead.discard(selection)).rejects.toThrow("Say which dead letters to discard");
   }
   await expect(dead.replay({ all: true }, { dryrun: true })).rejects.toThrow('Did you mean "dryRun"');
   await expect(dead.replay({ all: true, dryRun: true })).rejects.toThrow("dryRun is not an option");

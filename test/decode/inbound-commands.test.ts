@@ -36,7 +36,7 @@ function scene() {
 
 test("routes and explain show how a queue is read", { timeout: 60_000 }, async () => {
   const { run } = scene();
-  expect(await run(["routes"])).toContain('queue "hooks", if its type function says so, with payload');
+  expect(await run(["routes"])).toContain('queue "hooks", if its type function selects it, with payload');
   const explain = (queue, input) => run(["explain", "--queue", queue, "--file", "-", "--json"], input);
   expect(jsonLines(await explain("hooks", event(5)))).toMatchObject([
     { type: "paid", outcome: "done", inbound: true },

@@ -14,7 +14,7 @@ const CAUSES_LISTED = 20;
 export function addCheckCommand(program: Command): void {
   const command = program
     .command("check")
-    .summary("try the waiting messages against the handlers, before a deployment")
+    .summary("check the waiting messages against the handlers, before a deployment")
     .description(
       "Decode, validate and route every message in the queue with the handlers folder, and exit with status 1 " +
         "if any would become a dead letter. It runs no step and changes nothing.",

@@ -24,8 +24,8 @@ export function addConsoleCommand(program: Command): void {
     )
     .option("--all", "show every queue that `status --all` lists")
     .option("--port <n>", `the port; 0 picks a free one (default: ${PORT})`, portFlag)
-    .option("--host <address>", "the address; any but loopback needs a token (default: 127.0.0.1)")
-    .option("--token <secret>", "require this of every request (default: $POSTROOM_CONSOLE_TOKEN)")
+    .option("--host <address>", "the address to bind; a non-loopback one needs a token (default: 127.0.0.1)")
+    .option("--token <secret>", "require this token on every request (default: $POSTROOM_CONSOLE_TOKEN)")
     .option("--reveal", "show redacted values, to everyone who can open the console")
     .action(async () => {
       const flags = command.optsWithGlobals<Flags>();
@@ -41,7 +41,7 @@ async function serve(room: Room, flags: Flags, token: string | undefined): Promi
   // Loaded here, so that no other command pays for the web server.
   const { startConsole } = await import("../../console/server.js");
   const { commandLine } = await import("../../console/app.js");
-  // Under npm the command is seldom on the PATH.
+  // When run through npm or npx, `postroom` is usually not on the PATH.
   const program = process.env.npm_command === undefined ? "postroom" : "npx postroom";
   const running = await startConsole(room, {
     port: flags.port ?? PORT,

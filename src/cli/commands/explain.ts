@@ -47,7 +47,7 @@ export function addExplainCommand(program: Command): void {
     .summary("show which steps a message would run, and why not the others")
     .description(
       "For each item of a file, show which steps would run and why the others would not. " +
-        "It asks conversions, validators and canHandle, but runs no step and needs no broker.",
+        "It calls conversions, validators and canHandle, but runs no step and needs no broker.",
     )
     .requiredOption("--file <path>", "JSON Lines, a JSON array or one object; - is standard input")
     .option("--type <name>", "the items are bare payloads of this type (default: they are envelopes)")

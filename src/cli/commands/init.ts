@@ -55,7 +55,7 @@ function nextSteps(dir: string): (readonly [purpose: string, command: string])[]
     ["handle them", `npx postroom worker --drain${handlers}`],
     ["see why one became a dead letter", "npx postroom dlq summary"],
     [
-      "mend it and put it back",
+      "fix it and replay it",
       `npx postroom dlq replay --type OrderPlaced --patch '{"total":19.90}'${handlers}`,
     ],
     ["handle it", `npx postroom worker --drain${handlers}`],

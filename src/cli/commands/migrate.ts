@@ -8,10 +8,10 @@ import { print, printJson } from "../output/print.js";
 export function addMigrateCommand(program: Command): void {
   const command = program
     .command("migrate")
-    .summary("make or update the tables in PostgreSQL")
+    .summary("create or update the tables in PostgreSQL")
     .description(
-      "Make or update postroom's tables in the PostgreSQL database of --url, or else of --outbox. It changes " +
-        "nothing if they are up to date, and is safe to run while workers do.",
+      "Create or update postroom's tables in the PostgreSQL database of --url, or else of --outbox. It changes " +
+        "nothing if they are up to date, and is safe to run while workers are running.",
     )
     .option("--print", "only print the SQL, with the grants that a restricted role needs")
     .action(() => runMigration(command));
@@ -34,7 +34,7 @@ async function runMigration(command: Command): Promise<void> {
   }
   if (url === undefined) {
     throw new ConfigError(
-      "migrate makes tables in PostgreSQL, but neither --url nor --outbox begins with postgres://. " +
+      "migrate creates tables in PostgreSQL, but neither --url nor --outbox begins with postgres://. " +
         "The other transports need no migration.",
     );
   }

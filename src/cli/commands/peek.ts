@@ -63,7 +63,7 @@ async function listMessages(
     [read, waiting] = [done, total];
     bar.update(done, total, () => `${number(done)} of ${number(total)}, ${number(listed)} found`);
   };
-  // Whoever runs this can add --reveal, so a search may look at masked values too, as in `dlq list`.
+  // The user could add --reveal anyway, so a search may match masked values too, as in `dlq list`.
   const options = { type, grep, where, limit, reveal, blind: false, onProgress };
   try {
     for await (const message of peek(room.waiting(room.queue), options)) {

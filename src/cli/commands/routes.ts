@@ -46,7 +46,7 @@ function alike(routes: readonly RouteDescription[]): RouteDescription[] {
 function describe(route: RouteDescription): string {
   const width = Math.max(0, ...[...route.chain, ...route.listeners].map(({ name }) => name.length));
   const step = ({ name, when, site }: StepDescription, always: string): string =>
-    `${name.padEnd(width)}  ${when === null ? always : when === "canHandle" ? "if its canHandle says so" : `if ${when}`}  (${site})`;
+    `${name.padEnd(width)}  ${when === null ? always : when === "canHandle" ? "if its canHandle returns true" : `if ${when}`}  (${site})`;
   const rules = route.rules
     .slice(0, RULES_SHOWN)
     .flatMap((rule) => [`${rule.name} → ${rule.action}`, ...describeStages(rule, 3)]);
@@ -106,7 +106,7 @@ function describeLimit({ max, per, localConcurrency, keyed }: NonNullable<StepSt
 }
 
 function describeQueue({ queue, always, uses, site }: InboundDescription): string {
-  const which = always ? "every record" : "if its type function says so";
+  const which = always ? "every record" : "if its type function selects it";
   return `queue "${queue}", ${which}${uses.length > 0 ? `, with ${uses.join(", ")}` : ""}  (${site})`;
 }
 

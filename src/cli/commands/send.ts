@@ -37,7 +37,7 @@ export function addSendCommand(program: Command): void {
     .summary("send a payload, or a file of messages")
     .description(
       "Send one payload, or a file of JSON Lines, a JSON array or one object. A file's items are envelopes, " +
-        "or bare payloads with --type. All are checked first, and one bad item sends none.",
+        "or bare payloads with --type. Nothing is sent if any item is invalid.",
     )
     .argument("[type]", "the message type's name")
     .argument("[json]", "the payload")

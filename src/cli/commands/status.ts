@@ -15,10 +15,10 @@ interface Flags extends CommonFlags {
   readonly all?: boolean;
 }
 
-/** Queues that are asked about together. A store may have thousands. */
+/** How many queues are queried concurrently. A store may have thousands. */
 const AT_ONCE = { count: 16, bytes: Infinity };
 
-/** A relay that runs takes a row long before this. */
+/** A running relay moves a row much sooner than this, so an older row triggers a warning. */
 const LATE_MS = 10_000;
 
 const FIGURES = [
@@ -37,7 +37,7 @@ export function addStatusCommand(program: Command): void {
     .command("status")
     .summary("show the depth and the workers of a queue")
     .description(
-      "Show the depth and the live workers of a queue. Waiting counts all that is not yet settled. --queue may repeat.",
+      "Show the depth and the live workers of a queue. Waiting includes delayed, retrying and running messages. --queue may repeat.",
     )
     .option("--all", "every queue that the store knows; on Kafka, those of the group")
     .action(async () => {

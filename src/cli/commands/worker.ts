@@ -37,7 +37,10 @@ export function addWorkerCommand(program: Command): void {
   withExamples(command, "worker --drain", "worker --queue orders --queue billing --port 9464");
 }
 
-/** Kubernetes and Compose give their own grace in seconds, so a bare 30 must not pass for 30 ms. */
+/**
+ * Kubernetes and Compose give grace periods in seconds, so a bare 30 is refused instead of being read as 30
+ * ms.
+ */
 function graceFlag(text: string): number {
   if (/^[1-9]\d*$/.test(text)) throw new InvalidArgumentError(`Give it a unit: ${text}s or ${text}ms.`);
   return durationFlag(text);
@@ -53,10 +56,13 @@ async function work(room: Room, flags: Flags, signals: Signals): Promise<Totals>
   return worker.done;
 }
 
-/** Under npm or npx one Ctrl-C can arrive twice: from the terminal, and passed on. */
+/** Under npm or npx one Ctrl-C can arrive twice: once from the terminal, and once forwarded by npm. */
 const ECHO_MS = 100;
 
-/** Listens from before the handlers load: as process 1 in a container, Node ignores a signal that has no listener. */
+/**
+ * Signal handling starts before the handlers load, because as PID 1 in a container Node ignores a signal that
+ * has no listener.
+ */
 class Signals {
   target: { readonly worker: RunningWorker; readonly room: Room } | undefined;
   #stoppedAt: number | undefined;
@@ -69,7 +75,7 @@ class Signals {
     if (!this.target) process.exit(0);
     if (this.#stoppedAt !== undefined) {
       if (signal === "SIGINT" && performance.now() - this.#stoppedAt < ECHO_MS) return;
-      this.target.room.log.warn({ signal }, "A second signal; ending at once");
+      this.target.room.log.warn({ signal }, "Received a second signal; exiting immediately");
       process.exit(1);
     }
     this.#stoppedAt = performance.now();
@@ -79,7 +85,7 @@ class Signals {
   readonly #reload = (): void => {
     this.target?.worker.reload().catch((error: unknown) => {
       const reason = hidePasswords(errorMessage(error));
-      this.target?.room.log.error({ error: reason }, "The new rules were refused, and the old ones stay");
+      this.target?.room.log.error({ error: reason }, "The new rules are invalid; the previous rules stay in effect");
     });
   };
 }

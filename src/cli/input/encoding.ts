@@ -6,7 +6,9 @@ import { likelyEncoding } from "../../decode/text.js";
 
 export const UTF8 = "UTF-8";
 
-/** A byte that is never UTF-8. It stands for what could not be decoded, so that its line is refused. */
+/**
+ * A byte that is never valid in UTF-8. It replaces what could not be decoded, so that the line is rejected.
+ */
 const INVALID = Buffer.of(0xff);
 
 /** The encoding that `--encoding` names. */
@@ -22,7 +24,9 @@ export function namedEncoding(name: string): string {
   );
 }
 
-/** A byte-order mark beats `given`, which beats the zero bytes that betray UTF-16 or UTF-32. */
+/**
+ * In order of precedence: a byte-order mark, then `given`, then the zero bytes typical of UTF-16 or UTF-32.
+ */
 export function detectEncoding(head: Buffer, given: string | undefined): { name: string; markBytes: number } {
   if (head.toString("hex", 0, 3) === "efbbbf") return { name: UTF8, markBytes: 3 };
   const [, name, bits, unmarked] = /^(UTF-(\d+)[LB]E)( .*)?$/.exec(likelyEncoding(head) ?? "") ?? [];
@@ -55,7 +59,10 @@ export function damaged(encoding: string): string {
   return `Some bytes are no character in ${encoding}. The file is damaged, or in another encoding.`;
 }
 
-/** What to say of an item that is not valid UTF-8, in a file that was read as `encoding` and opens with `head`. */
+/**
+ * Builds the error text for items that are not valid UTF-8. The file was read as `encoding` and starts with
+ * `head`.
+ */
 export function explainBadBytes(encoding: string, head: Buffer): (item: Buffer) => string {
   if (encoding !== UTF8) return () => damaged(encoding);
   const lines = head
@@ -65,10 +72,10 @@ export function explainBadBytes(encoding: string, head: Buffer): (item: Buffer) 
   // Advising --encoding here would garble the lines that are right.
   if (lines.some((line) => !isAscii(line) && isUtf8(line))) {
     return () =>
-      "Not UTF-8, though other lines are. Text in Windows-1252 or the like got in: mend this line.";
+      "Not UTF-8, though other lines are. This line is probably in Windows-1252 or a similar encoding. Convert it to UTF-8.";
   }
   return (item) => {
-    // Western text has an accent here and there, and other scripts have little else.
+    // Western text has isolated non-ASCII bytes, while other scripts have long runs of them.
     const isWestern = !/[\x80-\xff]{4}/.test(item.toString("latin1"));
     const [guess, flag] = isWestern
       ? ["Windows-1252 or another legacy code page", "windows-1252"]

@@ -1,7 +1,7 @@
 export const LF = 0x0a;
 export const CR = 0x0d;
 
-/** The bytes of one item, gathered across chunks. Past `limit` they are only counted. */
+/** Collects the bytes of one item across chunks. Bytes past `limit` are counted but not kept. */
 export class Gatherer {
   readonly #limit: number;
   #parts: Buffer[] = [];
@@ -16,7 +16,7 @@ export class Gatherer {
     if (this.#size <= this.#limit) this.#parts.push(part);
   }
 
-  /** Empties it. Undefined if the bytes were past the limit. */
+  /** Returns the collected bytes and resets. Returns undefined if they exceeded the limit. */
   take(): Buffer | undefined {
     const [parts, size] = [this.#parts, this.#size];
     this.#parts = [];

@@ -10,7 +10,7 @@ import { detectEncoding, namedEncoding, toUtf8 } from "./encoding.js";
 
 const CHUNK_BYTES = 64 * 1024;
 
-/** A pipe that brings more than this goes to a temporary file. */
+/** Piped input larger than this is spooled to a temporary file. */
 const MEMORY_BYTES = 8 * 1024 * 1024;
 
 /** Bytes that can be read more than once. */
@@ -24,9 +24,9 @@ interface Store {
 export class Input {
   /** For messages: the path, or "standard input". */
   readonly name: string;
-  /** How many bytes of `size` the latest reading has passed. */
+  /** How many bytes of `size` the most recent pass has read. */
   position = 0;
-  /** What the latest reading takes the bytes to be. */
+  /** The encoding that the most recent pass detected. */
   encoding: string;
   readonly #store: Store;
   readonly #given: string | undefined;
@@ -95,7 +95,7 @@ function fileStore(file: FileHandle, { size, mtimeMs }: Stats, name: string): St
       for (let position = 0; position < size;) {
         const chunk = Buffer.allocUnsafe(Math.min(CHUNK_BYTES, size - position));
         const { bytesRead } = await file.read(chunk, 0, chunk.length, position);
-        // A second reading must bring what the first one checked.
+        // The second pass must read the same content that the first pass validated.
         const now = await file.stat();
         if (bytesRead === 0 || now.size !== size || now.mtimeMs !== mtimeMs) {
           throw new Error(
@@ -136,7 +136,7 @@ async function spool(stream: AsyncIterable<Buffer>): Promise<Store> {
   };
 }
 
-/** With no name, it leaves no payloads behind however the process ends. */
+/** Creates an unlinked temporary file, so that no payloads are left on disk however the process ends. */
 async function namelessFile(): Promise<FileHandle> {
   const path = join(tmpdir(), `postroom-${randomUUID()}`);
   const file = await open(path, "wx+", 0o600);
@@ -147,7 +147,7 @@ async function namelessFile(): Promise<FileHandle> {
 function cannotSpool(cause: unknown): never {
   throw new Error(
     `Cannot keep the piped input in ${tmpdir()} while it is checked. ` +
-      "Set TMPDIR to a folder with room, or give --file a path",
+      "Set TMPDIR to a folder with enough space, or give --file a path",
     { cause },
   );
 }

@@ -29,7 +29,7 @@ const MIN_PIECE_BYTES = 1024 * 1024;
 
 /**
  * The items of JSON Lines, of one array, or of pretty-printed values, in order. One that cannot be read comes
- * as a Fault, and the reading goes on.
+ * as an InputProblem, and reading continues.
  */
 export async function* readItems(input: Input, limits: ItemLimits): AsyncGenerator<Item | Fault> {
   const head = await firstContent(input);
@@ -65,7 +65,7 @@ function readPiece(piece: Piece, explain: Explain, limits: ItemLimits): (Item | 
     const doubt = lastLine > line ? ` It runs to line ${lastLine}, so a closing bracket may be missing.` : "";
     return [{ line, index, problem: tooLarge(limits) + doubt }];
   }
-  // Files that were joined end to end each bring their own byte-order mark.
+  // Concatenated files each have their own byte-order mark.
   const start = bytes[0] === 0xef && bytes[1] === 0xbb && bytes[2] === 0xbf ? 3 : 0;
   if (start === bytes.length) return [];
   const item = isUtf8(bytes)
@@ -73,7 +73,7 @@ function readPiece(piece: Piece, explain: Explain, limits: ItemLimits): (Item | 
     : undecodable(bytes, piece, explain);
   if (!("problem" in item) || lastLine === line || index !== undefined) return [item];
 
-  // Unless it is laid out over several lines, this is a line that was cut short, with the lines after it.
+  // This is either pretty-printed JSON, or a truncated line together with the lines that follow it.
   const lines = bytes.toString("latin1", start).split(LINE_END);
   if (/^[{[]\s*$/.test(lines[0] ?? "") || /^\s*"|^\s+\S/.test(lines[1] ?? "")) return [item];
   return lines.flatMap((text, at) => {
@@ -88,7 +88,7 @@ function readText(source: string, { line, lastLine, index }: Piece, limits: Item
     return { line, index, problem: tooLarge(limits) };
   }
   try {
-    // The source, because taking out its spaces can make JSON of what is not.
+    // Parse the original source: removing its whitespace could turn invalid JSON into valid JSON.
     return { line, index, value: parseJson(source, limits.depth, "The item"), text: text.trimEnd() };
   } catch (thrown) {
     if (!(thrown instanceof Refusal)) throw thrown;

@@ -5,7 +5,7 @@ import { CR, Gatherer, LF } from "./gatherer.js";
 import type { Input } from "./input.js";
 import type { Fault } from "./items.js";
 
-/** Far past any broker's limit. It only keeps a file with no line ends from filling the memory. */
+/** Far above any broker's limit. It only keeps a file without line breaks from exhausting memory. */
 const MAX_LINE_BYTES = 256 * 1024 * 1024;
 
 export interface Line {

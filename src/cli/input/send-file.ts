@@ -12,32 +12,32 @@ import type { Input } from "./input.js";
 import { describePlace, type Fault, type Place } from "./items.js";
 import type { Routed } from "./to-record.js";
 
-/** A file's items, and the way from each to its record. */
+/** A file's items, and how to turn each into a record. */
 export interface Source<T extends Place> {
   readonly input: Input;
-  /** From the start, each time. */
+  /** Each call reads from the start of the file. */
   read(): AsyncIterable<T | Fault>;
   toRecord(item: T): Routed | Promise<Routed>;
 }
 
 type Placed = Routed & Place;
 
-/** Up to here, the checked records are kept, and the file is not read again. */
+/** Up to this size, the validated records are kept in memory and the file is not read a second time. */
 const KEPT_BYTES = 1024 * 1024;
 
-/** More would only push the first ones off the screen. */
+/** Listing more problems than this would scroll the first ones off the screen. */
 const FAULTS_ON_A_TERMINAL = 50;
 
 const SIGNALS = ["SIGINT", "SIGTERM"] as const;
 
-/** Sends every item, or reports each bad one and sends none. Gives how many went to each queue. */
+/** Sends every item, or reports each bad one and sends none. Returns how many went to each queue. */
 export async function sendFile<T extends Place>(room: Room, source: Source<T>): Promise<Map<string, number>> {
   const { total, kept } = await checkAll(room, source);
   const writer = new Writer(room);
   const bar = new ProgressBar("Sending");
   const stopping = new AbortController();
   const stop = (): void => {
-    // The second signal ends the process as it would have, in case the broker never answers.
+    // Remove the listeners, so that a second signal ends the process even if the broker never answers.
     for (const signal of SIGNALS) process.off(signal, stop);
     stopping.abort(new Error("Sending was stopped."));
   };
@@ -107,7 +107,7 @@ async function checkAll<T extends Place>(
 
 type Admission = (record: OutgoingRecord) => string | undefined;
 
-/** Throws what the transport has against the flags, which would otherwise be said of every item. */
+/** Throws once if the transport rejects the flags, instead of reporting the same error for every item. */
 async function admissionFor(room: Room, { queue, record }: Routed): Promise<Admission> {
   const admission = await room.sender(queue).admission();
   const refusal = admission({ body: "", key: null, headers: [], delay: record.delay });
@@ -136,7 +136,7 @@ function isFault(item: Place): item is Fault {
   return "problem" in item;
 }
 
-/** Writes one batch while the next gathers, and knows how far into the file everything is stored. */
+/** Writes one batch while the next is collected, and tracks how much of the file is confirmed as stored. */
 class Writer {
   stored = 0;
   readonly byQueue = new Map<string, number>();
@@ -157,7 +157,7 @@ class Writer {
     return this.#batch.push(placed) >= BATCH_RECORDS || this.#bytes >= BATCH_BYTES;
   }
 
-  /** Waits for the write before, and starts this batch's. */
+  /** Waits for the previous write, then starts writing the current batch. */
   async flush(): Promise<void> {
     await this.#writing;
     this.#bytes = 0;

@@ -3,13 +3,16 @@ import { likelyEncoding } from "../../decode/text.js";
 
 export const LINE_END = /\r\n|\r|\n/;
 
-/** Whether a file that begins so is one array of items, and not JSON Lines whose items are arrays. */
+/**
+ * Whether a file that starts with `head` is one array of items, as opposed to JSON Lines whose items are
+ * arrays.
+ */
 export function holdsOneArray(head: Buffer): boolean {
   const [first = "", second = ""] = firstLines(head);
   return first.startsWith("[") && !(second.startsWith("[") && findSyntaxFault(first) === undefined);
 }
 
-/** Why a file that begins so cannot hold JSON at all, to be said once and not for each line. */
+/** Recognises a file that is not JSON at all, so that this is reported once instead of for each line. */
 export function otherFormat(head: Buffer): string | undefined {
   const lines = firstLines(head);
   if (/^[{[]/.test(lines[0] ?? "{")) return undefined;

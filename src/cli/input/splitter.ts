@@ -7,9 +7,9 @@ const { BACKSLASH, CLOSE_ARRAY, CLOSE_OBJECT, COLON, COMMA, OPEN_ARRAY, OPEN_OBJ
 const END_OF_FILE = 0x1a;
 
 export interface Place {
-  /** From 1. */
+  /** The line number, starting at 1. */
   readonly line: number;
-  /** From 1, if it is an element of an array. */
+  /** The position, starting at 1, if the item is an element of an array. */
   readonly index?: number | undefined;
 }
 
@@ -25,8 +25,9 @@ export interface Fault extends Place {
 }
 
 /**
- * Cuts UTF-8 into values by their brackets alone: the elements of one array, or else values that follow
- * each other, whether each takes one line or many. It goes on after a fault, so that all can be reported.
+ * Cuts UTF-8 into values by their brackets alone: the elements of one array, or else values that follow each
+ * other, whether each takes one line or many. It continues after a syntax error, so that all errors can be
+ * reported.
  */
 export class Splitter {
   readonly #isArray: boolean;
@@ -40,10 +41,10 @@ export class Splitter {
   #afterLine = 1;
   #index = 0;
 
-  /** The first byte of the value under way, or -1. */
+  /** The first byte of the current value, or -1. */
   #first = -1;
   #firstLine = 1;
-  /** Its last byte that is no space. */
+  /** The last byte of the current value that is not whitespace. */
   #last = 0;
   #depth = 0;
   #inString = false;
@@ -150,7 +151,7 @@ export class Splitter {
   }
 }
 
-/** The next byte that means something in a string, or else the chunk's last. */
+/** Finds the next byte that is significant inside a string, or else the last byte of the chunk. */
 function skipPlainText(chunk: Buffer, from: number): number {
   let at = from;
   for (const last = chunk.length - 1; at < last; at++) {

@@ -16,14 +16,14 @@ import type { MessageType } from "../../define/message.js";
 import { keyOf, timingOf } from "../../sending/outgoing.js";
 import { NO_HEADERS, type OutgoingRecord } from "../../records/record.js";
 
-/** What the command line knows beside an item. */
+/** The settings from the command line that apply to every item. */
 export interface Sending {
   readonly decoder: Decoder;
   readonly settings: DecodeSettings;
   /** If given, every item is a bare payload of this type. */
   readonly type: MessageType | undefined;
   readonly queue: string;
-  /** Whether `queue` overrules a type's own. */
+  /** Whether `queue` overrides the type's own queue. */
   readonly insistsOnQueue: boolean;
   readonly key: string | undefined;
   readonly delay: number | undefined;
@@ -43,7 +43,9 @@ interface Checked extends Encoded {
   readonly isWrapped?: boolean;
 }
 
-/** The record for an item, checked as a worker will read it. Its JSON is cut out, never written anew. */
+/**
+ * Builds the record for an item, validated as a worker will read it. Its JSON is copied, never re-serialised.
+ */
 export async function toRecord(item: Parsed, sending: Sending): Promise<Routed> {
   const { type, body, payload, id, isWrapped } = await check(item, sending);
   // Only this queue's `inbound` can read the item, so it must not go to the type's own queue.
@@ -140,7 +142,7 @@ function hasOwnEnvelope(item: Parsed, { envelope }: DecodeSettings): boolean {
     const found: unknown = envelope?.(item.value, {});
     return isObject(found) && (typeof found.type === "string" || found instanceof Promise);
   } catch {
-    // The decoder meets the same throw, and reports it.
+    // The decoder will hit the same error, and report it.
     return true;
   }
 }

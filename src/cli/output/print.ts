@@ -10,7 +10,7 @@ export function paint(style: Style, text: string, stream: NodeJS.WriteStream = p
   return stream.isTTY && stream.hasColors() ? styleText(style, text, { validateStream: false }) : text;
 }
 
-/** The reader of the result has seen enough, as `head` has after ten lines. */
+/** Standard output was closed by its reader, as `head` does after ten lines. */
 export class OutputClosed extends Error {}
 
 let failure: Error | undefined;

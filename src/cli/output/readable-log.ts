@@ -13,7 +13,7 @@ interface LogLine {
 const UNSHOWN = new Set(["level", "time", "msg", "pid", "hostname", "error", "err"]);
 const STACK_LINES = 3;
 
-/** pino's lines as a person at a terminal wants them. */
+/** Formats pino's JSON lines for a terminal. */
 export const readableLog: DestinationStream = {
   write(json) {
     const line = JSON.parse(json) as LogLine;

@@ -5,7 +5,7 @@ import { paint, print, type Style } from "./print.js";
 export interface Column {
   readonly title: string;
   readonly alignRight?: boolean;
-  /** May be cut short to fit a terminal. An id must never be. */
+  /** Whether the column may be truncated to fit a terminal. Never set this for an id. */
   readonly shrinks?: boolean;
   readonly style?: Style;
 }
@@ -84,7 +84,7 @@ function cellText(cell = ""): string {
   return printable(cell.slice(0, 1000).replace(/\s*\n\s*/g, " "));
 }
 
-/** At most `width` columns of a terminal. */
+/** Truncates `text` to at most `width` terminal columns. */
 export function cut(text: string, width: number): string {
   if (stringWidth(text) <= width) return text;
   let kept = "";

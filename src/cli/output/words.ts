@@ -2,7 +2,7 @@ export function number(value: number): string {
   return value.toLocaleString("en-US");
 }
 
-/** "1 letter", "1,200 letters". */
+/** A number with its noun, such as "1 message" or "1,200 messages". */
 export function count(value: number, noun: string, plural = `${noun}s`): string {
   return `${number(value)} ${value === 1 ? noun : plural}`;
 }

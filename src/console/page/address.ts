@@ -58,7 +58,10 @@ export function queryOf(pairs: readonly (readonly [string, string])[]): URLSearc
   return new URLSearchParams(pairs.map((pair) => [...pair]));
 }
 
-/** The server has traded the token for a cookie. It must not travel on in a copied link. */
+/**
+ * Removes the token from the URL once the server has exchanged it for a cookie, so that copied links do not
+ * leak it.
+ */
 export function forgetToken(): void {
   if (new URLSearchParams(location.search).has("token")) go(here({ token: undefined }), "replace");
 }

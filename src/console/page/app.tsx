@@ -55,7 +55,7 @@ function Console({ session }: { session: Session }): JSX.Element {
 
   useShortcuts();
   useEffect(() => {
-    document.title = `${letter === null ? TITLES[view] : `Letter ${letter}`} · ${queue} · postroom`;
+    document.title = `${letter === null ? TITLES[view] : `Dead letter ${letter}`} · ${queue} · postroom`;
     if (shown.current === place) return;
     // As after a page load: the keyboard and the screen reader start from the top of the new view.
     shown.current = place;

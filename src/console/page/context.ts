@@ -12,7 +12,7 @@ export interface AppState {
   /** With `--all`, new queues appear while the page is open. */
   readonly queues: readonly string[];
   readonly depths: Depths | undefined;
-  /** That of `queue`. */
+  /** The status of `queue`. */
   readonly status: Status | undefined;
   /** Goes up with each `refresh`. */
   readonly version: number;
@@ -30,7 +30,10 @@ export function useApp(): AppState {
   return state;
 }
 
-/** `isStale` says that the queue has gained or lost letters since. With no selection it asks nothing. */
+/**
+ * `isStale` is true if the queue has gained or lost dead letters since the search. With no selection it makes
+ * no request.
+ */
 export function useSearch(selection: Selection | undefined): Resource<Found> & { readonly isStale: boolean } {
   const { queue, depths, status, version } = useApp();
   const asked = useRef(version);

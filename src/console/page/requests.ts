@@ -23,7 +23,7 @@ export async function request<T>(path: string, init: RequestInit = {}): Promise<
   const body = (await response.json().catch(() => undefined)) as { error?: string } | undefined;
   if (response.ok && body !== undefined) return body as T;
   throw new Failure(
-    body?.error ?? `The answer was not the console's (HTTP ${response.status}).`,
+    body?.error ?? `The response did not come from the console (HTTP ${response.status}).`,
     response.status,
   );
 }
@@ -41,15 +41,17 @@ export interface Resource<T> {
 
 interface Options {
   readonly init?: RequestInit;
-  /** Asks again when this changes. */
+  /** The request is repeated when this changes. */
   readonly version?: number | string;
   /** Milliseconds to wait first, in which a newer request replaces this one. */
   readonly delay?: number;
-  /** Milliseconds between an answer and asking again. */
+  /** The polling interval in milliseconds, counted from each response. */
   readonly every?: number;
 }
 
-/** The answer to a request, which is cancelled once nobody waits for it. With no `path` it asks nothing. */
+/**
+ * Fetches `path`, and cancels the request when it is no longer needed. With no `path` it makes no request.
+ */
 export function useResource<T>(path: string | undefined, options: Options = {}): Resource<T> {
   const { init, version, delay = 0, every } = options;
   const key = JSON.stringify([path, init?.body, version]);

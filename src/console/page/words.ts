@@ -1,6 +1,6 @@
 import type { Reason } from "../../records/letter.js";
 
-/** Each reason as an operator would say it, and what usually fixes it. */
+/** A description of each reason for operators, and what usually fixes it. */
 export const REASONS: Readonly<Record<Reason, { readonly means: string; readonly advice: string }>> = {
   invalid: {
     means: "The payload did not pass its checks",
@@ -11,8 +11,8 @@ export const REASONS: Readonly<Record<Reason, { readonly means: string; readonly
     advice: "Replay once the cause is fixed. Steps that completed do not run again.",
   },
   rejected: {
-    means: "A step refused it for good",
-    advice: "The same code will refuse it again. Edit it, change the step, or discard it.",
+    means: "A step rejected it permanently",
+    advice: "The same code will reject it again. Edit it, change the step, or discard it.",
   },
   unhandled: {
     means: "No handler took it",
@@ -31,8 +31,8 @@ export const REASONS: Readonly<Record<Reason, { readonly means: string; readonly
     advice: "Raise the limits option and replay, or discard it.",
   },
   crashed: {
-    means: "It kept killing the worker",
-    advice: "Find out why first: a replay can kill a worker again.",
+    means: "It repeatedly crashed the worker",
+    advice: "Find out why first: a replay can crash a worker again.",
   },
 };
 

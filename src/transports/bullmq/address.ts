@@ -3,14 +3,14 @@ import type { ClusterOptions, ClusterNode, RedisOptions } from "ioredis";
 import { ConfigError } from "../../base/config-error.js";
 
 /**
- * Options for ioredis, such as `tls`, `password` or `sentinels` with `name`. What the URL says wins.
- * postroom reconnects and retries by itself, so ioredis's options for that have no effect.
+ * Options for ioredis, such as `tls`, `password` or `sentinels` with `name`. Settings in the URL take
+ * precedence. postroom reconnects and retries by itself, so ioredis's options for that have no effect.
  */
 export type RedisSettings = Omit<RedisOptions, "keyPrefix"> & {
   /** BullMQ's key prefix. Default: `bull`, or on a Cluster `{bull}` unless the queue's name has a `{tag}`. */
   readonly prefix?: string | undefined;
   /**
-   * Connects to a Redis Cluster through the URL's host, and through `nodes` if that is away. The other
+   * Connects to a Redis Cluster through the URL's host, and through `nodes` if that is unreachable. The other
    * fields go to ioredis's Cluster. Default: false.
    */
   readonly cluster?: boolean | (ClusterOptions & { readonly nodes?: readonly ClusterNode[] }) | undefined;
@@ -69,7 +69,7 @@ export function queueKeys(address: Address, name: string): QueueKeys {
         "If the part before the colon is a key prefix, put it in the URL as ?prefix=.",
     );
   }
-  // A worker would take the letters for messages, and with onUnknown: "ignore" delete them.
+  // A worker would read the dead letters as messages, and with onUnknown: "ignore" delete them.
   if (name.endsWith(DEAD)) {
     throw new ConfigError(
       `On BullMQ, "${name}" holds the dead letters of queue "${name.slice(0, -DEAD.length)}". ` +

@@ -52,7 +52,7 @@ export class Claim {
   renewedAt: number;
   /** Bytes that steps may send while Redis is full, because this job will free as many. */
   sendAllowance = 0;
-  /** Its last change is on its way, and the result of that says whether the lock held. */
+  /** Its final change is in flight, and the result of that will show whether the lock was still held. */
   ending = false;
   delivered: { readonly delivery: Delivery; settlement?: Settlement } | undefined;
 

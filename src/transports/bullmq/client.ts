@@ -4,7 +4,7 @@ import type { Address } from "./address.js";
 
 export type Client = Redis | Cluster;
 
-/** Left to itself, ioredis holds commands while Redis is away and sends some twice, long after. */
+/** By default ioredis queues commands while Redis is unreachable, and may resend some much later. */
 const NO_RETRIES = {
   lazyConnect: true,
   autoResendUnfulfilledCommands: false,
@@ -24,7 +24,7 @@ const SENTINEL_TIMEOUT_MS = 1500;
 
 const knownNodes = new WeakMap<Address, readonly ClusterNode[]>();
 
-/** A client that is not yet connected, and that ends for good at its first failure. */
+/** Creates a client that is not yet connected, and that never reconnects after a failure. */
 export function createClient(address: Address, connectionName: string | undefined): Client {
   const { options, cluster } = address;
   if (cluster) {

@@ -10,12 +10,12 @@ const TIMEOUT_MS = 5000;
 const TICKS = 10;
 /** A large request gets more time: a millisecond for each of these. */
 export const BYTES_PER_MS = 5000;
-/** The time starts anew whenever this much has arrived, so that a large reply gets through a slow link. */
+/** The time-out restarts whenever this much has arrived, so that a large reply gets through a slow link. */
 const PROGRESS_BYTES = 65_536;
 
 /**
- * One connection to Redis, made on first use and made anew after a failure. A command is sent at most
- * once, and is answered or rejected within seconds.
+ * One connection to Redis, opened on first use and reopened after a failure. A command is sent at most once,
+ * and is answered or rejected within seconds.
  */
 export class Connection {
   readonly #address: Address;
@@ -134,12 +134,12 @@ async function handshake(client: Client): Promise<void> {
   });
 }
 
-/** Redis answered, and not to say that another server has taken its place. */
+/** True if Redis answered with an error that does not indicate a failover. */
 function leavesConnectionSound(error: unknown): boolean {
   return error instanceof Error && error.name === "ReplyError" && !/READONLY|^MOVED/.test(error.message);
 }
 
-/** Counts ticks, not time: while this process's event loop is blocked, Redis is not to blame. */
+/** Counts timer ticks instead of elapsed time, so that a blocked event loop does not cause a time-out. */
 function answered<T>(client: Client, work: Promise<T>, ms: number): Promise<T> {
   return new Promise((resolve, reject) => {
     let ticks = 0;

@@ -20,13 +20,18 @@ import { addNextRepeat, repeats } from "./repeats.js";
 import { type ConsumerContext, Upkeep } from "./upkeep.js";
 import { WakeListener } from "./wake-listener.js";
 
-/** A plain Worker dooms a job that stalls twice. Here that is the worker's decision. */
+/**
+ * BullMQ's Worker fails a job that stalls twice. postroom ignores this mark and applies its own crash
+ * handling.
+ */
 const STALLED_TOO_OFTEN = "job stalled more than allowable limit";
 
 /** How often an idle consumer polls if its producers do not wake it, as BullMQ 4 does not. */
 const OLD_PRODUCER_POLL_MS = 100;
 
-/** Reads one queue. One exchange is in flight at a time, and carries all that has piled up meanwhile. */
+/**
+ * Reads one queue. One exchange is in flight at a time, and carries all changes that accumulated meanwhile.
+ */
 export class BullmqConsumer implements Consumer, ClaimOwner {
   readonly queue: string;
   readonly #context: ConsumerContext;
@@ -94,7 +99,7 @@ export class BullmqConsumer implements Consumer, ClaimOwner {
     this.abandon();
   }
 
-  /** Lets go of everything at once. */
+  /** Releases everything immediately, without storing pending changes. */
   abandon(): void {
     this.#taking = false;
     this.#closed.abort();
@@ -161,7 +166,8 @@ export class BullmqConsumer implements Consumer, ClaimOwner {
       for (let claimed: Reply["jobs"] = []; ;) {
         // Handlers that end in this turn of the event loop then share the exchange.
         const turn = nextTurn();
-        // Only once that is on its way, so that Redis works on one batch while the handlers run the other.
+        // Deliver only after the next request is sent, so that Redis works on one batch while the handlers
+        // run the other.
         if (claimed.length > 0) setImmediate(this.#acceptAll, claimed);
         await turn;
         if (this.#pending.length === 0 && !(this.#mayHaveJobs && this.#room() > 0)) return;

@@ -9,7 +9,10 @@ import { encodeLetter } from "./letter-store.js";
 import { EXCHANGE } from "./lua/exchange.js";
 import { CALL_LIMITS } from "./lua/script.js";
 
-/** A repeat gets the same jobs. If a huge one made it time out, the same limit would do so for ever. */
+/**
+ * A retried exchange returns the same jobs, so each try gets more time. Otherwise a huge job would time out
+ * for ever.
+ */
 const MORE_MS_EACH_TRY = 5000;
 const MOST_EXTRA_MS = 30_000;
 
@@ -30,7 +33,7 @@ export interface Batch {
 export interface Reply {
   /** For each change: empty if it was stored, "lost", or Redis's error. */
   readonly results: readonly string[];
-  /** Milliseconds until another job can be had: 0 for now, and -1 if that is not known. */
+  /** Milliseconds until another job is available: 0 for now, and -1 if that is not known. */
   readonly wait: number;
   readonly jobs: readonly { readonly claim: Claim; readonly data: Buffer }[];
   /** If there was no further job: the major version of the BullMQ that last opened the queue, or 0. */

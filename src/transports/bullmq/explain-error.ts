@@ -45,7 +45,7 @@ export function remedyFor(thrown: unknown): string | undefined {
   return REMEDIES.find(([pattern]) => pattern.test(text))?.[1];
 }
 
-/** For trouble that may pass by itself, but often does not. */
+/** A hint for errors that may be temporary, but often need action. */
 function hint(text: string, { options }: Address): string {
   if (isRedisFull(text)) return " Redis is full: raise maxmemory, or let workers empty the queue.";
   if (text.includes("READONLY")) return " Unless a failover is under way, the URL names a replica.";

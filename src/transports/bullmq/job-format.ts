@@ -20,7 +20,7 @@ import {
 } from "../../records/record.js";
 import type { Argument } from "./lua/script.js";
 
-/** Of a job's label, its wrapper and its progress. */
+/** The format version of a job's label, wrapper and progress. */
 const JOB_FORMAT = 1;
 
 /** A job as Lua describes it. Another program may have written it, so any field can be missing. */
@@ -55,7 +55,7 @@ interface Label {
   readonly wrapped?: true | undefined;
 }
 
-/** Holds a body that is not JSON. A plain BullMQ Worker or dashboard would choke on it bare. */
+/** Wraps a body that is not JSON, which a plain BullMQ Worker or dashboard could not parse. */
 interface Wrapper {
   readonly postroom: number;
   readonly body: JsonBytes;
@@ -126,7 +126,10 @@ function uniqueName({ type, id }: OutgoingRecord): string {
   return name.length <= 100 ? name : createHash("sha256").update(name).digest("base64url");
 }
 
-/** Names a job for good. Ids start again in a new queue, and a producer may choose both the id and the time. */
+/**
+ * Identifies a job permanently. Ids start again in a new queue, and a producer may choose both the id and the
+ * time.
+ */
 export function sourceOf(queue: string, { id, timestamp = "0" }: StoredJob, data: Buffer): string {
   const source = `${queue} job ${id} at ${timestamp}`;
   if (/^\d+$/.test(id)) return source;
@@ -148,7 +151,7 @@ export function decodeRecord(job: StoredJob, data: Buffer, labelText: unknown): 
         replay: label.replay,
       };
     } catch {
-      // Someone has edited the label. The data still deserves its delivery.
+      // Someone has edited the label. Deliver the data anyway, as a plain job.
     }
   }
   return { body: data, key: null, headers: NO_HEADERS, jobName: job.name ?? "" };

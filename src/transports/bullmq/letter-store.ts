@@ -16,7 +16,9 @@ import {
 } from "./lua/letters.js";
 import { type Argument, CALL_LIMITS, inCalls, type Script } from "./lua/script.js";
 
-/** A large dead letter comes as its size, and is then fetched by itself, with time to suit. */
+/**
+ * For a large dead letter only the size is returned. It is then fetched separately, with a longer time-out.
+ */
 type Stored = [jobId: Buffer, json: Buffer | number | null];
 
 const PLAIN_PREFIX = "letter-";
@@ -24,7 +26,7 @@ const PLAIN_PREFIX = "letter-";
 /** Job ids share a key space with the queue's own keys, and may not be integers or hold a colon. */
 export function letterJobId(id: string): string {
   if (/^[\w-]{1,100}$/.test(id)) return PLAIN_PREFIX + id;
-  // A hash cannot be turned back, so a damaged dead letter that is stored under one goes by its job id.
+  // A hash cannot be reversed, so a damaged dead letter that is stored under one is identified by its job id.
   if (/^letter\.[0-9a-f]{64}$/.test(id)) return id;
   return `letter.${createHash("sha256").update(id, "utf16le").digest("hex")}`;
 }

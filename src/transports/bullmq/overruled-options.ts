@@ -5,7 +5,10 @@ import type { Claim } from "./claim.js";
 /** Some producers put an id in each job's name, and that must fill neither the log nor memory. */
 const MAX_WARNINGS = 200;
 
-/** Warns, once for each job name, when a plain producer's job is treated otherwise than BullMQ's Worker would. */
+/**
+ * Warns, once for each job name, when a plain producer's job is treated differently from how BullMQ's Worker
+ * would treat it.
+ */
 export class OverruledOptions {
   readonly #log: Logger;
   readonly #queue: string;
@@ -38,7 +41,7 @@ export class OverruledOptions {
       return;
     }
     const made = settlement.progress?.attempts ?? 0;
-    // A hand-back or a deferral is no retry.
+    // Returning a job to the queue, or deferring it, does not count as a retry.
     if (made <= (delivery.progress?.attempts ?? 0)) return;
     if (allowed !== undefined && made >= allowed) {
       const text = `has attempts: ${allowed}, but postroom will run it again.`;

@@ -135,8 +135,9 @@ class BullmqTransport implements Transport {
   }
 
   /**
-   * If every handler sends a message, a full Redis would never empty: no job can end until its send is stored.
-   * So steps may send as much as the jobs that this process holds will free. Each job pays only once.
+   * If every handler sends a message, a full Redis would never drain: no job can finish until its send is
+   * stored. So steps may send as many bytes as the jobs that this process holds will free. Each job is
+   * counted only once.
    */
   #payFromClaims(queue: string, records: readonly OutgoingRecord[]): boolean {
     if (!records.every((record) => headerValue(record.headers, SENT_BY_A_STEP) !== undefined)) return false;

@@ -27,7 +27,7 @@ const ACTIVITY = "lease renewal";
 /** Up to this many locks are all renewed in each round, so that a lost one is soon noticed. */
 const FEW_LOCKS = 500;
 
-/** Keeps a consumer's locks alive, and takes its turn at recovering from crashed workers and deleted jobs. */
+/** Renews a consumer's locks, and periodically recovers from crashed workers and deleted jobs. */
 export class Upkeep {
   readonly #context: ConsumerContext;
   readonly #holder: Holder;
@@ -56,7 +56,7 @@ export class Upkeep {
     if (!this.#busy) void this.#round();
   }
 
-  /** Redis cannot be asked, and work must stop before another worker can start it. */
+  /** If Redis is unreachable, work must stop before its lock expires and another worker can start it. */
   #giveUpExpired(): void {
     const oldest = performance.now() - this.#context.lease + this.#interval;
     for (const claim of this.#holder.claims()) {
@@ -104,7 +104,7 @@ export class Upkeep {
     const { log, keys } = this.#context;
     if (paused === this.#paused) return;
     this.#paused = paused;
-    if (paused) log.warn({ queue: keys.name }, "The queue is paused in BullMQ. Resume it for work to go on.");
+    if (paused) log.warn({ queue: keys.name }, "The queue is paused in BullMQ. Resume it to continue processing.");
     else log.info({ queue: keys.name }, "The queue is no longer paused.");
   }
 }

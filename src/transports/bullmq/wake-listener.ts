@@ -46,7 +46,7 @@ export class WakeListener {
     } finally {
       this.#listening = false;
     }
-    // A marker wakes one worker, so one that cannot use it passes it on.
+    // A marker wakes only one worker, so a worker with no capacity passes it on.
     if (this.#wake() || !popped) return;
     await this.#connection.run((client) => client.zadd(this.#marker, 0, "0")).catch(() => undefined);
   }

@@ -16,7 +16,7 @@ export class UnfitTopicError extends ConfigError {}
 const KEEP_FOR_EVER = { "retention.ms": "-1", "retention.bytes": "-1" };
 const SETTINGS: Record<Role, Record<string, string>> = {
   source: {},
-  // Only closed segments are compacted: closing them daily lets removed letters leave the disk.
+  // Only closed segments are compacted: closing them daily lets removed dead letters leave the disk.
   dead: { "cleanup.policy": "compact", ...KEEP_FOR_EVER, "segment.ms": "86400000" },
   replay: { "cleanup.policy": "delete", ...KEEP_FOR_EVER },
 };

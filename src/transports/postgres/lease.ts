@@ -172,7 +172,7 @@ export class Lease {
     for (const held of settled) {
       const { delivery, outcome } = held;
       if (--held.row.unsettled === 0) this.#rows.delete(held.row);
-      // One parked message keeps its row, which must not keep the bodies and letters of all the others.
+      // One parked message keeps its row, which must not keep the bodies and dead letters of all the others.
       held.delivery = undefined;
       held.outcome = STORED;
       if (delivery && !held.postponed) this.delivered--;

@@ -13,7 +13,7 @@ export interface LetterHome {
   readonly queue: string;
   /** Empty for a PostgreSQL queue. For an outbox, the name of its broker. */
   readonly destination: string;
-  /** Stores replayed records, in the transaction that removes their letters. */
+  /** Stores replayed records, in the transaction that removes their dead letters. */
   requeue(records: readonly QueueRecord[]): Statement;
   /** Called after that transaction has committed. */
   requeued(): void;
@@ -21,7 +21,7 @@ export interface LetterHome {
 
 /** A larger page outlives the young heap, and memory would then follow the size of the bodies. */
 const PAGE = { count: 1024, bytes: 2 ** 19 };
-/** In hex, the largest letters would not fit in the heap, so a large one is read in pieces. */
+/** In hex, the largest dead letters would not fit in the heap, so a large one is read in pieces. */
 const PIECE_BYTES = 2 ** 24;
 
 export function queueLetters(db: Database, queue: string): PostgresLetters {
@@ -83,7 +83,7 @@ export class PostgresLetters implements LetterStore {
     return found.sort((a, b) => a.position - b.position).map(({ letter }) => letter);
   }
 
-  /** With a `session`, the letters are stored in its transaction. */
+  /** With a `session`, the dead letters are stored in its transaction. */
   async add(letters: readonly Letter[], session: Session = this.#db): Promise<number> {
     const parameters = ["$1", "$2", "$3::bytea", "$4::uuid[]", "$5::int[]", "$6::int[]", "$7::int[]"];
     const sql = `${insertLetters(this.#db.schema, ...parameters)} RETURNING 1`;
@@ -159,7 +159,7 @@ export class PostgresLetters implements LetterStore {
     return found;
   }
 
-  /** Undefined if the letter was removed meanwhile. */
+  /** Undefined if the dead letter was removed meanwhile. */
   async #readLarge(position: string, size: number): Promise<Buffer | undefined> {
     const sql = `SELECT encode(substr(json, $4::int, ${PIECE_BYTES}), 'hex') FROM ${this.#table}
       WHERE destination = $1 AND queue = $2 AND position = $3`;

@@ -17,11 +17,14 @@ const PRUNE_MS = 10_000;
 const PAUSE_AFTER_ERROR_MS = 200;
 /** A lock that is held for longer than this is reported. */
 const QUIET_LOCK_MS = 2000;
-/** Commits that follow each other within this time show that the handlers are quick. */
+/** If commits follow each other within this time, the handlers count as fast. */
 const QUICK_MS = 50;
 const MAX_RESERVE = 1024;
 
-/** Works in turns. A turn makes at most one transaction, which stores settlements, renews the lease and claims more. */
+/**
+ * Runs as a loop. Each iteration makes at most one transaction, which stores settlements, renews the lease
+ * and claims more.
+ */
 export class SqliteConsumer implements Consumer {
   readonly #db: Database;
   readonly #queue: Queue;
@@ -39,7 +42,7 @@ export class SqliteConsumer implements Consumer {
   #reserve: SqliteDelivery[] = [];
   #parkedAtCommit = 0;
   #committedAt = -Infinity;
-  /** By the wall clock, as leases are. */
+  /** When the lease was last renewed. Leases use the wall clock, so this does too. */
   #renewedAt = 0;
   #nextSweep = 0;
   #nextPrune = 0;

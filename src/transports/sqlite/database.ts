@@ -15,7 +15,10 @@ export type SqlValue = string | number | Uint8Array | null;
 /** The most that one transaction takes on. It blocks the event loop and every other writer, so it is kept short. */
 export const TRANSACTION_LIMITS: BatchLimits = { count: 2048, bytes: 8 * 2 ** 20 };
 
-/** What a listing reads at once. A larger page outlives the young heap, and memory would then grow with the bodies. */
+/**
+ * The size of one page of a listing. A larger page survives V8's young generation, so memory would grow with
+ * body size.
+ */
 export const PAGE_LIMITS: BatchLimits = { count: 2048, bytes: 2 ** 19 };
 
 /** How long a call waits for another connection's lock. */
@@ -50,7 +53,7 @@ export class Database {
     try {
       this.#connect();
     } catch (error) {
-      // The first statement connects, and waits its turn.
+      // If the file is busy, the first statement connects instead, and retries until it gets the lock.
       if (!isBusy(error)) throw error;
     }
   }
@@ -91,7 +94,10 @@ export class Database {
     return result;
   }
 
-  /** Undoes `work` alone if it fails, and returns the error, unless that ended the whole transaction. */
+  /**
+   * Runs `work` in a savepoint. If it fails, only `work` is rolled back and the error is returned, unless the
+   * whole transaction was aborted.
+   */
   attempt(work: () => void): unknown {
     this.run("SAVEPOINT attempt");
     try {
@@ -144,7 +150,7 @@ export class Database {
   }
 
   async #patiently<T>(work: () => T): Promise<T> {
-    // Without this, a loop of awaited calls would never let a timer or a socket have its turn.
+    // Without this, a loop of awaited calls would starve timers and sockets.
     await nextTurn();
     const start = performance.now();
     for (;;) {
@@ -158,7 +164,10 @@ export class Database {
     }
   }
 
-  /** SQLite restarts its log only at a moment when nobody writes, which busy processes may never leave. */
+  /**
+   * SQLite restarts its write-ahead log only when nobody is writing, which may never happen with busy
+   * processes.
+   */
   #boundWal(): void {
     const now = performance.now();
     if (now - this.#walCheckedAt < WAL_CHECK_MS) return;

@@ -17,7 +17,7 @@ export class SqliteDelivery implements Delivery, Leased {
   readonly interrupted: boolean;
   /** "over" means that its settlement is stored, or that it was lost. */
   stage: "running" | "settling" | "over" = "running";
-  /** Stays undefined for one that is handed back with no word from the worker. */
+  /** Stays undefined for a delivery that is returned to the queue without having been settled. */
   settlement: Settlement | undefined;
   delivered = false;
   leaseRow = 0;

@@ -25,7 +25,7 @@ export interface Takeover {
   readonly gone: boolean;
 }
 
-/** A lease row of a worker that has ended or fallen silent. */
+/** A lease row of a worker that has exited or stopped renewing it. */
 interface Lapsed {
   readonly holder: string;
   readonly pid: number;
@@ -137,8 +137,9 @@ export class Lease<T extends Leased> {
   }
 
   /**
-   * A row that has run out is taken only by the second call that finds it so. After a long lock, a suspended
-   * machine or a jump of the clock every lease has run out, and live workers renew theirs between the two calls.
+   * An expired row is taken over only by the second call that finds it expired. After a long lock, a
+   * suspended machine or a clock jump every lease has expired, and live workers renew theirs between the two
+   * calls.
    */
   takeOver(now: number): Takeover[] {
     const lapsed = this.lapsed(now);

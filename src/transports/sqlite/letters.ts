@@ -86,7 +86,7 @@ export class SqliteLetters implements LetterStore {
     return moved;
   }
 
-  /** Inside the caller's transaction. False if a letter with that id is there already. */
+  /** Inside the caller's transaction. False if a dead letter with that id is there already. */
   insert(letter: Letter): boolean {
     const sql = "INSERT INTO letters (queue, id, json) VALUES (?, ?, CAST(? AS TEXT)) ON CONFLICT DO NOTHING";
     return this.#db.run(sql, this.#queue.name, storable(letter.id), stringifyLarge(letter)) > 0;
@@ -96,7 +96,7 @@ export class SqliteLetters implements LetterStore {
     return this.#db.run("DELETE FROM letters WHERE queue = ? AND id = ?", this.#queue.name, storable(id)) > 0;
   }
 
-  /** Sizes are read first, so that a page of large letters is a short one. */
+  /** Sizes are read first, so that a page of large dead letters is a short one. */
   #page(after: number, end: number): { letters: Letter[]; last: number } {
     const range = "FROM letters WHERE queue = ? AND position > ? AND position <= ? ORDER BY position";
     const sizes = `SELECT position, octet_length(json) ${range} LIMIT ${PAGE_LIMITS.count}`;

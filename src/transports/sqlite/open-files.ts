@@ -76,7 +76,7 @@ export class OpenFiles {
     if (!database || database.ino !== this.#inodes[0]) {
       this.#problem = new Error(`${this.#path} was deleted or replaced while in use. Restart this process.`);
     } else if (!wal || !index || wal.ino !== this.#inodes[1] || index.ino !== this.#inodes[2]) {
-      // With no new log and no change to the database, nobody has built on it since the log was deleted.
+      // If there is no new log and the database is unchanged, nobody has written since the log was deleted.
       if (!wal && database.mtimeNs === this.#modified) this.#saveLog();
       this.#preventCheckpoint(database.ino);
       this.#problem = lostLog(this.#path);

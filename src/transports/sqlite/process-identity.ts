@@ -4,9 +4,9 @@ import { hostname } from "node:os";
 /** Enough for another process to tell whether this one has ended. */
 export interface ProcessIdentity {
   readonly pid: number;
-  /** Where the pid has its meaning, or null if that is not known. */
+  /** The machine and pid namespace in which the pid is meaningful, or null if that is not known. */
   readonly scope: string | null;
-  /** Tells it from a later process with the same pid. */
+  /** The start time, which distinguishes it from a later process with the same pid. */
   readonly started: string | undefined;
 }
 
@@ -16,7 +16,10 @@ export function thisProcess(): ProcessIdentity {
   return (own ??= { pid: process.pid, scope: ownScope(), started: status(process.pid)?.started });
 }
 
-/** True only on proof. A process in another container cannot be seen, so its lease has to run out. */
+/**
+ * True only if the process is known to have ended. One in another container cannot be seen, so its lease has
+ * to expire.
+ */
 export function isGone({ pid, scope, started }: ProcessIdentity): boolean {
   if (scope === null || scope !== thisProcess().scope) return false;
   const found = status(pid);

@@ -36,8 +36,8 @@ const NEXT_READY = `
   FROM ready LEFT JOIN messages USING (id) LEFT JOIN progress USING (id)
   WHERE ready.queue = ? ORDER BY ready.id LIMIT CAST(? AS INTEGER)`;
 
-// What few messages have. In NEXT_READY each further column would cost every message, even when null.
-// A very long text is read as bytes, since the driver would put a string in the heap.
+// Reads the columns that few messages use. In NEXT_READY each further column would slow every message, even
+// when null. A very long text is read as bytes, since the driver would put a string in the heap.
 const MORE = `SELECT iif(octet_length(body) > ${2 ** 23}, CAST(body AS BLOB), body), json, interrupted
   FROM messages LEFT JOIN progress USING (id) WHERE id = ?`;
 
@@ -126,7 +126,7 @@ export class Queue {
     return claims;
   }
 
-  /** Deletes claimed messages, and lets the next one of each key go. */
+  /** Deletes claimed messages, and unblocks the next message of each key. */
   remove(ids: readonly number[]): void {
     if (ids.length === 0) return;
     const db = this.#db;

@@ -11,7 +11,7 @@ const LOCKING_RACE = 15;
 const CONSTRAINT = 19;
 const NOT_A_DATABASE = 26;
 
-/** The driver's `all` leaves the code off its errors, so there SQLite's fixed wording has to tell. */
+/** The driver's `all` omits the code from its errors, so it is recovered from SQLite's fixed messages. */
 const CODE_OF_MESSAGE = new Map([
   ["database is locked", BUSY],
   ["attempt to write a readonly database", READ_ONLY],
@@ -62,7 +62,7 @@ export function explained(path: string, error: unknown): unknown {
   if (isBusy(error)) {
     message = `${path} is locked by another connection. Look for a stopped process, or a tool that has a transaction open on it.`;
   } else if (isDamaged(error)) {
-    message = `${path} is damaged: ${error.message}. Stop all that use it, then restore a backup or save what is left with the sqlite3 shell's .recover.`;
+    message = `${path} is damaged: ${error.message}. Stop every process that uses it, then restore a backup or save what is left with the sqlite3 shell's .recover.`;
   } else if (isDiskError(error)) {
     message = `Cannot use ${path}: ${error.message}. Check the disk's free space, and the permissions of the file and its folder.`;
   }

@@ -62,7 +62,7 @@ export function ensureSchema(connection: DatabaseSyncInstance, path: string): st
 
 export function notOurs(path: string): ConfigError {
   return new ConfigError(
-    `${path} is not a postroom database, and was left as it is. Name a new file, or one that postroom made.`,
+    `${path} is not a postroom database, and was left as it is. Name a new file, or one that postroom created.`,
   );
 }
 

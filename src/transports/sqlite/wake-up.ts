@@ -2,7 +2,9 @@ import { EventEmitter } from "node:events";
 import { type FSWatcher, watch } from "node:fs";
 import type { Database } from "./database.js";
 
-/** The longest pause between two looks at the file. It bounds the wait when a file-system event is lost. */
+/**
+ * The longest interval between two polls of the file. It bounds the wait when a file-system event is lost.
+ */
 const WATCHED_POLL_MS = 250;
 /** The same where the file cannot be watched, as when the system's limit of watches is reached. */
 const UNWATCHED_POLL_MS = 40;
@@ -33,9 +35,9 @@ export class ChangeListener {
   }
 
   /**
-   * Starts watching, and returns the milliseconds until the next look. The event comes when a writer appends to
-   * the log, but its commit is visible only after the sync, which raises no event. So the looks after an event
-   * follow each other quickly at first, and then at doubling intervals.
+   * Starts watching, and returns the milliseconds until the next poll. The event comes when a writer appends
+   * to the log, but its commit is visible only after the sync, which raises no event. So the polls after an
+   * event follow each other quickly at first, and then at doubling intervals.
    */
   watch(): number {
     const quiet = Math.floor(performance.now() - this.#changedAt);

@@ -19,9 +19,9 @@ const CAUSES_LISTED = 15;
 export function addDiscardCommand(dlq: Command): void {
   const command = dlq
     .command("discard")
-    .summary("delete dead letters for good")
-    .description("Delete dead letters for good. It shows what it will delete, and asks.")
-    .option("-y, --yes", "do not ask")
+    .summary("delete dead letters permanently")
+    .description("Delete dead letters permanently. It shows what it will delete and asks for confirmation.")
+    .option("-y, --yes", "do not ask for confirmation")
     .action(async ({ yes }: { yes?: boolean }) => {
       const selection = selectionOf(command, "discard");
       await withRoom(command, async (room) => {
@@ -36,7 +36,7 @@ export function addDiscardCommand(dlq: Command): void {
           }),
         );
         if (wantsJson(command)) await printJson(result);
-        const done = `Discarded ${count(result.discarded, "letter")} from ${queue}.`;
+        const done = `Discarded ${count(result.discarded, "dead letter")} from ${queue}.`;
         if (agreed === undefined && !wasStopped) await sayNoMatch(command, room, selection);
         else if (agreed !== true) {
           process.exitCode = 1;
@@ -46,25 +46,27 @@ export function addDiscardCommand(dlq: Command): void {
       });
     });
   withExamples(
-    addSelectionFlags(command, "every letter"),
+    addSelectionFlags(command, "every dead letter"),
     "dlq discard --cause 9f2c41ab",
     "dlq discard --until 30d --yes",
   );
 }
 
-/** On standard error, so that the question is seen even if the result is piped. */
+/**
+ * Asks for confirmation on standard error, so that the question is visible even if standard output is piped.
+ */
 async function ask(
   command: Command,
   queue: string,
   causes: readonly CauseSummary[],
   signal?: AbortSignal,
 ): Promise<boolean> {
-  const letters = count(lettersIn(causes), "letter");
+  const letters = count(lettersIn(causes), "dead letter");
   const rest = causes.slice(CAUSES_LISTED);
   const lines = [
     ...table(
       [
-        { title: "letters", alignRight: true },
+        { title: "dead letters", alignRight: true },
         { title: "cause" },
         { title: "reason" },
         { title: "types", shrinks: true },
@@ -81,7 +83,7 @@ async function ask(
         ]),
     ),
     ...(rest.length > 0
-      ? [`and ${count(lettersIn(rest), "letter")} with ${count(rest.length, "other cause")}`]
+      ? [`and ${count(lettersIn(rest), "dead letter")} with ${count(rest.length, "other cause")}`]
       : []),
     "",
     `To keep a copy first: ${nextCommand(command, "export", givenFlags(command))} > letters.jsonl`,
@@ -89,7 +91,7 @@ async function ask(
   process.stderr.write(`${lines.join("\n")}\n`);
   if (!process.stdin.isTTY) {
     throw new ConfigError(
-      `There is no terminal to ask on. Add --yes to delete ${letters} from ${queue} for good.`,
+      `There is no terminal to ask on. Add --yes to delete ${letters} from ${queue} permanently.`,
     );
   }
   process.stderr.write(`Delete ${letters} from ${queue} for good? [y/N] `);

@@ -12,7 +12,7 @@ export function addExportCommand(dlq: Command): void {
     .command("export")
     .summary("print dead letters as JSON Lines, for dlq import")
     .description(
-      "Print dead letters whole, as JSON Lines. Nothing is masked, and the letters stay where they are.",
+      "Print complete dead letters as JSON Lines. Nothing is masked, and nothing is removed.",
     )
     .action(async () => {
       const selection = selectionOf(command);
@@ -21,7 +21,7 @@ export function addExportCommand(dlq: Command): void {
         const exported = await printLines(dead.list(selection, { reveal: true }));
         if (exported === 0) note(await explainNoMatch(dead, selection));
         else if (process.stderr.isTTY)
-          note(`Exported ${count(exported, "letter")} from queue "${room.queue}".`);
+          note(`Exported ${count(exported, "dead letter")} from queue "${room.queue}".`);
       });
     });
   withExamples(addSelectionFlags(command), "dlq export --cause 9f2c41ab > letters.jsonl");

@@ -16,17 +16,17 @@ import { longRun } from "./long-run.js";
 import { nextCommand } from "./next-command.js";
 import { say, wantsJson } from "./wording.js";
 
-/** A letter may hold a body that was too large for a worker, twice over. */
+/** A dead letter may hold two copies (current and original) of a body that was too large for a worker. */
 const LIMITS = { bodyBytes: 2 ** 29, depth: 64 };
 const FAULTS_LISTED = 10;
 
 export function addImportCommand(dlq: Command): void {
   const command = dlq
     .command("import")
-    .summary("store the letters from a dlq export, or BullMQ's failed jobs")
+    .summary("import dead letters from a dlq export, or BullMQ's failed jobs")
     .description(
-      "Store the letters from a dlq export, of any queue or transport, as dead letters of this queue. All are " +
-        "checked first, and one bad letter stores none. Those that are there already are left alone.",
+      "Import the output of dlq export, from any queue or transport, as dead letters of this queue. " +
+        "Nothing is imported if any item is invalid. Dead letters that already exist are skipped.",
     )
     .option("--file <file>", "JSON Lines; - is standard input", once(String))
     .option(
@@ -70,19 +70,19 @@ async function importFile(command: Command, room: Room, file: string): Promise<v
       room.deadLetters().import(lettersIn(input, signal, (done) => onProgress?.({ done, total }))),
     );
     const known = total - (left ?? total) - result.imported;
-    const done = `Imported ${count(result.imported, "letter")} into queue "${printable(room.queue)}".`;
+    const done = `Imported ${count(result.imported, "dead letter")} into queue "${printable(room.queue)}".`;
     if (wantsJson(command)) await printJson(result);
     else
       await print(
         known > 0 ? `${done} ${number(known)} ${known === 1 ? "was" : "were"} there already.` : done,
       );
-    if (wasStopped) await say(command, "Stopped. Run the same command to go on.");
+    if (wasStopped) await say(command, "Stopped. Run the same command to continue.");
   } finally {
     await input.close();
   }
 }
 
-/** Counts the letters, or lists what is wrong with them and throws. */
+/** Counts the dead letters, or lists what is wrong with them and throws. */
 async function checkAll(input: Input): Promise<number> {
   const bar = new ProgressBar("Checking");
   let [letters, faults] = [0, 0];

@@ -42,7 +42,7 @@ export function addListCommand(dlq: Command): void {
   );
 }
 
-/** A letter a line. Counts them. */
+/** Prints one dead letter per line as JSON, and returns how many there were. */
 export async function printLines(letters: AsyncIterable<Letter>): Promise<number> {
   let printed = 0;
   for await (const letter of letters) {
@@ -84,7 +84,10 @@ function cellsFor(isWide: boolean): Cell[] {
   ];
 }
 
-/** What differs from row to row comes first, since a narrow terminal shows little. */
+/**
+ * Summarises the error. The part that differs between rows comes first, since a narrow terminal cuts off the
+ * rest.
+ */
 function gist({ issues: [issue, ...others], step, error }: Letter): string {
   if (issue === undefined) return step === null ? error.message : `${step}: ${error.message}`;
   return `${issue.path && `${issue.path}: `}${issue.message}${others.length > 0 ? ` (+${others.length} more)` : ""}`;

@@ -7,12 +7,14 @@ import { count, number } from "../../output/words.js";
 
 const SIGNALS = ["SIGINT", "SIGTERM"] as const;
 
-/** Milliseconds to the first log line and between the later ones, where there is no terminal for a bar. */
+/**
+ * Without a terminal, progress is logged: the milliseconds before the first line, and between later lines.
+ */
 const [FIRST_LOG, NEXT_LOG] = [2000, 10_000];
 
 export interface Ending<T> {
   readonly result: T;
-  /** How many selected letters it did not get to; undefined if it was stopped while still selecting. */
+  /** How many selected dead letters were not processed. Undefined if the run was stopped during selection. */
   readonly left: number | undefined;
   readonly wasStopped: boolean;
 }
@@ -30,11 +32,11 @@ export async function longRun<T>(
   label: string,
   log: Logger,
   run: (options: BulkOptions) => Promise<T>,
-  noun = "letter",
+  noun = "dead letter",
 ): Promise<Ending<T>> {
   const stopping = new AbortController();
   const onSignal = (): void => {
-    // The second one ends the process as it would have, in case the broker never answers.
+    // Remove the listeners, so that a second signal ends the process even if the broker never answers.
     for (const signal of SIGNALS) process.off(signal, onSignal);
     stopping.abort();
   };

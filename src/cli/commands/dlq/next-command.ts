@@ -18,12 +18,12 @@ export function nextCommand(command: Command, words: string, flags: Flags = {}):
         : [];
     }),
   );
-  // Under npm the command is seldom on the PATH.
+  // When run through npm or npx, `postroom` is usually not on the PATH.
   const program = process.env.npm_command === undefined ? "postroom" : "npx postroom";
   return printable([program, "dlq", words, ...spelt].join(" "));
 }
 
-/** The selection flags that `command` was given, and those of `others` too. */
+/** The selection flags that `command` was given, plus any flags named in `others`. */
 export function givenFlags(command: Command, ...others: string[]): Flags {
   const flags = command.opts<Flags>();
   return Object.fromEntries([...SELECTION_FLAGS, ...others].map((name) => [name, flags[name]]));

@@ -38,18 +38,18 @@ export function addReplayCommand(dlq: Command): void {
     .summary("put dead letters back on their queue")
     .description(
       "Put dead letters back on their queue, oldest first. The selection is fixed at the start, and Ctrl-C " +
-        "stops cleanly. An edit that leaves a letter invalid skips it.",
+        "stops cleanly. A dead letter that is still invalid after an edit is skipped.",
     )
-    .option("--dry-run", "only say what today's handlers folder would accept")
-    .option("--rate <n>", "at most n letters a second (default: no limit)", once(rateFlag))
+    .option("--dry-run", "only report what the current handlers would accept")
+    .option("--rate <n>", "at most n dead letters per second (default: no limit)", once(rateFlag))
     .option("--patch <json>", "merge this into each payload; null removes a field", once(String))
-    .option("--body <file>", "the new payload of one letter; - is standard input", once(String))
+    .option("--body <file>", "the new payload of one dead letter; - is standard input", once(String))
     .option(
       "--transform <file>",
       "edit each payload with this module's default export, (payload, letter) => payload",
       once(String),
     )
-    .option("--restart", "run the steps that had completed again too")
+    .option("--restart", "also rerun the steps that had completed")
     .action(async ({ dryRun, rate, patch, body: file, transform: module, restart }: Flags) => {
       const selection = selectionOf(command, "replay");
       const body = file === undefined ? undefined : await readBody(file);
@@ -81,7 +81,7 @@ export function addReplayCommand(dlq: Command): void {
       });
     });
   withExamples(
-    addSelectionFlags(command, "every letter"),
+    addSelectionFlags(command, "every dead letter"),
     "dlq replay --cause 9f2c41ab --dry-run",
     "dlq replay --cause 9f2c41ab --limit 10",
     "dlq replay --all --rate 200",
@@ -93,7 +93,7 @@ export function addReplayCommand(dlq: Command): void {
 
 function rateFlag(text: string): number {
   if (/^\d*\.?\d+$/.test(text) && Number(text) > 0) return Number(text);
-  throw new InvalidArgumentError("It must be a number of letters a second, such as 200 or 0.5.");
+  throw new InvalidArgumentError("It must be a number of dead letters per second, such as 200 or 0.5.");
 }
 
 async function readBody(file: string): Promise<Buffer> {
@@ -132,12 +132,12 @@ function dryRunLines(
   return [
     paint(
       "bold",
-      `Dry run ${tried}${count(selected, "letter")}: ${verdict(ending.result, "would pass", "would fail")}`,
+      `Dry run ${tried}${count(selected, "dead letter")}: ${verdict(ending.result, "would pass", "would fail")}`,
     ),
     ...causeLines(causes, "would pass", "would fail"),
     "",
     ...wrap(
-      "Nothing was changed. To pass is to get through decoding, validation and routing: no handler ran, so " +
+      "Nothing was changed. Only decoding, validation and routing were checked: no handler ran, so " +
         "a dry run cannot know whether a handler will succeed.",
       0,
     ),
@@ -152,9 +152,9 @@ function replayLines(
 ): string[] {
   const { replayed, skipped } = ending.result;
   const unfit = causes.reduce((sum, { wouldFail }) => sum + wouldFail, 0);
-  const lines = [paint("bold", `Replayed ${count(replayed, "letter")} to queue "${printable(queue)}".`)];
+  const lines = [paint("bold", `Replayed ${count(replayed, "dead letter")} to queue "${printable(queue)}".`)];
   if (ending.wasStopped) {
-    const left = ending.left === undefined ? "" : ` with ${count(ending.left, "letter")} to go`;
+    const left = ending.left === undefined ? "" : ` with ${count(ending.left, "dead letter")} to go`;
     lines.push(paint("yellow", `Stopped${left}. The rest are still dead letters.`));
   }
   if (skipped > unfit)

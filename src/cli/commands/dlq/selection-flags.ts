@@ -19,9 +19,9 @@ export const SELECTION_FLAGS = [
   "limit",
 ] as const;
 
-export function addSelectionFlags(command: Command, all = "every letter, as with no selection"): Command {
+export function addSelectionFlags(command: Command, all = "every dead letter, as with no selection"): Command {
   const options = [
-    new Option("--id <id>", "this letter").argParser(repeated),
+    new Option("--id <id>", "with this id").argParser(repeated),
     new Option("--type <name>", "of this message type").argParser(repeated),
     new Option("--reason <reason>", REASONS.join(", ")).argParser(repeated),
     new Option("--cause <cause>", "with this cause, from dlq summary").argParser(repeated),
@@ -29,7 +29,7 @@ export function addSelectionFlags(command: Command, all = "every letter, as with
     new Option("--since <when>", "failed at or after 2026-12-21T09:30 (UTC), or 2h ago").argParser(
       once(String),
     ),
-    new Option("--until <when>", "failed at or before then").argParser(once(String)),
+    new Option("--until <when>", "failed at or before this time").argParser(once(String)),
     new Option("--grep <text>", "with this text in the body, key, headers or error").argParser(once(String)),
     new Option("--where <filter>", "whose payload matches this MongoDB query").argParser(once(String)),
     new Option("--limit <n>", "only the oldest n").argParser(once(wholeNumberFlag(1))),
@@ -62,7 +62,7 @@ export function selectionOf(command: Command, verb?: string): Selection {
   }
   if (verb !== undefined && !isDeliberate) {
     throw new ConfigError(
-      `Say which letters to ${verb}: give a selection, such as --cause or --id, or --all.`,
+      `Say which dead letters to ${verb}: give a selection, such as --cause or --id, or --all.`,
     );
   }
   return selection;

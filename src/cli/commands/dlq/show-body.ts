@@ -56,7 +56,7 @@ function payloadLines({ text, marks }: PayloadView): string[] {
   const shown: string[] = [];
   let folded = 0;
   for (const [at, line] of lines.entries()) {
-    // Saying that one line is left out would take as much room as the line.
+    // A single line is never folded, since the marker would take as much room as the line.
     if (kept && !kept.has(at) && !(kept.has(at - 1) && kept.has(at + 1))) {
       folded++;
       continue;
@@ -71,7 +71,10 @@ function payloadLines({ text, marks }: PayloadView): string[] {
   return kept ? [...shown, paint("dim", "Pipe this to less to see every line.")] : shown;
 }
 
-/** Each marked line with its neighbours and the lines that open its parents; with none, the start. */
+/**
+ * Keeps each marked line, its neighbours and the opening lines of its parents. Without marks, keeps the
+ * start.
+ */
 function linesToKeep(lines: readonly string[], marked: readonly number[]): Set<number> {
   const kept = new Set([0, lines.length - 1]);
   if (marked.length === 0) for (let at = 0; at < LINES_ON_SCREEN; at++) kept.add(at);

@@ -21,17 +21,17 @@ export function addShowCommand(dlq: Command): void {
     .description(
       "Show one dead letter: its error, its steps, and its payload with the failing fields marked.",
     )
-    .argument("<id>", "the letter's id, from dlq list")
+    .argument("<id>", "the dead letter's id, from dlq list")
     .option(...REVEAL)
     .action(async (id: string, { reveal }: { reveal?: boolean }) => {
       const view = await withRoom(command, async (room): Promise<LetterView> => {
         const dead = room.deadLetters();
-        // The JSON form is the stored letter, and needs no handlers.
+        // The JSON form is the stored dead letter, and needs no handlers.
         const letter = wantsJson(command) ? await dead.get(id, { reveal }) : undefined;
         const found = letter ? { letter, payload: undefined } : await viewLetter(dead, id, reveal === true);
         if (found) return found;
         throw new Error(
-          `Queue "${room.queue}" has no dead letter with the id "${id}". A letter that is replayed and fails ` +
+          `Queue "${room.queue}" has no dead letter with the id "${id}". A dead letter that is replayed and fails ` +
             `again gets a new id. To find one by its message id: ${nextCommand(command, "list", { grep: id })}`,
         );
       });
@@ -99,7 +99,8 @@ function failureLines({ reason, step, attempts, error }: Failure, hasIssues: boo
   // The stack repeats the message, which may take any number of lines.
   const frames = error.stack.split("\n").filter((line) => /^\s+at |^Caused by: /.test(line));
   const shown = process.stdout.isTTY ? frames.slice(0, FRAMES_ON_SCREEN) : frames;
-  // A list of issues is cut short, since the payload marks them, but the note after it must be seen.
+  // A list of issues may be truncated, since they are also marked in the payload. The note after it is always
+  // shown.
   const { text, note } = hasIssues ? splitNote(error.message) : { text: error.message, note: undefined };
   return [
     paint("bold", paint("red", reason) + where + tries),

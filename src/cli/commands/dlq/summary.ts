@@ -9,7 +9,7 @@ import { givenFlags, nextCommand } from "./next-command.js";
 import { addSelectionFlags, selectionOf } from "./selection-flags.js";
 import { age, sayNoMatch, time, wantsJson, wrap } from "./wording.js";
 
-/** More would scroll the largest, which matter most, off a terminal. */
+/** With more causes than this, the largest ones would scroll off the terminal. */
 const CAUSES_ON_SCREEN = 8;
 const TYPES_NAMED = 4;
 
@@ -18,7 +18,7 @@ export function addSummaryCommand(dlq: Command): void {
     .command("summary")
     .summary("count dead letters by cause, largest first")
     .description(
-      "Count dead letters by cause, largest first. One bug is one cause, whatever ids its errors hold.",
+      "Count dead letters by cause, largest first. Errors that differ only in ids or other data share a cause.",
     )
     .action(async () => {
       const selection = selectionOf(command);
@@ -41,7 +41,7 @@ function describe(command: Command, queue: string, causes: readonly CauseSummary
   const total = lettersIn(causes);
   const shown = process.stdout.isTTY ? causes.slice(0, CAUSES_ON_SCREEN) : causes;
   const rest = causes.slice(shown.length);
-  const more = `${count(rest.length, "more cause")} with ${count(lettersIn(rest), "letter")}. Pipe this to less to see all.`;
+  const more = `${count(rest.length, "more cause")} with ${count(lettersIn(rest), "dead letter")}. Pipe this to less to see all.`;
   return [
     paint(
       "bold",
@@ -56,7 +56,7 @@ function block(command: Command, summary: CauseSummary, total: number): string[]
   const { cause, firstAt, lastAt } = summary;
   const span = time(firstAt) === time(lastAt) ? `at ${time(lastAt)}` : `${time(firstAt)} to ${time(lastAt)}`;
   return [
-    ...describeCause(summary, "letter", total),
+    ...describeCause(summary, "dead letter", total),
     `  ${paint("dim", "when ")}  ${span} UTC, last ${age(lastAt)} ago`,
     `  ${paint("cyan", nextCommand(command, "list", { ...givenFlags(command), cause }))}`,
   ];
@@ -81,7 +81,7 @@ export function describeCause(summary: CauseSummary, noun: string, total: number
 }
 
 function errorLines({ error, variants, count: all }: CauseSummary): string[] {
-  // Where each error has an id of its own, five examples say no more than one.
+  // If every error contains a different id, five examples are no more useful than one.
   const isAllDifferent = variants.length < all && variants.every((variant) => variant.count === 1);
   if (variants.length < 2 || isAllDifferent) return wrap(error, 2, 2);
   const width = number(variants[0]?.count ?? 0).length;
@@ -92,6 +92,6 @@ function errorLines({ error, variants, count: all }: CauseSummary): string[] {
         at === 0 ? `  ${paint("dim", `${number(times).padStart(width)} ×`)} ${line.trimStart()}` : line,
       ),
     ),
-    ...(rest > 0 ? [paint("dim", `  and ${number(rest)} in other words`)] : []),
+    ...(rest > 0 ? [paint("dim", `  and ${number(rest)} with other error messages`)] : []),
   ];
 }

@@ -13,7 +13,7 @@ export function wantsJson(command: Command): boolean {
   return command.optsWithGlobals<CommonFlags>().json === true;
 }
 
-/** Prose is the result for a person, and a note beside the result for a program. */
+/** Prints prose to standard output, or to standard error with `--json` so that the output stays parseable. */
 export async function say(command: Command, ...lines: string[]): Promise<void> {
   if (lines.length === 0) return;
   // eslint-disable-next-line no-control-regex -- colours were chosen for the other stream
@@ -31,7 +31,7 @@ export function time(iso: string): string {
   return printable(iso.slice(0, 19).replace("T", " "));
 }
 
-/** The largest unit: "3 min". */
+/** The age of a timestamp in its largest unit, such as "3 min". */
 export function age(iso: string): string {
   return duration(Math.max(Date.now() - Date.parse(iso), 1000))
     .split(" ", 2)
@@ -55,7 +55,7 @@ export function wrap(text: string, indent: number, most = Infinity): string[] {
   return lines.map((line) => " ".repeat(indent) + (most === Infinity ? line : cut(line, width)));
 }
 
-/** "3 would pass, 1 would fail". */
+/** The result of a dry run as text, such as "3 would pass, 1 would fail". */
 export function verdict(
   counts: { wouldPass: number; wouldFail: number },
   pass: string,

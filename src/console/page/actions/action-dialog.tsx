@@ -27,7 +27,8 @@ const CAUSES_LISTED = 5;
 
 export function ActionDialog({ action, onClose }: { action: Action; onClose: () => void }): JSX.Element {
   const { refresh } = useApp();
-  // The count that the user reads is the one that is acted on, whatever arrives while the dialog is open.
+  // The action applies to exactly the dead letters that were counted, even if more arrive while the dialog is
+  // open.
   const fixed = useRef(action.found);
   const search = useSearch(fixed.current ? undefined : action.selection);
   const found = (fixed.current ??= search.data);
@@ -45,7 +46,7 @@ export function ActionDialog({ action, onClose }: { action: Action; onClose: () 
   if (found === undefined || found.total === 0) {
     return (
       <Dialog
-        title="Selecting letters"
+        title="Selecting dead letters"
         selection={action.selection}
         onClose={close}
         buttons={<CloseButton onClose={close}>Cancel</CloseButton>}
@@ -53,8 +54,8 @@ export function ActionDialog({ action, onClose }: { action: Action; onClose: () 
         {search.failure ? (
           <Problem failure={search.failure} retry={refresh} />
         ) : found ? (
-          <Empty icon="letter" title="They are gone">
-            <p>Someone has replayed or discarded these letters meanwhile.</p>
+          <Empty icon="letter" title="Nothing is left to act on">
+            <p>Someone has replayed or discarded these dead letters meanwhile.</p>
           </Empty>
         ) : (
           <Skeleton rows={3} />
@@ -69,7 +70,7 @@ export function ActionDialog({ action, onClose }: { action: Action; onClose: () 
 }
 
 function DiscardDialog({ action: { selection }, found, control, onClose }: DialogProps): JSX.Element {
-  const letters = count(found.total, "letter");
+  const letters = count(found.total, "dead letter");
   const others = found.causeCount - CAUSES_LISTED;
   const buttons = (
     <>
@@ -86,7 +87,7 @@ function DiscardDialog({ action: { selection }, found, control, onClose }: Dialo
   return (
     <Dialog title={`Discard ${letters}?`} selection={selection} buttons={buttons} onClose={onClose}>
       <p>
-        {found.total === 1 ? "It is" : "They are"} deleted for good, and never handled. Letters that arrive
+        {found.total === 1 ? "It is" : "They are"} deleted permanently, and never handled. Dead letters that arrive
         later are not touched.
       </p>
       <ul class="breakdown">
@@ -127,19 +128,19 @@ function ExportDialog({ action: { selection }, found, onClose }: DialogProps): J
   );
   return (
     <Dialog
-      title={`Export ${count(found.total, "letter")}`}
+      title={`Export ${count(found.total, "dead letter")}`}
       selection={selection}
       buttons={buttons}
       onClose={onClose}
     >
       <p>
-        A file of JSON Lines, which <code>dlq import</code> reads on any transport. The letters stay where
+        A file of JSON Lines, which <code>dlq import</code> reads on any transport. The dead letters stay where
         they are.
       </p>
       {!session.reveal && (
         <Notice tone="warn">
-          Redacted values stay masked in this file, and a letter that has one cannot be imported. For a
-          backup, use the command: it writes letters whole.
+          Redacted values stay masked in this file, and a dead letter that has one cannot be imported. For a
+          backup, use the command: it writes them unmasked.
         </Notice>
       )}
       <Command words="dlq export" flags={selection} tail="> letters.jsonl" />

@@ -8,13 +8,13 @@ import { Icon } from "../parts/icon.js";
 const TITLES = { export: "Export", discard: "Discard", edit: "Edit", "dry-run": "Dry run", replay: "Replay" };
 const HARMLESS = ["export", "dry-run"] as const;
 
-/** Something to do with one letter, a cause or a search. */
+/** An action on one dead letter, a cause or a search. */
 export interface Action {
   readonly kind: keyof typeof TITLES;
   readonly selection: Selection;
   /** The search on the screen. Without it, the dialog makes its own. */
   readonly found?: Found | undefined;
-  /** The letter on the screen. */
+  /** The dead letter on the screen. */
   readonly opened?: Opened | undefined;
 }
 
@@ -45,7 +45,7 @@ export function ActionButtons({ disabled, compactFor, ...target }: Props): JSX.E
   );
 }
 
-/** A command that changes letters never takes silence to mean all of them. */
+/** Adds `--all` to an empty selection, since commands that change dead letters require it. */
 export function deliberate(selection: Selection): Flags {
   return selection.length === 0 ? [["all", true]] : selection;
 }

@@ -8,7 +8,10 @@ interface Props {
   readonly title: string;
   readonly selection: Selection;
   readonly isWide?: boolean;
-  /** It holds typing that one stray Escape must not lose. The browser lets a second one through. */
+  /**
+   * The dialog has unsaved input, so the first Escape is ignored. The browser always lets a second one close
+   * it.
+   */
   readonly hasDraft?: boolean;
   /** The one marked `data-first` gets the focus. */
   readonly buttons: ComponentChildren;

@@ -14,7 +14,7 @@ const ISSUES_LISTED = 4;
 /** Past this, colouring every line on each key press makes typing lag. */
 const COLOURED_LINES = 2000;
 
-/** What today's handlers make of the letter `id` with the edit. With no id it asks nothing. */
+/** Checks the edited dead letter `id` against the current handlers. With no id it makes no request. */
 export function useCheck(id: string | null, edit: Edit): Resource<Verdict> {
   const { queue } = useApp();
   const path =
@@ -31,13 +31,13 @@ interface Props {
   readonly label: string;
   readonly hint: string;
   readonly text: string;
-  /** Where to start. */
+  /** The initial caret position. */
   readonly caret: number;
   readonly check: Resource<Verdict>;
   readonly onInput: (text: string) => void;
 }
 
-/** A plain textarea, with its letters transparent, over a coloured copy of its text. */
+/** A plain textarea with transparent text, laid over a syntax-highlighted copy of that text. */
 export function Editor({ label, hint, text, caret, check, onInput }: Props): JSX.Element {
   const area = useRef<HTMLTextAreaElement>(null);
   const frame = useRef<HTMLDivElement>(null);

@@ -7,7 +7,7 @@ import { count, number } from "../words.js";
 const CAUSES_LISTED = 6;
 const FAILURES_LISTED = 2;
 
-/** What passed and what did not, by the letters' cause, with the new error wherever that differs. */
+/** What passed and what did not, by the dead letters' cause, with the new error wherever that differs. */
 export function Forecast(props: {
   causes: readonly CauseForecast[];
   pass: string;
@@ -27,7 +27,7 @@ export function Forecast(props: {
               .slice(0, FAILURES_LISTED)
               .map((failure) => (
                 <p class="now" title={failure.error}>
-                  <Icon name="right" /> {count(failure.count, "letter")} now: <ErrorLine of={failure} />
+                  <Icon name="right" /> {count(failure.count, "dead letter")} now: <ErrorLine of={failure} />
                 </p>
               ))}
           </div>

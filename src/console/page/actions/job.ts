@@ -41,7 +41,7 @@ export function useJob(): JobControl {
         failure = error as Failure;
       }
       if (following.current !== wanted) {
-        // Nobody is left to tell if this fails, and a dry run ends by itself.
+        // Errors are ignored: the dialog is gone, and a dry run ends by itself.
         if (job?.kind === "dry-run") await stopJob(job).catch(() => undefined);
         return;
       }

@@ -30,7 +30,7 @@ export function Progress({ job, onStop }: { job: Job; onStop: () => void }): JSX
   );
 }
 
-/** A replay or a discard, from its start to what came of it. */
+/** Shows the progress of a replay or a discard, and then its result. */
 export function ProgressDialog({
   action,
   found,
@@ -41,9 +41,9 @@ export function ProgressDialog({
   const isRunning = control.isBusy;
   const { replayed, discarded } = job.result ?? {};
   const skipped = (job.result?.skipped ?? 0) + (job.state === "done" ? found.total - job.total : 0);
-  const done = `${job.kind === "replay" ? "Replayed" : "Discarded"} ${count(replayed ?? discarded ?? 0, "letter")}`;
+  const done = `${job.kind === "replay" ? "Replayed" : "Discarded"} ${count(replayed ?? discarded ?? 0, "dead letter")}`;
   const title = isRunning
-    ? `${DOING[job.kind]} ${count(job.total, "letter")}`
+    ? `${DOING[job.kind]} ${count(job.total, "dead letter")}`
     : job.result
       ? done
       : `The ${job.kind} did not finish`;
@@ -66,12 +66,12 @@ export function ProgressDialog({
       {control.failure && <Notice tone="bad">{control.failure.message}</Notice>}
       {job.error !== undefined && (
         <Notice tone="bad">
-          <strong>It failed after {count(job.done, "letter")}.</strong> {job.error}
+          <strong>It failed after {count(job.done, "dead letter")}.</strong> {job.error}
         </Notice>
       )}
       {job.state === "stopped" && (
         <Notice tone="warn">
-          <strong>Stopped.</strong> {count(job.total - job.done, "letter")} stayed untouched.
+          <strong>Stopped.</strong> {count(job.total - job.done, "dead letter")} stayed untouched.
         </Notice>
       )}
       {Boolean(replayed) && (
@@ -81,13 +81,13 @@ export function ProgressDialog({
         </Notice>
       )}
       {discarded !== undefined && job.state === "done" && (
-        <Notice tone="good">None of the selected letters is left.</Notice>
+        <Notice tone="good">None of the selected dead letters is left.</Notice>
       )}
       {skipped > 0 && (
         <Notice tone="warn">
           <strong>Skipped {number(skipped)}.</strong>{" "}
           {unfit.length > 0
-            ? "A letter that the edit does not fix stays as it was."
+            ? "A dead letter that the edit does not fix stays unchanged."
             : "Someone else replayed or discarded them meanwhile."}
         </Notice>
       )}

@@ -46,7 +46,7 @@ export function ReplayDialog(props: DialogProps): JSX.Element {
   useEffect(() => {
     if (action.kind === "dry-run") tryOut();
   }, []);
-  // A dry run speaks only for the edit that it tried.
+  // A dry run's result is valid only for the edit that it tried, so any change clears it.
   const change = <T,>(set: (value: T) => void, value: T): void => {
     trial.forget();
     set(value);
@@ -62,7 +62,7 @@ export function ReplayDialog(props: DialogProps): JSX.Element {
     ["body", mode === "body" && "edited.json"],
     ["restart", restart],
   ];
-  const letters = count(found.total, "letter");
+  const letters = count(found.total, "dead letter");
   const replay = (): void => {
     trial.forget();
     control.start({
@@ -111,10 +111,10 @@ export function ReplayDialog(props: DialogProps): JSX.Element {
           label={mode === "body" ? "Payload" : "Merge patch"}
           hint={
             mode === "patch"
-              ? `Merged into each payload; null removes a field.${found.total > 1 ? " As you type, it is tried on the oldest letter." : ""}`
+              ? `Merged into each payload; null removes a field.${found.total > 1 ? " As you type, it is tried on the oldest dead letter." : ""}`
               : opened?.letter.masked
                 ? 'Where you leave "[redacted]", the stored value is sent.'
-                : "Checked against today's handlers as you type."
+                : "Checked against the current handlers as you type."
           }
           text={texts[mode]}
           caret={mode === "patch" ? EMPTY_PATCH.lastIndexOf("\n") : (opened?.payload?.marks[0]?.start ?? 0)}
@@ -187,7 +187,7 @@ function DryRun({ trial, flags }: { trial: JobControl; flags: Flags }): JSX.Elem
           </p>
           <Forecast causes={job.forecast ?? []} pass="pass" fail="fail" />
           <small>
-            Nothing was changed. To pass is to reach a step: no handler ran. Restart the console to try code
+            Nothing was changed. Passing means reaching a step; no handler ran. Restart the console to try code
             that has changed.
           </small>
           <Command words="dlq replay" flags={[...flags, ["dry-run", true]]} />

@@ -15,7 +15,7 @@ interface Props {
   readonly tail?: string;
 }
 
-/** The command that does the same, pointed at the same queue. */
+/** Shows the equivalent command line, for the same queue. */
 export function Command({ words, subject, flags = [], tail }: Props): JSX.Element {
   const { session, queue } = useApp();
   const all: Flags = [...flags, ["queue", queue], ...session.cli.flags];

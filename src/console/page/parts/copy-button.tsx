@@ -2,7 +2,7 @@ import type { JSX } from "preact";
 import { useEffect, useState } from "preact/hooks";
 import { Icon } from "./icon.js";
 
-/** Nothing on plain HTTP beyond loopback, where browsers give a page no clipboard. */
+/** Renders nothing on plain HTTP outside loopback, where browsers do not allow clipboard access. */
 export function CopyButton({ text, what }: { text: string; what: string }): JSX.Element | null {
   const [state, setState] = useState<"copy" | "check" | "alert">("copy");
   useEffect(() => {

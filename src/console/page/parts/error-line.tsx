@@ -4,7 +4,9 @@ import type { Reason } from "../../../records/letter.js";
 
 interface Props {
   readonly of: { readonly reason: Reason | undefined; readonly error: string };
-  /** Only the first issue makes a cause. The others are those of whichever letter was the sample. */
+  /**
+   * Shows only the first issue, which defines the cause. The others belong only to the sample dead letter.
+   */
   readonly isCause?: boolean;
 }
 

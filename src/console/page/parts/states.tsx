@@ -69,7 +69,7 @@ export function Notice({ tone = "plain", action, children }: NoticeProps): JSX.E
   );
 }
 
-/** Small enough to stand in a line that is there anyway, so that no row moves under the pointer. */
+/** Small enough to fit in an existing line, so that no row moves under the pointer when it appears. */
 export function Outdated({ refresh }: { refresh: () => void }): JSX.Element {
   return (
     <button class="outdated tag plain" onClick={refresh}>

@@ -14,7 +14,10 @@ export function lacksWorker(status: Status | undefined): boolean {
   return status !== undefined && status.waiting > 0 && status.workers === 0;
 }
 
-/** On every view, and for every queue: an empty list of dead letters must not pass for good news. */
+/**
+ * Shown on every view and for every queue, because having no dead letters does not mean that a queue is
+ * healthy.
+ */
 export function Warnings(): JSX.Element {
   const { queue, status, depths } = useApp();
   const others = depths?.queues.filter((each) => each.queue !== queue && lacksWorker(each)) ?? [];

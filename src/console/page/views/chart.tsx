@@ -26,7 +26,7 @@ export function seriesClass({ causes, histogram }: Found, cause: string): string
   return `series-${causes.findIndex((each) => each.cause === cause)}`;
 }
 
-/** Letters over time, stacked by cause. A bar leads to its letters, as the Since and Until filters do. */
+/** Dead letters over time, stacked by cause. A bar leads to its letters, as the Since and Until filters do. */
 export function Chart({ found }: { found: Found }): JSX.Element {
   const { start, step, counts } = found.histogram;
   const [pointed, setPointed] = useState<number>();
@@ -34,7 +34,7 @@ export function Chart({ found }: { found: Found }): JSX.Element {
   const peak = Math.max(...counts);
   const top = ceiling(peak);
   const length = Math.max(counts.length, MIN_BARS);
-  // The spare bars go on both sides, but none into the future.
+  // Empty bars pad both sides, but never extend into the future.
   const after = Math.min((length - counts.length) / 2, (found.at - start) / step - counts.length);
   const before = length - counts.length - Math.max(Math.floor(after), 0);
   const buckets = Array.from({ length }, (_, at) => at - before);

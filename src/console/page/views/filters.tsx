@@ -65,8 +65,8 @@ const KINDS: Readonly<Record<Filter, Kind>> = {
     suggest: () => AGES,
   },
   where: { title: "Payload", hint: "A MongoDB query on the payload", example: '{"total": {"$gt": 100}}' },
-  id: { title: "Id", hint: "The id of a letter", repeats: true },
-  limit: { title: "Limit", hint: "Only the oldest so many", suggest: () => [["1"], ["10"], ["100"]] },
+  id: { title: "Id", hint: "The id of a dead letter", repeats: true },
+  limit: { title: "Limit", hint: "At most this many, oldest first", suggest: () => [["1"], ["10"], ["100"]] },
 };
 
 const SUGGESTIONS = 8;

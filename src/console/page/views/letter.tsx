@@ -33,7 +33,7 @@ export function LetterView({ id }: { id: string }): JSX.Element {
           <a class="eyebrow" href={list}>
             <Icon name="left" /> Dead letters
           </a>
-          <h1>{opened ? opened.letter.type || "No type" : "Letter"}</h1>
+          <h1>{opened ? opened.letter.type || "No type" : "Dead letter"}</h1>
         </div>
         {opened && <ActionButtons selection={[["id", id]]} opened={opened} />}
       </div>
@@ -52,7 +52,7 @@ export function LetterView({ id }: { id: string }): JSX.Element {
       ) : (
         <div class="card">
           {failure?.status === 404 ? (
-            <Empty icon="letter" title="This letter is not here">
+            <Empty icon="letter" title="Dead letter not found">
               <p>
                 It was replayed or discarded, or it is on another queue. If it fails again, it gets a new id.
               </p>
@@ -136,7 +136,7 @@ function Facts({ letter }: { letter: Letter }): JSX.Element {
     ["Key", letter.key !== null && copiable(letter.key, "the key")],
     ["Attempts", number(letter.attempts)],
     ["Replays", number(letter.replays)],
-    ["Letter id", copiable(letter.id, "the letter id")],
+    ["Dead letter id", copiable(letter.id, "the dead letter id")],
     ["Message id", copiable(letter.messageId, "the message id")],
 
     ["Source", letter.source !== "" && <code>{letter.source}</code>],

@@ -26,7 +26,8 @@ export function Letters({ query }: { query: URLSearchParams }): JSX.Element {
   const order = query.get("order") === "oldest" ? "oldest" : "newest";
   const select = (next: Selection, how?: "replace"): void =>
     go(linkTo("letters", next, { order: query.get("order") ?? undefined }), how);
-  // A tick lasts only while its row is on the screen, so that no action takes a letter that the user cannot see.
+  // A row stays checked only while it is on screen, so that no action affects a dead letter that the user
+  // cannot see.
   const screen = `${found?.id ?? ""} ${query.toString()}`;
   const [ticks, setTicks] = useState<{ screen: string; ids: readonly string[] }>();
   const chosen = ticks?.screen === screen ? ticks.ids : [];
@@ -49,7 +50,7 @@ export function Letters({ query }: { query: URLSearchParams }): JSX.Element {
       <Filters selection={selection} found={found} onChange={select} />
       <section
         class={isLoading && found ? "card working" : "card"}
-        aria-label="Letters"
+        aria-label="Matching dead letters"
         aria-busy={isLoading}
       >
         {failure ? (
@@ -66,7 +67,7 @@ export function Letters({ query }: { query: URLSearchParams }): JSX.Element {
           <>
             <header>
               <h2 aria-live="polite">
-                {count(found.total, "letter")}{" "}
+                {count(found.total, "dead letter")}{" "}
                 {found.total < found.dead && <span class="muted">of {number(found.dead)}</span>}
               </h2>
               <Segments
@@ -109,8 +110,8 @@ function NoLetters({ dead }: { dead: number }): JSX.Element {
     );
   }
   return (
-    <Empty icon="search" title="No letter matches">
-      <p>The queue has {count(dead, "dead letter")}. A letter must match the search and every filter.</p>
+    <Empty icon="search" title="No dead letter matches">
+      <p>The queue has {count(dead, "dead letter")}. None matches the search and every filter.</p>
       <a class="button" href={linkTo("letters")}>
         Show all
       </a>
@@ -149,7 +150,7 @@ function Rows({ found, selection, chosen, onChoose, isOldestFirst, page: asked }
       <footer>
         {data.gone > 0 && (
           <p>
-            {count(data.gone, "letter")} of this page went after the search. <Outdated refresh={refresh} />
+            {count(data.gone, "dead letter")} on this page had been replayed or discarded since the search. <Outdated refresh={refresh} />
           </p>
         )}
         <Command words="dlq list" flags={selection} />

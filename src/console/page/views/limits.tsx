@@ -58,7 +58,7 @@ export function Throttles({ routes }: { routes: readonly RouteDescription[] }): 
       <header>
         <h2>Throttles</h2>
         <p title={failure?.message}>
-          {failure ? "What waits could not be read" : `What waits in queue ${queue}`}
+          {failure ? "The backlog could not be read" : `Backlog in queue ${queue}`}
         </p>
       </header>
       <ul>

@@ -13,7 +13,7 @@ import { count, number, REASONS, some } from "../words.js";
 import { Chart, seriesClass } from "./chart.js";
 import { Queues } from "./queues.js";
 
-/** A dearer scan is repeated only when the user asks. */
+/** A scan that took longer than this is repeated only when the user asks. */
 const CHEAP_MS = 500;
 
 export function Overview(): JSX.Element {
@@ -116,7 +116,7 @@ function Cause({ summary, found }: { summary: CauseSummary; found: Found }): JSX
           </span>
         </p>
         {variants.length > 1 && (
-          <ul class="variants" aria-label="The commonest wordings">
+          <ul class="variants" aria-label="The most common error messages">
             {variants.map((variant) => (
               <li>
                 <b>{number(variant.count)}</b>

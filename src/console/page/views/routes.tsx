@@ -134,7 +134,7 @@ function Route({ types, route }: Group): JSX.Element {
           <>
             <Stage
               title="Chain"
-              hint="the first that says yes"
+              hint="the first that matches"
               isChain
               items={chain.map((step, at) => (
                 <StepBox step={step} always={at === 0 ? "always" : "otherwise"} />
@@ -142,7 +142,7 @@ function Route({ types, route }: Group): JSX.Element {
             />
             <Stage
               title="Listeners"
-              hint="each that says yes"
+              hint="each that matches"
               items={listeners.map((step) => (
                 <StepBox step={step} always="always" />
               ))}
@@ -186,7 +186,7 @@ function StepBox({ step, always }: { step: StepDescription; always: string }): J
   const { name, when, site } = step;
   return (
     <Box name={name} site={site} stages={step}>
-      {when === null ? always : when === "canHandle" ? "if its canHandle says so" : `if ${when}`}
+      {when === null ? always : when === "canHandle" ? "if its canHandle returns true" : `if ${when}`}
     </Box>
   );
 }

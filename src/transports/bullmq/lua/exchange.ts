@@ -151,7 +151,7 @@ end
  * Stores a worker's changes and claims its next jobs. A receipt makes it safe to repeat when the reply
  * was lost: the repeat gets the same results and the same jobs.
  *
- * Arguments: worker, turn, lease, jobs wanted, changes, and the letters that they point to.
+ * Arguments: worker, turn, lease, jobs wanted, changes, and the dead letters that they point to.
  * Reply: a result for each change ("", "lost" or an error), the time to wait, the jobs, and the major
  * version of the BullMQ that last opened the queue (only if there was no job to be had).
  */

@@ -7,8 +7,9 @@ import * as stock from "./stock.js";
 const LATEST_DATE = 8.64e15;
 
 /**
- * Arguments: where to look, and how many ids at most (0 for all). Reply: the ids, those that run first first, in
- * pages that are each a JSON array. A million separate replies would take the client many times the memory.
+ * Arguments: where to look, and how many ids at most (0 for all). Reply: the ids, in the order that they run,
+ * in pages that are each a JSON array. A million separate replies would take the client many times the
+ * memory.
  */
 export const LIST_JOBS = script(
   beforeReading,

@@ -2,10 +2,10 @@ import { addRecord } from "./queue.js";
 import { CALL_LIMITS, script } from "./script.js";
 import * as stock from "./stock.js";
 
-/** How many failed jobs stay beside their letters, for dashboards to show. */
+/** How many failed jobs stay beside their dead letters, for dashboards to show. */
 const SPARES = 100;
 
-/** Letters are waiting jobs, which nothing in BullMQ trims. BullMQ 5 renames the list to pause a queue. */
+/** Dead letters are waiting jobs, which nothing in BullMQ trims. BullMQ 5 renames the list to pause a queue. */
 const letterLists = `
 local lists = {dead .. "paused", dead .. "wait"}
 `;
@@ -27,7 +27,7 @@ end
 `;
 
 /**
- * The jobs that letters came from. BullMQ's own trimming would delete jobs that their producer asked to
+ * The jobs that dead letters came from. BullMQ's own trimming would delete jobs that their producer asked to
  * keep, and would release a flow's parent as if its failed child had succeeded.
  */
 export const failedSources = `
@@ -112,7 +112,7 @@ export const COUNT_LETTERS = script(letterLists, `return call("LLEN", lists[1]) 
 
 /**
  * One page of a scan. The cursor counts the jobs passed, from the oldest. Removals only ever make that
- * count too high, so a page first steps back to the last letter that it has passed.
+ * count too high, so a page first steps back to the last dead letter that it has passed.
  *
  * Arguments: the cursor, which is that count, the last job id passed, the position of the last letter
  * passed, and the position to end at (-1 at first). Reply: the letters, and the next cursor unless it has ended.
@@ -155,7 +155,7 @@ return {letters, {passed, lastId, position, final}}
 `,
 );
 
-/** Arguments: job ids. Reply: a position and a letter for each, or nulls, until the reply is large. */
+/** Arguments: job ids. Reply: a position and a dead letter for each, or nulls, until the reply is large. */
 export const READ_LETTERS = script(
   readLetter,
   `
@@ -170,7 +170,7 @@ return found
 `,
 );
 
-/** Arguments: a job id, a name and the JSON for each letter. Reply: how many were new. */
+/** Arguments: a job id, a name and the JSON for each dead letter. Reply: how many were new. */
 export const ADD_LETTERS = script(
   stock.addStandardJob,
   writeLetter,
@@ -193,7 +193,7 @@ end)
 `,
 );
 
-/** Arguments: a job id and a record for each letter. Reply: how many were moved. */
+/** Arguments: a job id and a record for each dead letter. Reply: how many were moved. */
 export const REPLAY_LETTERS = script(
   addRecord,
   stock.reprocessJob,

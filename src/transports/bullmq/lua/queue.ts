@@ -33,7 +33,10 @@ local function describe(jobs, id, job)
 end
 `;
 
-/** Puts back what a resume has overwritten, or a reader would miss it. A user who may only read goes without. */
+/**
+ * Restores the jobs that a resume has overwritten, or a reader would miss them. This is skipped for a
+ * read-only user.
+ */
 export const beforeReading = `
 if call("EXISTS", backupOf(queue)) == 1 then pcall(waitList, queue) end
 

@@ -2,10 +2,10 @@ import { createHash } from "node:crypto";
 import { type BatchLimits, batches } from "../../../base/batches.js";
 import { waitList } from "./wait-list.js";
 
-/** Of the keys and job fields that postroom adds to a queue. */
+/** The format version of the keys and job fields that postroom adds to a queue. */
 export const QUEUE_FORMAT = 1;
 
-/** A script blocks Redis while it runs, so each call gets only so much to do. */
+/** A script blocks Redis while it runs, so the work of each call is limited. */
 export const CALL_LIMITS: BatchLimits = { count: 500, bytes: 4 * 1024 * 1024 };
 
 export type Argument = string | number | Buffer;

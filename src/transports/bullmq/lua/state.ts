@@ -1,6 +1,6 @@
 import { bareScript, formatCheck } from "./script.js";
 
-/** Of the two keys of a space. */
+/** The format version of the two keys of a space. */
 const STATE_FORMAT = 1;
 
 /** Each write removes this many expired entries at most, and one more for each change that it carries. */

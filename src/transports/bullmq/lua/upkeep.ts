@@ -2,7 +2,9 @@ import { keyOrder } from "./key-order.js";
 import { script } from "./script.js";
 import * as stock from "./stock.js";
 
-/** A lock that ran out, say while Redis was away, is taken again if nobody has touched the job since. */
+/**
+ * A lock that ran out, say while Redis was unreachable, is taken again if nobody has touched the job since.
+ */
 export const locks = `
 local function holdsLock(claim, lease)
   local job = queue .. claim.id

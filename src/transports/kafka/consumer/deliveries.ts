@@ -58,7 +58,7 @@ export class Deliveries implements Settler {
     this.#live = this.#live.filter(({ stage }) => stage !== "over");
   }
 
-  /** True while a record of the partition runs or waits for its letter. */
+  /** True while a record of the partition runs or waits for its dead letter. */
   isBusy(partition: Partition): boolean {
     return this.#live.some(
       (one) => one.partition === partition && (one.stage === "running" || one.stage === "writing"),
@@ -179,7 +179,7 @@ export class Deliveries implements Settler {
   async #writeLetters(): Promise<void> {
     const { receiver, closed, dead } = this.#deps;
     this.#writing = true;
-    // So that the letters of this turn share a write.
+    // So that the dead letters of this turn share a write.
     await Promise.resolve();
     while (this.#letters.size > 0) {
       const write = async (): Promise<KafkaDelivery[]> => {

@@ -20,7 +20,7 @@ export class KafkaDelivery implements Delivery, Waiter {
   readonly partition: Partition;
   readonly entry: Entry;
   settlement: Settlement | undefined;
-  /** "writing" is the wait for its letter, and "over" is settled or lost. */
+  /** "writing" is the wait for its dead letter, and "over" is settled or lost. */
   stage: "running" | "writing" | "committing" | "over" = "running";
   /** Set by a checkpoint: rejects it, if it is still under way. */
   failCheckpoint: ((error: Error) => void) | undefined;

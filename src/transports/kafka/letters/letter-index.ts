@@ -15,11 +15,11 @@ const MAX_IDLE = 10 * 60_000;
 
 /** What the dead-letter topic holds, without the bodies. Each `catchUp` reads only what is new. */
 export class LetterIndex {
-  /** The offset of each letter by its key, in the order stored. */
+  /** The offset of each dead letter by its key, in the order stored. */
   readonly letters = new Map<string, number>();
-  /** The keys of the parts of each letter that has any. */
+  /** The keys of the parts of each dead letter that has any. */
   readonly parts = new Map<string, Set<string>>();
-  /** The keys of those who wait to change letters, in order. */
+  /** The keys of those who wait to change dead letters, in order. */
   readonly tickets = new Set<string>();
   /** The offset of the latest `ReplayMark`. */
   mark: number | undefined;

@@ -74,7 +74,7 @@ export class KafkaLetters implements LetterStore {
     });
   }
 
-  /** Applies `change` to those documents whose letter is stored, or is not, and counts them. */
+  /** Applies `change` to those documents whose dead letter is stored, or is not, and counts them. */
   async #change(
     documents: readonly Keyed[],
     stored: boolean,
@@ -99,7 +99,7 @@ export class KafkaLetters implements LetterStore {
     return count;
   }
 
-  /** A letter goes before its parts, so that none is ever seen with a part missing. */
+  /** A dead letter goes before its parts, so that none is ever seen with a part missing. */
   #tombstones(letters: readonly Keyed[]): Document[] {
     const tombstones: Document[] = [];
     for (const { key } of letters) {

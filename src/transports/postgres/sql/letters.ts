@@ -20,7 +20,10 @@ CREATE TABLE ${schema}.letters (
   ],
 };
 
-/** Stores the letters that are not there yet. The five arguments after the queue are those of `letterValues`. */
+/**
+ * Stores the dead letters that are not there yet. The five arguments after the queue are those of
+ * `letterValues`.
+ */
 export function insertLetters(schema: string, ...[destination, queue, ...rest]: readonly string[]): string {
   const [bytes = "", hashes = "", starts = "", idSizes = "", jsonSizes = ""] = rest;
   return `INSERT INTO ${schema}.letters (hash, destination, queue, id, json)
