@@ -13,7 +13,7 @@ export class RollCall {
   readonly #lastOfKey: Int32Array | undefined;
   #resolve = (): void => {};
   #stopwatch: Stopwatch | undefined;
-  #fault: string | undefined;
+  #problem: string | undefined;
 
   constructor({ sent, take, keys, patience }: Pick<Work, "sent" | "take" | "keys" | "patience">) {
     this.#take = take;
@@ -39,7 +39,7 @@ export class RollCall {
   readonly tick = ({ n }: Update): void => {
     this.#stopwatch ??= new Stopwatch();
     if (this.#seen[n] !== 0) {
-      this.#fault ??= `Message ${n} was handled twice, or never sent.`;
+      this.#problem ??= `Message ${n} was handled twice, or never sent.`;
       return;
     }
     this.#seen[n] = 1;
@@ -47,7 +47,7 @@ export class RollCall {
     if (last) {
       const key = accountOf(n, last.length);
       if (n < (last[key] ?? 0))
-        this.#fault ??= `Message ${n} was handled after ${last[key]}, which has its key.`;
+        this.#problem ??= `Message ${n} was handled after ${last[key]}, which has its key.`;
       last[key] = n;
     }
     if (++this.handled === this.#take) this.#resolve();
@@ -62,7 +62,7 @@ export class RollCall {
   /** Stops the clock. Call it once the broker has confirmed the last settlement. */
   finish(): Result {
     if (!this.#stopwatch || this.handled < this.#take) throw new Error(this.#shortfall());
-    if (this.#fault) throw new Error(this.#fault);
+    if (this.#problem) throw new Error(this.#problem);
     const rateFromStart = (1000 * this.handled) / (performance.now() - this.startedAt);
     return { ...this.#stopwatch.stop(this.handled), rateFromStart };
   }

@@ -10,13 +10,13 @@ export class ConfigError extends Error {
 }
 
 /** Combines all `problems` into one error, so that they can be fixed in one go. */
-export function configFaults(subject: string, faults: readonly string[]): ConfigError {
-  if (faults.length === 1) return new ConfigError(faults[0]);
+export function combinedConfigError(subject: string, problems: readonly string[]): ConfigError {
+  if (problems.length === 1) return new ConfigError(problems[0]);
   return new ConfigError(
-    `${faults.length} faults in ${subject}:\n${faults.map((f) => `  - ${f}`).join("\n")}`,
+    `${problems.length} problems in ${subject}:\n${problems.map((f) => `  - ${f}`).join("\n")}`,
   );
 }
 
-export function throwIfFaulty(subject: string, faults: readonly string[]): void {
-  if (faults.length > 0) throw configFaults(subject, faults);
+export function throwIfInvalid(subject: string, problems: readonly string[]): void {
+  if (problems.length > 0) throw combinedConfigError(subject, problems);
 }

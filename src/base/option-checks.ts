@@ -55,18 +55,18 @@ export function internal(check: Check = anything): Check {
 export function fields(checks: Readonly<Record<string, Check>>): Check {
   const known = Object.entries(checks).flatMap(([name, check]) => ("isInternal" in check ? [] : name));
   return (value, path) => {
-    const faults = anObject(value, path || "The options argument");
-    if (value === undefined || faults.length > 0) return faults;
+    const problems = anObject(value, path || "The options argument");
+    if (value === undefined || problems.length > 0) return problems;
     const given = value as Record<string, unknown>;
     const pathOf = (name: string): string => (path ? `${path}.${name}` : name);
     for (const name of Object.keys(given)) {
       if (Object.hasOwn(checks, name)) continue;
-      faults.push(
+      problems.push(
         `${pathOf(name)} is not an option.${didYouMean(name, known) || ` Choose from ${known.join(", ")}.`}`,
       );
     }
     return [
-      ...faults,
+      ...problems,
       ...Object.entries(checks).flatMap(([name, check]) => check(given[name], pathOf(name))),
     ];
   };

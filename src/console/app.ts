@@ -1,11 +1,12 @@
-import { Hono, type MiddlewareHandler } from "hono";
+import { type Handler, Hono, type MiddlewareHandler } from "hono";
 import { HTTPException } from "hono/http-exception";
 import { ConfigError } from "../base/config-error.js";
 import { errorMessage } from "../base/describe-error.js";
 import { hidePasswords } from "../base/secrets.js";
 import type { Room } from "../room/room.js";
 import { createApi, type ViewOptions } from "./api.js";
-import { serveAssets } from "./assets.js";
+import { getMimeType } from "hono/utils/mime";
+import { builtPage } from "./built-page.cjs";
 import { strictHeaders } from "./guards.js";
 import { Jobs } from "./jobs.js";
 import { Searches } from "./searches.js";
@@ -56,5 +57,30 @@ export function createApp(
   return {
     fetch: async (request, assetPrefix = "") => app.fetch(request, { assetPrefix }),
     close: () => jobs.close(),
+  };
+}
+
+/** Every file is in memory, so no request's path ever reaches the file system. */
+function serveAssets(): Handler<{ Bindings: { assetPrefix: string } }> {
+  let page: Record<string, string>;
+  try {
+    page = builtPage();
+  } catch (cause) {
+    throw new Error("The console's page has not been built. Run `npm run build`.", { cause });
+  }
+  const files = new Map(Object.entries(page).map(([name, bytes]) => [name, Buffer.from(bytes, "base64")]));
+  return (c) => {
+    const name = c.req.path.slice(1) || "index.html";
+    const file = files.get(name);
+    if (file === undefined) return c.notFound();
+    const headers = { "Content-Type": getMimeType(name) ?? "text/plain" };
+    if (name !== "index.html") return c.body(file, 200, headers);
+    // The prefix is part of a parsed URL, where quotes and angle brackets are encoded.
+    const prefix = c.env.assetPrefix.replaceAll("&", "&amp;");
+    return c.body(
+      file.toString().replace(/ (href|src)="/g, (start) => start + prefix),
+      200,
+      headers,
+    );
   };
 }

@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import { getRequestListener } from "@hono/node-server";
-import { ConfigError, throwIfFaulty } from "../base/config-error.js";
+import { ConfigError, throwIfInvalid } from "../base/config-error.js";
 import { aFunction, fields, names, optional, required } from "../base/option-checks.js";
 import { aFlag } from "../dead-letters/selection.js";
 import type { Postroom } from "../room/postroom.js";
@@ -51,7 +51,7 @@ const checkOptions = fields({
 /** The web console, for an application to mount behind its own login. Wrong options throw at once. */
 export function createConsole(room: Postroom, options: ConsoleOptions): MountedConsole {
   assertRoom(room);
-  throwIfFaulty("the console's options", checkOptions({ ...options }, ""));
+  throwIfInvalid("the console's options", checkOptions({ ...options }, ""));
   const { authorize, readOnly = false, reveal = false } = options;
   // Encoded as a browser sends it, and with no slash at its end.
   const basePath = new URL(options.basePath ?? "", "http://localhost").pathname.replace(/\/$/, "");

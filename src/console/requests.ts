@@ -1,5 +1,5 @@
 import type { HonoRequest } from "hono";
-import { ConfigError, throwIfFaulty } from "../base/config-error.js";
+import { ConfigError, throwIfInvalid } from "../base/config-error.js";
 import { errorMessage } from "../base/describe-error.js";
 import {
   anything,
@@ -49,7 +49,7 @@ const checkPeek = fields({
 /** Only filters: `reveal` is the console's to set, never a request's. */
 export function peekIn(request: HonoRequest): PeekOptions & { readonly limit: number } {
   const given = selectionIn(request);
-  throwIfFaulty("the request", checkPeek(given, ""));
+  throwIfInvalid("the request", checkPeek(given, ""));
   return { ...given, limit: given.limit ?? MAX_ROWS };
 }
 
@@ -69,7 +69,7 @@ export function wholeNumberIn(request: HonoRequest, name: string, max = Number.M
 
 async function checked(request: HonoRequest, check: Check): Promise<unknown> {
   const value = parse(await request.text(), "The request");
-  throwIfFaulty("the request", check(value, ""));
+  throwIfInvalid("the request", check(value, ""));
   return value;
 }
 

@@ -5,7 +5,7 @@ import { isContainer } from "../decode/json.js";
 import type { Letter } from "../records/letter.js";
 import { errorPattern, pathPattern } from "./error-pattern.js";
 
-type Symptoms = Pick<Letter, "reason" | "step" | "type" | "error" | "issues">;
+type FailureFields = Pick<Letter, "reason" | "step" | "type" | "error" | "issues">;
 
 /** Bounds the work on a huge payload, and guarantees termination if a codec returns a cyclic one. */
 const MAX_NODES = 20_000;
@@ -14,12 +14,12 @@ const MAX_NODES = 20_000;
  * The fingerprint of a failure. Values found in `payload` and `identifiers` differ from message to message,
  * so they are removed from the error text first.
  */
-export function causeOf(symptoms: Symptoms, payload?: unknown, identifiers: readonly string[] = []): string {
+export function causeOf(symptoms: FailureFields, payload?: unknown, identifiers: readonly string[] = []): string {
   const parts = [symptoms.reason, symptoms.step, ...distinguish(symptoms, payload, identifiers)];
   return createHash("sha256").update(JSON.stringify(parts)).digest("hex").slice(0, 8);
 }
 
-function distinguish(symptoms: Symptoms, payload: unknown, identifiers: readonly string[]): string[] {
+function distinguish(symptoms: FailureFields, payload: unknown, identifiers: readonly string[]): string[] {
   const { reason, type, error, issues } = symptoms;
   if (reason === "unknown-type" || reason === "unhandled") return [(type ?? "").trim().toLowerCase()];
   if (reason === "crashed") return [];

@@ -1,10 +1,10 @@
 import type { Issue, Reason } from "../records/letter.js";
 import { type DeadLetters, sourceOf } from "./dead-letters.js";
-import { applyEdit, editOf, UnfitEdit } from "./edit.js";
+import { applyEdit, editOf, InvalidEditError } from "./edit.js";
 import { maskLetter } from "../redaction/letter.js";
 import type { ReplayOptions } from "./options.js";
 import { recordOf } from "./record-of.js";
-import { Trial } from "./trial.js";
+import { DryRun } from "./dry-run.js";
 
 export type EditVerdict =
   | { readonly passes: true }
@@ -25,7 +25,7 @@ export async function checkEdit(
   const letter = await dead.get(id, { reveal: true });
   if (letter === undefined) return undefined;
   const source = sourceOf(dead);
-  const trial = new Trial(await source.registry(), source.queue, source.log);
+  const trial = new DryRun(await source.registry(), source.queue, source.log);
   try {
     const record = recordOf(letter, options.restart);
     const failure = await trial.failureOf(
@@ -35,7 +35,7 @@ export async function checkEdit(
     const { reason, error, issues } = maskLetter(failure);
     return { passes: false, reason, error: error.message, issues };
   } catch (error) {
-    if (error instanceof UnfitEdit)
+    if (error instanceof InvalidEditError)
       return { passes: false, reason: letter.reason, error: error.message, issues: error.issues };
     throw error;
   } finally {

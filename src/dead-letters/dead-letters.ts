@@ -62,8 +62,8 @@ export function openDeadLetters(source: LetterSource): DeadLetters {
 
     async summary(selection = {}) {
       const selector = selectorOf(selection, source);
-      const { Tally } = await import("./summary.js");
-      const tally = new Tally();
+      const { CauseCounter } = await import("./summary.js");
+      const tally = new CauseCounter();
       for await (const batch of select(await source.store(), selector))
         for (const letter of batch) tally.add(letter);
       return tally.causes();

@@ -1,9 +1,9 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { LetterStore } from "../transports/contract.js";
 import type { DiscardOptions } from "./options.js";
-import { Roster, select } from "./select.js";
+import { SelectedIds, select } from "./select.js";
 import type { Selector } from "./selection.js";
-import { Tally } from "./summary.js";
+import { CauseCounter } from "./summary.js";
 
 /** Deletes the dead letters that matched before confirmation was requested, and returns their number. */
 export async function discard(
@@ -12,7 +12,7 @@ export async function discard(
   options: DiscardOptions,
 ): Promise<number> {
   const { signal, confirm, onProgress } = options;
-  const [roster, tally] = [new Roster(), new Tally()];
+  const [roster, tally] = [new SelectedIds(), new CauseCounter()];
   for await (const batch of select(store, selector, signal)) {
     for (const letter of batch) {
       roster.add(letter);

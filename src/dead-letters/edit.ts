@@ -27,7 +27,7 @@ import { runTransform, type Transform } from "./transform.js";
 export type Edit = { readonly patch: string } | { readonly body: Bytes } | { readonly transform: Transform };
 
 /** An edit cannot be applied to a dead letter. The error message quotes no payload value. */
-export class UnfitEdit extends Error {
+export class InvalidEditError extends Error {
   readonly issues: readonly Issue[];
 
   constructor(message: string, issues: readonly Issue[] = []) {
@@ -90,7 +90,7 @@ export function editOf(options: {
   );
 }
 
-/** Applies the edit to the dead letter's `record` and encodes it as `send` would. Throws an UnfitEdit. */
+/** Applies the edit to the dead letter's `record` and encodes it as `send` would. Throws an InvalidEditError. */
 export async function applyEdit(
   letter: Letter,
   record: QueueRecord,
@@ -139,7 +139,7 @@ async function contentOf(subject: Subject, edit: Edit): Promise<Content> {
     timeout: registry.settings.timeout,
     masked,
   });
-  if ("skipped" in result) throw new UnfitEdit(result.skipped);
+  if ("skipped" in result) throw new InvalidEditError(result.skipped);
   return { type, body: result.text, basis: { ...stored, ...result } };
 }
 
@@ -151,7 +151,7 @@ function editable(
   const hasCodec = letter.type !== null && decoder.find(letter.type)?.options.codec !== undefined;
   // Where user code failed to read the body, JSON in it is not the payload.
   if (stored === undefined || (!stored.type && (hasCodec || decoder.reshapes(record, letter.queue)))) {
-    throw new UnfitEdit(
+    throw new InvalidEditError(
       stored?.redact === undefined
         ? `The payload is not JSON, so a ${edit} cannot apply. Give the dead letter a new body instead.`
         : `The dead letter's type is not registered, so a ${edit} cannot apply. Define the type first.`,
@@ -209,7 +209,7 @@ function withoutMasks({ letter, stored }: Subject, body: Bytes): Bytes {
   const edited = readJson(body)?.text;
   const restored = edited && stored && unmaskEdit(edited, maskedText(letter, stored), stored.text);
   if (restored) return restored;
-  throw new UnfitEdit(
+  throw new InvalidEditError(
     `The edit has "${MASK}" where it is unclear which hidden value is meant. Leave masks where they were, ` +
       "or reveal the dead letter and write the value out.",
   );
@@ -236,7 +236,7 @@ async function encoded({ letter, registry }: Subject, { type: name, body, basis 
       body: edited.text,
       bodyBase64: undefined,
     });
-    throw new UnfitEdit(
+    throw new InvalidEditError(
       text(error.message),
       error.issues.map(({ path, message }) => ({ path, message: text(message) })),
     );

@@ -3,7 +3,7 @@ import { ignore } from "../base/maybe-async.js";
 import type { Letter } from "../records/letter.js";
 import type { LetterStore } from "../transports/contract.js";
 import type { ReplayOptions } from "./options.js";
-import { inFullBatches, Roster, select } from "./select.js";
+import { inFullBatches, SelectedIds, select } from "./select.js";
 import type { Selector } from "./selection.js";
 
 interface Batch {
@@ -31,20 +31,20 @@ export async function fixSelection(
     const total = onProgress ? Math.min(await store.count(), selector.limit) : 0;
     return { total, batches: readAhead(scanned(store, selector, signal)) };
   }
-  const roster = new Roster();
-  for await (const batch of select(store, selector, signal)) for (const letter of batch) roster.add(letter);
-  if (body !== undefined && roster.size > 1) {
-    throw new ConfigError(`A body is for one dead letter, but ${roster.size} are selected. Select one by its id.`);
+  const selected = new SelectedIds();
+  for await (const batch of select(store, selector, signal)) for (const letter of batch) selected.add(letter);
+  if (body !== undefined && selected.size > 1) {
+    throw new ConfigError(`A body is for one dead letter, but ${selected.size} are selected. Select one by its id.`);
   }
-  return { total: roster.size, batches: readAhead(fetched(store, roster)) };
+  return { total: selected.size, batches: readAhead(fetched(store, selected)) };
 }
 
 async function* scanned(store: LetterStore, selector: Selector, signal?: AbortSignal): AsyncGenerator<Batch> {
   for await (const letters of inFullBatches(select(store, selector, signal))) yield { letters, gone: 0 };
 }
 
-async function* fetched(store: LetterStore, roster: Roster): AsyncGenerator<Batch> {
-  for (const ids of roster.batches) {
+async function* fetched(store: LetterStore, selected: SelectedIds): AsyncGenerator<Batch> {
+  for (const ids of selected.batches) {
     const letters = await store.get(ids);
     yield { letters, gone: ids.length - letters.length };
   }

@@ -9,7 +9,7 @@ type Letters = Iterable<unknown> | AsyncIterable<unknown>;
 /** Stores dead letters as those of `queue`, and counts the ones that were not there yet. */
 export async function importLetters(store: LetterStore, queue: string, letters: Letters): Promise<number> {
   // An array is validated in full first, so that nothing is stored if any item is invalid.
-  if (Array.isArray(letters)) letters.forEach((letter, at) => checkedLetter(letter, `Letter ${at + 1}`));
+  if (Array.isArray(letters)) letters.forEach((letter, at) => checkedLetter(letter, `Dead letter ${at + 1}`));
   let imported = 0;
   for await (const batch of inFullBatches(checked(letters, queue))) {
     imported += await store.add(batch);
@@ -20,5 +20,5 @@ export async function importLetters(store: LetterStore, queue: string, letters: 
 
 async function* checked(letters: Letters, queue: string): AsyncGenerator<[Letter]> {
   let read = 0;
-  for await (const letter of letters) yield [{ ...checkedLetter(letter, `Letter ${++read}`), queue }];
+  for await (const letter of letters) yield [{ ...checkedLetter(letter, `Dead letter ${++read}`), queue }];
 }

@@ -23,8 +23,8 @@ export async function explainNoMatch(dead: DeadLetters, selection: Selection): P
     const names = [...known[field]];
     const isKnown = (name: string): boolean =>
       names.some((each) => (field === "step" ? each === name : each.toLowerCase() === name.toLowerCase()));
-    const strangers = [selection[field] ?? []].flat().filter((name) => !isKnown(name));
-    return strangers.map((name) => ` None has the ${field} "${name}".${didYouMean(name, names)}`);
+    const unknownNames = [selection[field] ?? []].flat().filter((name) => !isKnown(name));
+    return unknownNames.map((name) => ` None has the ${field} "${name}".${didYouMean(name, names)}`);
   });
   return plain + hints.join("");
 }

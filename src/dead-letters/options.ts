@@ -1,4 +1,4 @@
-import { throwIfFaulty } from "../base/config-error.js";
+import { throwIfInvalid } from "../base/config-error.js";
 import { aFunction, anything, type Check, fields, optional } from "../base/option-checks.js";
 import type { CauseForecast } from "./forecast.js";
 import { aFlag } from "./selection.js";
@@ -105,5 +105,5 @@ const CHECKS = {
 
 /** A misspelt `dryRun` must not become a real replay. */
 export function checkOptions(operation: keyof typeof CHECKS, options: unknown): void {
-  throwIfFaulty("the options", CHECKS[operation](options, ""));
+  throwIfInvalid("the options", CHECKS[operation](options, ""));
 }

@@ -1,22 +1,23 @@
-import { setImmediate as nextTurn } from "node:timers/promises";
+import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
+import { ignore } from "../base/maybe-async.js";
+import { MAX_TIMER } from "../base/option-checks.js";
 import { DAMAGED_CAUSE, type Letter } from "../records/letter.js";
 import type { QueueRecord } from "../records/record.js";
 import type { LetterStore } from "../transports/contract.js";
-import { applyEdit, type Edit, editOf, UnfitEdit } from "./edit.js";
+import { applyEdit, type Edit, editOf, InvalidEditError } from "./edit.js";
 import { type FixedSelection, fixSelection } from "./fix-selection.js";
 import { Forecast } from "./forecast.js";
 import type { DryRunResult, ReplayOptions, ReplayResult } from "./options.js";
-import { Pace } from "./pace.js";
 import { recordOf } from "./record-of.js";
 import type { Selector } from "./selection.js";
 import type { LetterSource } from "./source.js";
-import { Trial } from "./trial.js";
+import { DryRun } from "./dry-run.js";
 
 /** An edited record that fails for one of these reasons is not sent. An unhandled message is still valid. */
 const UNREADABLE = new Set(["malformed", "too-large", "unknown-type", "invalid"]);
 
 /** How many dead letters are checked concurrently, since a validator may query a database. */
-const SIDE_BY_SIDE = 16;
+const CONCURRENT_CHECKS = 16;
 
 interface Verdict {
   readonly letter: Letter;
@@ -33,7 +34,7 @@ export async function replay(
 ): Promise<ReplayResult | DryRunResult> {
   const edit = editOf(options);
   const trial =
-    edit || options.dryRun ? new Trial(await source.registry(), source.queue, source.log) : undefined;
+    edit || options.dryRun ? new DryRun(await source.registry(), source.queue, source.log) : undefined;
   try {
     const store = await source.store();
     const job = new Replay(store, await fixSelection(store, selector, options), options, trial, edit);
@@ -47,7 +48,7 @@ class Replay {
   readonly #store: LetterStore;
   readonly #selection: FixedSelection;
   readonly #options: ReplayOptions;
-  readonly #trial: Trial | undefined;
+  readonly #trial: DryRun | undefined;
   readonly #edit: Edit | undefined;
   readonly #forecast = new Forecast();
 
@@ -55,7 +56,7 @@ class Replay {
     store: LetterStore,
     selection: FixedSelection,
     options: ReplayOptions,
-    trial?: Trial,
+    trial?: DryRun,
     edit?: Edit,
   ) {
     this.#store = store;
@@ -67,7 +68,7 @@ class Replay {
 
   async rehearse(): Promise<DryRunResult> {
     const result = { wouldPass: 0, wouldFail: 0 };
-    const selected = await this.#inPortions(SIDE_BY_SIDE * 4, (verdicts) => {
+    const selected = await this.#inPortions(CONCURRENT_CHECKS * 4, (verdicts) => {
       for (const { letter, failure } of verdicts) {
         this.#forecast.add(letter, failure);
         result[failure === undefined ? "wouldPass" : "wouldFail"]++;
@@ -79,11 +80,11 @@ class Replay {
 
   async perform(): Promise<ReplayResult> {
     const { rate, signal } = this.#options;
-    const pace = new Pace(rate);
+    const limiter = new RateLimiter(rate);
     const result = { replayed: 0, skipped: 0 };
-    await this.#inPortions(Math.min(pace.portion, this.#trial ? 250 : Infinity), async (verdicts, gone) => {
+    await this.#inPortions(Math.min(limiter.portion, this.#trial ? 250 : Infinity), async (verdicts, gone) => {
       const moves = verdicts.filter((verdict) => !isUnfit(verdict));
-      await pace.admit(moves.length, signal);
+      await limiter.admit(moves.length, signal);
       if (signal?.aborted) return false;
       const records = moves.map(({ letter, record }) => ({ letterId: letter.id, record }));
       const moved = records.length === 0 ? 0 : await this.#store.replay(records);
@@ -135,22 +136,22 @@ class Replay {
     }));
     if (trial === undefined) return plain;
     const verdicts: Verdict[] = [];
-    for (let at = 0; at < plain.length && !this.#options.signal?.aborted; at += SIDE_BY_SIDE) {
+    for (let at = 0; at < plain.length && !this.#options.signal?.aborted; at += CONCURRENT_CHECKS) {
       verdicts.push(
-        ...(await Promise.all(plain.slice(at, at + SIDE_BY_SIDE).map((each) => this.#try(each, trial)))),
+        ...(await Promise.all(plain.slice(at, at + CONCURRENT_CHECKS).map((each) => this.#try(each, trial)))),
       );
     }
     return verdicts;
   }
 
-  async #try(verdict: Verdict, trial: Trial): Promise<Verdict> {
+  async #try(verdict: Verdict, trial: DryRun): Promise<Verdict> {
     if (verdict.failure !== undefined) return verdict;
     const { letter, record: stored } = verdict;
     try {
       const record = this.#edit ? await applyEdit(letter, stored, this.#edit, trial.registry) : stored;
       return { letter, record, failure: await trial.failureOf(record) };
     } catch (error) {
-      if (error instanceof UnfitEdit) return { letter, record: stored, failure: error.message };
+      if (error instanceof InvalidEditError) return { letter, record: stored, failure: error.message };
       throw error;
     }
   }
@@ -158,4 +159,33 @@ class Replay {
 
 function isUnfit({ failure }: Verdict): boolean {
   return typeof failure === "string" || (failure !== undefined && UNREADABLE.has(failure.reason));
+}
+
+/** Each write costs a round trip or a disk sync. */
+const MAX_WRITES_PER_SECOND = 20;
+
+/** Spaces out writes so that they average at most `rate` dead letters per second. */
+class RateLimiter {
+  /** How many dead letters one write may hold. */
+  readonly portion: number;
+  readonly #interval: number;
+  #due = 0;
+
+  constructor(rate = Infinity) {
+    this.portion = Math.max(1, Math.floor(rate / MAX_WRITES_PER_SECOND));
+    this.#interval = 1000 / rate;
+  }
+
+  /** Resolves when `count` more dead letters may go, or as soon as `signal` is aborted. */
+  async admit(count: number, signal: AbortSignal | undefined): Promise<void> {
+    const now = performance.now();
+    // Do not catch up on time lost to a slow store: that would cause the burst that the rate limit should
+    // prevent.
+    const start = now - this.#due > 1000 / MAX_WRITES_PER_SECOND ? now : this.#due;
+    this.#due = start + count * this.#interval;
+    while (performance.now() < start && !signal?.aborted) {
+      const wait = Math.min(Math.ceil(start - performance.now()), MAX_TIMER);
+      await sleep(wait, undefined, { signal }).catch(ignore);
+    }
+  }
 }

@@ -1,7 +1,7 @@
 import { type DeadLetters, sourceOf } from "./dead-letters.js";
 import { select } from "./select.js";
 import { type Selection, selectorOf } from "./selection.js";
-import { type CauseSummary, Tally } from "./summary.js";
+import { type CauseSummary, CauseCounter } from "./summary.js";
 
 /** Counts over time. Bucket `n` begins at `start + n * step`, in milliseconds since 1970. */
 export interface Histogram {
@@ -39,7 +39,7 @@ export async function search(
   { buckets = 48, blind = false, signal }: { buckets?: number; blind?: boolean; signal?: AbortSignal } = {},
 ): Promise<Search> {
   const selector = selectorOf(selection, sourceOf(dead), blind);
-  const tally = new Tally();
+  const tally = new CauseCounter();
   const ids: string[] = [];
   const times = new Map<string, number[]>();
   for await (const batch of select(await sourceOf(dead).store(), selector, signal)) {

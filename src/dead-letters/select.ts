@@ -53,7 +53,7 @@ function sizeOf({ body, bodyBase64, originalBody, originalBodyBase64 }: Letter):
 }
 
 /** A snapshot of a selection's ids, oldest first, in batches whose dead letters fit in memory. */
-export class Roster {
+export class SelectedIds {
   size = 0;
   readonly batches: string[][] = [];
   #bytes = 0;

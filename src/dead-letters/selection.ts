@@ -1,4 +1,4 @@
-import { ConfigError, throwIfFaulty } from "../base/config-error.js";
+import { ConfigError, throwIfInvalid } from "../base/config-error.js";
 import { MOMENTS, parseMoment } from "../base/moment.js";
 import { didYouMean } from "../base/nearest.js";
 import { aName, anObject, type Check, fields, optional, wholeNumber } from "../base/option-checks.js";
@@ -56,8 +56,8 @@ const oneOrMore =
     Array.isArray(value) ? value.flatMap((each: unknown) => check(each ?? null, path)) : check(value, path);
 
 const aReason: Check = (value, path) => {
-  const faults = optional(`one of ${REASONS.join(", ")}`, (v) => REASONS.some((r) => r === v))(value, path);
-  return faults.map((fault) => fault + (typeof value === "string" ? didYouMean(value, REASONS) : ""));
+  const problems = optional(`one of ${REASONS.join(", ")}`, (v) => REASONS.some((r) => r === v))(value, path);
+  return problems.map((problem) => problem + (typeof value === "string" ? didYouMean(value, REASONS) : ""));
 };
 
 const aMoment = optional(MOMENTS, (value) => parseMoment(value, 0) !== undefined);
@@ -90,18 +90,18 @@ export function selectorOf(
   if (typeof given !== "object" || given === null || Array.isArray(given)) {
     throw new ConfigError('A selection must be an object, such as { reason: "invalid" } or { id }.');
   }
-  const faults = checkFields(selection, "");
-  throwIfFaulty("the selection", faults);
+  const problems = checkFields(selection, "");
+  throwIfInvalid("the selection", problems);
 
   const { id, type, reason, cause, step, grep, where, limit, all } = selection;
   const now = Date.now();
   const [since, until] = [parseMoment(selection.since, now), parseMoment(selection.until, now)];
   if (since !== undefined && until !== undefined && since > until) {
     const [from, to] = [new Date(since).toISOString(), new Date(until).toISOString()];
-    faults.push(`since (${from}) is later than until (${to}), so nothing can match. Swap them.`);
+    problems.push(`since (${from}) is later than until (${to}), so nothing can match. Swap them.`);
   }
-  const filter = where && tryFilter(where, faults);
-  throwIfFaulty("the selection", faults);
+  const filter = where && tryFilter(where, problems);
+  throwIfInvalid("the selection", problems);
 
   const tests: ((letter: Letter) => boolean)[] = [];
   if (type !== undefined) tests.push(among(type, fold, (letter) => [letter.type]));

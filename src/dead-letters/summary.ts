@@ -30,7 +30,7 @@ interface Group {
 }
 
 /** Counts dead letters by cause, without keeping them in memory. */
-export class Tally {
+export class CauseCounter {
   readonly #groups = new Map<string, Group>();
 
   add(letter: Letter): void {

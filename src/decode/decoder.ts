@@ -147,7 +147,9 @@ export class Decoder {
     });
   }
 
-  /** The headers name no registered type. Only a registered type from a better source overrules them. */
+  /**
+   * The headers name no registered type. Only a registered type from a more reliable source overrides them.
+   */
   #despiteHeaders(record: QueueRecord, { names, yieldsTo }: TypeHeaders, id: Id): MaybeAsync<Decoded> {
     const { body } = record;
     const { limits } = this.#settings;
@@ -304,7 +306,10 @@ function decoded(
   }
 }
 
-/** For a second opinion, whose failure must not replace the first. With `mayRetry`, a RetryLaterError does. */
+/**
+ * For a fallback attempt, whose error must not replace the original one. With `mayRetry`, a RetryLaterError
+ * does.
+ */
 function orUndefined<T>(read: () => T, mayRetry = false): T | undefined {
   try {
     return read();
@@ -314,7 +319,7 @@ function orUndefined<T>(read: () => T, mayRetry = false): T | undefined {
   }
 }
 
-/** Adds to a refusal as much as is known of its message. */
+/** Adds the message's type and id to a refusal, as far as they are known. */
 function labelled(thrown: unknown, type: string | undefined, id: Id): unknown {
   if (!(thrown instanceof Refusal)) return thrown;
   if (thrown.type !== undefined && (thrown.messageId !== undefined || id === undefined)) return thrown;

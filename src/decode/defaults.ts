@@ -7,7 +7,7 @@ import type { Bytes } from "../records/record.js";
 import { type Container, isContainer, isObject } from "./json.js";
 import { type Keys, patternOf, valueAt } from "./paths.js";
 
-/** A field that the schema's output has and its input has not. */
+/** A field that is in the schema's output but not in its input. */
 export interface AddedField {
   readonly keys: Keys;
   readonly value: unknown;

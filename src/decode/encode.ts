@@ -241,7 +241,7 @@ function runCodec(type: MessageType, codec: Codec, input: unknown): MaybeAsync<U
   const refuse = (thrown: unknown): MaybeAsync<never> => {
     if (isRetryLater(thrown)) throw thrown;
     const issue = { path: "", message: `The codec cannot write it: ${errorMessage(thrown)}` };
-    // The schema's issues say it better: they have paths, and a codec's error may quote the value.
+    // Prefer the schema's issues: they have paths, and a codec's error may quote the value.
     return andThen(checkPayload(type, input), () => {
       throw invalidPayload(type, [issue]);
     });

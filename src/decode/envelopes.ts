@@ -8,7 +8,7 @@ import { Refusal } from "./refusal.js";
 
 /** What a record's headers say about its type. */
 export interface TypeHeaders {
-  /** Best first. Never empty. */
+  /** In order of preference. Never empty. */
   readonly names: readonly string[];
   /**
    * What may still decide the type if no name is registered. Spring and NServiceBus write their header on
@@ -210,7 +210,7 @@ export function opensJson(text: string): boolean {
   return /^\ufeff?\s*[{[]/.test(text);
 }
 
-/** Refuses what is not base64, which `Buffer.from` would skip in silence. */
+/** Refuses what is not base64, which `Buffer.from` would skip silently. */
 export function fromBase64(text: string, subject: string): Buffer {
   const digits = text.replace(/\s/g, "").replace(/={1,2}$/, "");
   if (/[^\w+/-]/.test(digits) || digits.length % 4 === 1) {

@@ -143,7 +143,10 @@ export class InboundReader {
 
 const RETURNED_NOTHING = "The payload function of this queue's inbound() returned undefined.";
 
-/** Syntax errors that `record.value` threw through the user's function. They are not that function's fault. */
+/**
+ * Syntax errors that `record.value` threw through the user's function. They must not be reported as errors of
+ * that function.
+ */
 const ownRefusals = new WeakSet<Refusal>();
 
 /** Computes each field on first use, since most definitions read one or two. */

@@ -1,4 +1,4 @@
-// Passes over JSON text that build no values. Each is linear, and none recurses.
+// Scanners over JSON text that build no values. Each runs in linear time, without recursion.
 
 export const QUOTE = 0x22;
 export const COMMA = 0x2c;
@@ -9,7 +9,7 @@ export const CLOSE_ARRAY = 0x5d;
 export const OPEN_OBJECT = 0x7b;
 export const CLOSE_OBJECT = 0x7d;
 
-/** A stretch of text, from `start` up to but without `end`. */
+/** A range of text, from `start` (inclusive) to `end` (exclusive). */
 export interface Span {
   readonly start: number;
   readonly end: number;

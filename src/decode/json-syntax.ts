@@ -1,7 +1,7 @@
 import { BACKSLASH, QUOTE, skipSpace } from "./json-scan.js";
 
 /** Why a text is not JSON. Unlike the errors of `JSON.parse`, it has an offset and quotes nothing. */
-export interface SyntaxFault {
+export interface JsonSyntaxError {
   readonly offset: number;
   /** A clause, such as "there is a trailing comma". */
   readonly problem: string;
@@ -11,7 +11,7 @@ const TRAILING_COMMA = "there is a trailing comma";
 const WORD = /-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?(?![\w.])|true|false|null/y;
 const ESCAPE = /\\(?:["\\/bfnrt]|u[\da-fA-F]{4})/y;
 
-/** What people and lax serializers write in place of JSON. */
+/** Common mistakes that people and lax serializers make when writing JSON. */
 const HABITS = [
   [/^\/[/*]|^#/, "there is a comment, which JSON does not allow"],
   [/^'/, "there is a single quote where JSON needs a double quote"],
@@ -24,10 +24,10 @@ const HABITS = [
   [/^</, "there is XML or HTML"],
 ] as const;
 
-/** The first fault in `text`, or undefined if `JSON.parse` accepts it. */
-export function findSyntaxFault(text: string): SyntaxFault | undefined {
+/** The first syntax error in `text`, or undefined if `JSON.parse` accepts it. */
+export function findSyntaxError(text: string): JsonSyntaxError | undefined {
   const closers: string[] = [];
-  let at: number | SyntaxFault = skipSpace(text, 0);
+  let at: number | JsonSyntaxError = skipSpace(text, 0);
   if (at === text.length) return { offset: 0, problem: "it is empty" };
   do {
     at = closers.at(-1) === "}" ? afterName(text, at) : at;
@@ -44,11 +44,11 @@ export function findSyntaxFault(text: string): SyntaxFault | undefined {
   } while (closers.length > 0);
   if (text[at] === "," && skipSpace(text, at + 1) === text.length)
     return { offset: at, problem: TRAILING_COMMA };
-  return at === text.length ? undefined : fault(text, at, "more text follows the value");
+  return at === text.length ? undefined : syntaxError(text, at, "more text follows the value");
 }
 
 /** Passes the brackets that close after a value, and the comma before the next one. */
-function nextEntry(text: string, from: number, closers: string[]): number | SyntaxFault {
+function nextEntry(text: string, from: number, closers: string[]): number | JsonSyntaxError {
   let at = skipSpace(text, from);
   while (closers.length > 0 && text[at] === closers.at(-1)) {
     closers.pop();
@@ -56,28 +56,28 @@ function nextEntry(text: string, from: number, closers: string[]): number | Synt
   }
   const closer = closers.at(-1);
   if (closer === undefined) return at;
-  if (text[at] !== ",") return fault(text, at, `a comma or ${closer} is missing`);
+  if (text[at] !== ",") return syntaxError(text, at, `a comma or ${closer} is missing`);
   const next = skipSpace(text, at + 1);
   return text[next] === closer ? { offset: at, problem: TRAILING_COMMA } : next;
 }
 
-function afterName(text: string, start: number): number | SyntaxFault {
-  if (text[start] !== '"') return fault(text, start, "a field name in double quotes is missing");
+function afterName(text: string, start: number): number | JsonSyntaxError {
+  if (text[start] !== '"') return syntaxError(text, start, "a field name in double quotes is missing");
   const end = afterString(text, start);
   if (typeof end !== "number") return end;
   const colon = skipSpace(text, end);
-  return text[colon] === ":" ? skipSpace(text, colon + 1) : fault(text, colon, "a colon is missing");
+  return text[colon] === ":" ? skipSpace(text, colon + 1) : syntaxError(text, colon, "a colon is missing");
 }
 
-function afterScalar(text: string, start: number): number | SyntaxFault {
+function afterScalar(text: string, start: number): number | JsonSyntaxError {
   if (text[start] === '"') return afterString(text, start);
   WORD.lastIndex = start;
   if (WORD.test(text)) return WORD.lastIndex;
   const isNumber = /[\d.+-]/.test(text.charAt(start));
-  return fault(text, start, isNumber ? "a number is badly written" : "a JSON value is missing");
+  return syntaxError(text, start, isNumber ? "a number is badly written" : "a JSON value is missing");
 }
 
-function afterString(text: string, start: number): number | SyntaxFault {
+function afterString(text: string, start: number): number | JsonSyntaxError {
   for (let at = start + 1; at < text.length; at++) {
     const code = text.charCodeAt(at);
     if (code === QUOTE) return at + 1;
@@ -87,10 +87,10 @@ function afterString(text: string, start: number): number | SyntaxFault {
     if (!ESCAPE.test(text)) return { offset: at, problem: "a backslash begins no valid escape" };
     at = ESCAPE.lastIndex - 1;
   }
-  return fault(text, text.length, "");
+  return syntaxError(text, text.length, "");
 }
 
-function fault(text: string, offset: number, problem: string): SyntaxFault {
+function syntaxError(text: string, offset: number, problem: string): JsonSyntaxError {
   if (offset >= text.length) return { offset, problem: "it is cut short" };
   const found = text.slice(offset, offset + 12);
   return { offset, problem: HABITS.find(([habit]) => habit.test(found))?.[1] ?? problem };

@@ -11,7 +11,7 @@ import {
   stringEnd,
   valueEnd,
 } from "./json-scan.js";
-import { findSyntaxFault } from "./json-syntax.js";
+import { findSyntaxError } from "./json-syntax.js";
 import { Refusal } from "./refusal.js";
 import { likelyEncoding } from "./text.js";
 
@@ -47,7 +47,7 @@ export function parseJson(text: string, depth: number, subject: string): unknown
 }
 
 function notJson(text: string, subject: string): Refusal {
-  const { offset, problem } = findSyntaxFault(text) ?? { offset: 0, problem: "it cannot be parsed" };
+  const { offset, problem } = findSyntaxError(text) ?? { offset: 0, problem: "it cannot be parsed" };
   const encoding = likelyEncoding(Buffer.from(text.slice(0, 64)));
   const where = text === "" ? "" : ` (at offset ${offset})`;
   const hint = encoding === undefined ? "" : ` It looks like ${encoding}, not text in UTF-8.`;

@@ -1,4 +1,7 @@
-/** What is left of some dotted paths at one place in a value. An empty one ends there. */
+/**
+ * The remaining segments of some dotted paths, at one position in a value. An empty path ends at that
+ * position.
+ */
 export type Paths = readonly (readonly string[])[];
 
 export function splitPaths(paths: readonly string[]): Paths {
@@ -33,7 +36,7 @@ export function foldName(name: string): string {
   return name.toLowerCase().replace(/[_-]/g, "");
 }
 
-/** The way to one value: names of fields, and numbers for the elements of arrays. */
+/** The path to one value: field names, and numbers for array elements. */
 export type Keys = readonly (string | number)[];
 
 export function valueAt(root: unknown, keys: Keys): unknown {

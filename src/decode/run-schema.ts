@@ -15,7 +15,7 @@ const MAX_PARTS = 50_000;
 
 const mayBeAsync = new WeakMap<StandardSchemaV1, boolean>();
 
-/** Validates once, and leaves no promise unwatched. It throws or rejects if the schema does. */
+/** Validates once, and leaves no unhandled rejection behind. It throws or rejects if the schema does. */
 export function runSchema(schema: StandardSchemaV1, value: unknown): MaybeAsync<Result> {
   if (!isZodWithCode(schema)) return schema["~standard"].validate(value);
   return schema

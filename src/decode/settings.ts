@@ -4,7 +4,7 @@ export interface Limits {
   readonly bodyBytes: number;
   /** The deepest nesting of JSON. Default: 256. */
   readonly depth: number;
-  /** How deep messages may send messages. Default: 100. */
+  /** The maximum length of a chain in which each message's step sends the next message. Default: 100. */
   readonly hops: number;
 }
 

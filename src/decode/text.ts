@@ -71,7 +71,7 @@ const SIGNATURES = [
 
 export type LikelyEncoding = (typeof SIGNATURES)[number][1];
 
-/** What the first bytes suggest, unless that is text of one byte to a dead letter. */
+/** What the first bytes suggest, unless they look like text in a single-byte encoding. */
 export function likelyEncoding(bytes: Buffer): LikelyEncoding | undefined {
   const start = bytes.toString("hex", 0, 64);
   return SIGNATURES.find(([signature]) => signature.test(start))?.[1];

@@ -5,7 +5,7 @@ import { Refusal } from "./refusal.js";
 
 const NUMBER = /^-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?$/;
 
-/** A value that JSON carries, but as something else. */
+/** A value that JSON can carry, but only by changing its type. */
 export interface Change {
   readonly keys: Keys;
   readonly kind: "Date" | "bigint" | "instance" | "undefined";

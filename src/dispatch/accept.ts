@@ -61,7 +61,7 @@ async function convert(run: Run, from: Route, { to, convert: fn }: ConversionDef
 
 /**
  * A validator may read state that the message's own handler has changed, as in "the order is not paid yet".
- * Asking it again would turn the retry of a listener into an invalid message.
+ * Running it again would turn the retry of a listener into an invalid message.
  */
 function isPastValidation({ ledger, registry, record, arrival }: Run, route: Route): boolean {
   if (ledger.fresh) return false;

@@ -17,24 +17,30 @@ interface Forming {
   timer: NodeJS.Timeout | undefined;
 }
 
-/** Gathers messages into batches: one forms for each step, queue and throttle key. */
+/** Collects messages into batches. There is one open batch for each step, queue and throttle key. */
 export class Batches {
   readonly #forming = new Map<Step, Map<string, Forming>>();
   #waits = true;
   #isFlushDue = false;
 
-  /** From now on a batch takes only what comes in the same turn of the event loop. */
+  /**
+   * Stops waiting for batches to fill: from now on a batch takes only what arrives in the same turn of the
+   * event loop.
+   */
   stopWaiting(): void {
     this.#waits = false;
     this.flush();
   }
 
-  /** Starts every batch that is forming. */
+  /** Starts every open batch. */
   flush(): void {
     for (const batch of this.#all()) this.#start(batch);
   }
 
-  /** How many more messages to claim so that a queue's batches fill. It at most doubles what they have. */
+  /**
+   * How many more messages to claim so that a queue's batches fill. It at most doubles what they already
+   * hold.
+   */
   wanted(queue: string): number {
     let wanted = 0;
     for (const batches of this.#forming.values()) {
@@ -45,7 +51,9 @@ export class Batches {
     return wanted;
   }
 
-  /** Enters a message into a batch, and ends as its own `handle` would have. It is parked meanwhile. */
+  /**
+   * Adds a message to a batch, and settles as its own `handle` would have. The message is parked meanwhile.
+   */
   async join(step: Step, options: BatchOptions<unknown>, ctx: StepContext): Promise<void> {
     const { run } = ctx;
     ctx.throwIfAborted();

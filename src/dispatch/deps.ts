@@ -35,7 +35,7 @@ export interface Observation {
 export interface StepBreaker {
   /** Undefined lets the message through. `stage` is the code that is about to be called. */
   admit(step: Step, run: Run, stage: "canHandle" | "handle"): Wait | undefined;
-  /** Hears every result of the step. Undefined means that the run was aborted. */
+  /** Called with every result of the step. Undefined means that the run was aborted. */
   ended(step: Step, run: Run, result: StepResult | undefined, isTaken: boolean): void;
 }
 
@@ -55,12 +55,12 @@ export interface ThrottleRequest {
   readonly ticket: Ticket | undefined;
 }
 
-/** Leave for one call of `handle`. It counts against `localConcurrency` until it is released. */
+/** Permission for one call of `handle`. It counts against `localConcurrency` until it is released. */
 export interface Permit {
   readonly kind: "permit";
   /** Call this straight before `handle`. False if the permit is too old, or was used already. */
   use(): boolean;
-  /** Makes it usable again, or says how long that would take. */
+  /** Makes the permit usable again, or returns how long that would take. */
   renew(): Promise<Wait | undefined>;
   /** Lets no step of this throttle and key start for `ms`, on any worker. */
   pause(ms: number): Promise<void>;
@@ -73,8 +73,8 @@ export interface StepTransactions {
    * Opens a transaction, stores a mark for each run, calls `body` with those that had none, stores the
    * messages that it returns, and commits. If every run has a mark, it resolves without calling `body`.
    *
-   * If `body` rejects, it rolls back and rejects with the same error, and code that is still running must not be
-   * able to write. It rejects with `MustWait` for trouble that should spend no attempt.
+   * If `body` rejects, it rolls back and rejects with the same error, and code that is still running must not
+   * be able to write. It rejects with `MustWait` for an error that should not use up an attempt.
    */
   run(work: TransactionWork): Promise<void>;
 }

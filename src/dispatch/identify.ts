@@ -9,8 +9,8 @@ import type { Run } from "./run.js";
 const LARGEST_OPENED = 2 ** 20;
 
 /**
- * Finds the type and id of a message that kills the process. A codec, an `envelope` function or a function of
- * `inbound` could be what kills it, so where there is one the body is not opened.
+ * Finds the type and id of a message that crashes the process. A codec, an `envelope` function or a function
+ * of `inbound` could be the cause of the crash, so if there is one the body is not parsed.
  */
 export function identify(run: Run): void {
   const { registry, record } = run;
@@ -23,7 +23,7 @@ export function identify(run: Run): void {
   if (byteLength(record.body) > LARGEST_OPENED) return;
   try {
     checkSize(record.body, registry.settings.limits);
-    // Opening this wrapper runs the schema, which could be what kills the process too.
+    // Opening this wrapper runs the schema, which could be what crashes the process too.
     if (isConnectWrapper(readJson(record.body)?.value)) return;
     const decoded = registry.decoder.decode(record, run.queue);
     if (isThenable(decoded)) return void decoded.then(ignore, ignore);

@@ -11,7 +11,7 @@ export type Outcome =
   | { readonly kind: "retry"; readonly delay: number; readonly progress: Progress }
   | Dead;
 
-/** Why a message is dead. With its run, this is all that a dead letter needs. */
+/** Why a message becomes a dead letter. Together with its run, this is all that is needed to build one. */
 export interface Dead extends Failure {
   readonly kind: "dead";
   /** The type that the record names. */
@@ -22,7 +22,7 @@ export interface Dead extends Failure {
 
 const DONE: Outcome = { kind: "done" };
 
-/** The outcome once every step has had its turn. `taken` says whether the chain had a taker. */
+/** The outcome once every step has been offered the message. `taken` says whether a handler took it. */
 export function conclude(run: Run, taken: boolean): Outcome {
   const { ledger, route } = run;
   if (ledger.waits) ledger.endWaits(run.aborted !== undefined);
@@ -49,7 +49,7 @@ export function refused(run: Run, refusal: Refusal): Outcome {
   return { ...outcome, type: run.wireRoute?.type.name ?? refusal.type ?? outcome.type, issues };
 }
 
-/** Dead for a reason that is no step's. */
+/** A dead-letter outcome for a reason that is not a step's failure. */
 export function dead(run: Run, reason: Reason, error: ErrorInfo): Dead {
   const failures = run.ledger.givenUp();
   return {

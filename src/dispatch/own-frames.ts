@@ -3,7 +3,7 @@ import type { ErrorInfo } from "../base/describe-error.js";
 // In a bundle this matches nothing, since postroom's frames cannot be told from the user's there.
 const ROOT = /^(.+\/)dispatch\/own-frames\.[jt]s$/.exec(import.meta.url)?.[1];
 
-/** The error without the frames that only say how postroom came to call the user's code. */
+/** Removes postroom's own frames from the stack, leaving the user's code. */
 export function withoutOwnFrames(error: ErrorInfo): ErrorInfo {
   if (ROOT === undefined) return error;
   const isOwn = (line: string): boolean =>

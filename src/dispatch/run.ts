@@ -45,7 +45,10 @@ export class Run {
 
   headers: Readonly<Record<string, string>> | undefined;
   values: Map<Token, unknown> | undefined;
-  /** Set once the worker has given the delivery up. No further step starts, and the running one is void. */
+  /**
+   * Set once the worker has abandoned the delivery. No further step starts, and the result of the running one
+   * is ignored.
+   */
   aborted: Error | undefined;
   /** Ends the wait of a parked message when it is aborted. */
   onAbort: (() => void) | undefined;
@@ -71,7 +74,7 @@ export class Run {
     return this.record.id ?? this.wireId ?? this.arrival.nativeId;
   }
 
-  /** What the inbox goes by if the sender gave no id. Outside a worker there is none. */
+  /** The identity that the inbox uses if the sender gave no id. Outside a worker there is none. */
   get origin(): string | undefined {
     const { source } = this.arrival;
     return source === undefined ? undefined : originOf(this, source);
@@ -86,7 +89,7 @@ export class Run {
     return (this.#context = new StepContext(this, step));
   }
 
-  /** Applies the time-out to code that is no step's. */
+  /** Applies the time-out to user code outside a step, such as a validator. */
   watch<T>(work: PromiseLike<T>): Promise<T> {
     const target = { abort: (reason: Error) => this.#context?.abort(reason) };
     return this.deps.watchdog.watch(work, this.registry.settings.timeout, target);

@@ -8,7 +8,7 @@ type Creatable = ServiceToken | DatabaseToken;
 interface Creation {
   readonly token: Creatable;
   readonly value: unknown;
-  /** From when it counts as hung, if it is still pending. */
+  /** The time from which it counts as hung, if it is still pending. */
   readonly overdueAt: number;
   isPending: boolean;
 }
@@ -16,7 +16,7 @@ interface Creation {
 /** The values of one worker's `service` and `database` tokens. */
 export class Services {
   readonly #current = new Map<Creatable, Creation>();
-  /** All that must be closed, in the order made. */
+  /** Everything that must be closed, in creation order. */
   readonly #made = new Set<Creation>();
   readonly #replacements: ReadonlyMap<string, unknown>;
 
@@ -34,7 +34,7 @@ export class Services {
     return current && !isHung(current) ? current.value : this.#create(token, timeout);
   }
 
-  /** Closes them, last made first. One that fails does not stop the rest. */
+  /** Closes the services in reverse order of creation. One that fails does not stop the rest. */
   async close(report: (name: string, error: unknown) => void): Promise<void> {
     const made = [...this.#made].reverse();
     this.#made.clear();
@@ -65,7 +65,7 @@ export class Services {
     value.then(
       () => {
         creation.isPending = false;
-        // A create that is merely slower than the time-out must still win in the end.
+        // A `create` that is merely slower than the time-out must still be used once it finishes.
         if (this.#made.has(creation) && this.#current.get(token)?.isPending !== false)
           this.#current.set(token, creation);
       },

@@ -1,6 +1,6 @@
 import type { BulkOptions } from "../dead-letters/options.js";
-import { type CauseSummary, Tally } from "../dead-letters/summary.js";
-import { Trial } from "../dead-letters/trial.js";
+import { type CauseSummary, CauseCounter } from "../dead-letters/summary.js";
+import { DryRun } from "../dead-letters/dry-run.js";
 import type { Letter } from "../records/letter.js";
 import { maskLetter } from "../redaction/letter.js";
 import { allSteps } from "../registry/route.js";
@@ -35,9 +35,9 @@ const MAX_CAUSES = 1000;
 /** Decodes, validates and routes every unsettled message. It calls no `handle`, takes no lease and changes nothing. */
 export async function check(source: WaitingSource, options: BulkOptions = {}): Promise<CheckReport> {
   const registry = await source.registry("work");
-  const trial = new Trial(registry, source.queue, source.log);
-  const steps = new StepCensus(allSteps(registry.routes.values()).map(({ name }) => name));
-  const tally = new Tally();
+  const trial = new DryRun(registry, source.queue, source.log);
+  const steps = new MissingStepCounter(allSteps(registry.routes.values()).map(({ name }) => name));
+  const tally = new CauseCounter();
   const examples = new Map<string, string>();
   let [checked, wouldFail] = [0, 0];
 
@@ -64,7 +64,7 @@ export async function check(source: WaitingSource, options: BulkOptions = {}): P
   return { checked, wouldPass: checked - wouldFail, wouldFail, causes, missingSteps: steps.missing() };
 }
 
-class StepCensus {
+class MissingStepCounter {
   readonly #known: ReadonlySet<string>;
   readonly #missing = new Map<string, { step: string; completed: number; unfinished: number }>();
 

@@ -3,7 +3,7 @@ import { ConfigError } from "../base/config-error.js";
 import type { ErrorInfo } from "../base/describe-error.js";
 import { ignore, isThenable } from "../base/maybe-async.js";
 import { letterOf } from "../dead-letters/letter-of.js";
-import { Trial } from "../dead-letters/trial.js";
+import { DryRun } from "../dead-letters/dry-run.js";
 import { readJson } from "../decode/payload-source.js";
 import { Refusal } from "../decode/refusal.js";
 import type { Run } from "../dispatch/run.js";
@@ -20,7 +20,7 @@ export async function importFailedJobs(source: WaitingSource): Promise<{ importe
       "Only BullMQ has failed jobs. Give the queue's redis:// URL with --url or POSTROOM_URL.",
     );
   }
-  const trial = new Trial(await registryIfAny(source), source.queue, source.log);
+  const trial = new DryRun(await registryIfAny(source), source.queue, source.log);
   try {
     const toLetter = (job: FailedJob): Letter =>
       letterOfJob(trial.runOf({ ...job, progress: undefined }), job);

@@ -3,7 +3,7 @@
 import { type Envelope, fromBase64, opensJson } from "../decode/envelopes.js";
 import { BACKSLASH, isSpace, OPEN_ARRAY, OPEN_OBJECT, skipSpace, valueEnd } from "../decode/json-scan.js";
 import { eachEntry } from "../decode/json-source.js";
-import { findSyntaxFault } from "../decode/json-syntax.js";
+import { findSyntaxError } from "../decode/json-syntax.js";
 import { envelopeOf, type SourceRecord } from "../decode/payload-source.js";
 import { Refusal } from "../decode/refusal.js";
 import { readText } from "../decode/text.js";
@@ -24,7 +24,7 @@ export function jsonText(bytes: Bytes, isValid = false): string | undefined {
   const isFramed = (typeof bytes === "string" ? bytes.charCodeAt(0) : bytes[0]) === 0;
   const text = unlessRefused(() => readText(isFramed ? toBuffer(bytes).subarray(PREFIX_BYTES) : bytes, "It"));
   if (text === undefined) return undefined;
-  return (isValid && opensJson(text)) || findSyntaxFault(text) === undefined ? text : undefined;
+  return (isValid && opensJson(text)) || findSyntaxError(text) === undefined ? text : undefined;
 }
 
 /** A quick test of the string that starts at `start`. False positives are possible. */

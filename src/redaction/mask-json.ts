@@ -22,13 +22,13 @@ import {
 } from "./json-text.js";
 import { type Place, rootOf } from "./places.js";
 import { KEY, MASK, type Search, VALUE } from "./secret-index.js";
-import { EVERYTHING, maskRanges, type Secrets, TELLING } from "./secrets.js";
+import { EVERYTHING, maskRanges, type Secrets, MIN_COPY_LENGTH } from "./secrets.js";
 
 const MASKED_VALUE = JSON.stringify(MASK);
 const BASE64_FIELD = /^data[_-]?base64$/i;
 
 /** In a payload, a short value or a field's name that equals a secret is a coincidence, not a copy. */
-const COPIES: Search = { shortest: TELLING, kinds: VALUE | KEY };
+const COPIES: Search = { shortest: MIN_COPY_LENGTH, kinds: VALUE | KEY };
 
 export interface JsonBody {
   /** Valid JSON. */

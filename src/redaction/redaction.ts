@@ -9,7 +9,7 @@ import { envelopeIn, jsonText } from "./json-text.js";
 import { collectPaths, type JsonBody, maskCopies, maskPaths } from "./mask-json.js";
 import { type Place, rootOf } from "./places.js";
 import { KEY, MASK, type Range, type Search, VALUE } from "./secret-index.js";
-import { EVERYTHING, maskRanges, Secrets, TELLING } from "./secrets.js";
+import { EVERYTHING, maskRanges, Secrets, MIN_COPY_LENGTH } from "./secrets.js";
 
 /** The placeholder for something that is hidden entirely, although only a part of it may be secret. */
 export const HIDDEN = `${MASK} (hidden whole, since it could not be masked precisely)`;
@@ -17,7 +17,7 @@ export const HIDDEN = `${MASK} (hidden whole, since it could not be masked preci
 /** Masking holds up to three more copies of a body, which must fit a heap of 256 MB. */
 const LARGEST_BODY = 16 * 2 ** 20;
 
-const TELLING_VALUES: Search = { shortest: TELLING, kinds: VALUE };
+const TELLING_VALUES: Search = { shortest: MIN_COPY_LENGTH, kinds: VALUE };
 
 const UUID = /^[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12}$/i;
 const UUID_PARTS: Search = { shortest: 8, kinds: VALUE | KEY };

@@ -9,7 +9,7 @@ import { jsonText } from "./json-text.js";
 import { maskLetter, redactionOfLetter } from "./letter.js";
 import { HIDDEN, Redaction } from "./redaction.js";
 import { MASK } from "./secret-index.js";
-import { TELLING } from "./secrets.js";
+import { MIN_COPY_LENGTH } from "./secrets.js";
 
 /** A record, and what dispatch has decoded of it so far. */
 export interface RedactedRun {
@@ -75,7 +75,7 @@ export function storableError(run: RedactedRun): (error: ErrorInfo) => ErrorInfo
   return ({ name, message, stack }) => {
     const kept = store(message);
     // The numbers of lines and columns in a stack often equal some short secret.
-    const isQuoting = kept !== message || run.batchRedaction?.isValue(stack, TELLING) === true;
+    const isQuoting = kept !== message || run.batchRedaction?.isValue(stack, MIN_COPY_LENGTH) === true;
     return { name: store(name), message: kept, stack: isQuoting ? store(stack) : stack };
   };
 }
@@ -98,7 +98,7 @@ export function redactWholeOf(run: RedactedRun, letter: Letter): Letter["redactW
     const isRebuilt = run.wireRoute?.conversion ?? run.wireRoute?.type.options.repair;
     const whole = (!isPlain || isRebuilt) && missesSecrets(run, stored) ? "body" : undefined;
     // Where postroom has parsed the body, only a value that the schema has changed can be left.
-    const shortest = whole || (!isPlain && stored.body() === MASK) ? 1 : TELLING;
+    const shortest = whole || (!isPlain && stored.body() === MASK) ? 1 : MIN_COPY_LENGTH;
     const showsSecret = (text: string): boolean => own.isValue(text, shortest);
     if (!textsOf(letter).some(showsSecret)) return whole;
     return textsOf(maskLetter({ ...letter, redactWhole: whole })).some(showsSecret) ? "all" : whole;
@@ -123,7 +123,7 @@ export function missesSecrets(run: RedactedRun, stored: Redaction): boolean {
   if (!isPlainJson(run) && misses(run.wireValue)) return true;
   // A repair or a conversion may have moved a value to a path. A default at one is nowhere in the body.
   const isMoved = misses(run.payload) || misses(run.converted);
-  return isMoved && redactionOf(run).isValue(body ?? toText(run.record.body ?? ""), TELLING);
+  return isMoved && redactionOf(run).isValue(body ?? toText(run.record.body ?? ""), MIN_COPY_LENGTH);
 }
 
 function textsOf({ messageId, key, headers, error, failures, issues }: Letter): string[] {

@@ -18,7 +18,7 @@ import {
 export const EVERYTHING: Search = { shortest: 1, kinds: EVERY_KIND };
 
 /** A shorter value is too likely to be an ordinary word or number that only happens to be the same. */
-export const TELLING = 4;
+export const MIN_COPY_LENGTH = 4;
 
 const LIKE_A_FIELD = /^[A-Z]?[a-z]+(?:[A-Z_][a-z]+)*\d?$/;
 const LONGEST_FIELD = 20;
@@ -68,7 +68,7 @@ export class Secrets {
         const after = stringEnd(text, at);
         const length = after - at - 2;
         const isKey = text.charCodeAt(skipSpace(text, after)) === COLON;
-        if (!isKey && length >= TELLING && !(length === except?.length && text.startsWith(except, at + 1))) {
+        if (!isKey && length >= MIN_COPY_LENGTH && !(length === except?.length && text.startsWith(except, at + 1))) {
           this.#addText(text, at + 1, after - 1, VALUE);
           const opens = layer < MAX_LAYERS && (isBase64 || mayHoldJson(text, at));
           const inner = opens ? innerJson(text.slice(at, after), isBase64) : undefined;
@@ -76,7 +76,7 @@ export class Secrets {
         }
         isBase64 = isKey && length === 11 && text.startsWith("data_base64", at + 1);
         at = after;
-      } else if (startsNumber(code)) at = this.#addNumber(text, at, TELLING);
+      } else if (startsNumber(code)) at = this.#addNumber(text, at, MIN_COPY_LENGTH);
       else at++;
     }
   }
@@ -134,7 +134,7 @@ export class Secrets {
 
   #addRedactedString(text: string, start: number, end: number, layer: number): void {
     this.#addText(text, start + 1, end - 1, VALUE);
-    if (end - start < TELLING + 4) return;
+    if (end - start < MIN_COPY_LENGTH + 4) return;
     const source = text.slice(start, end);
     if (source[5] === "-" && source.length < 40 && /^"\d{4}-\d\d-\d\d/.test(source)) {
       this.#dates.push(source.slice(1, -1));
@@ -143,7 +143,7 @@ export class Secrets {
     for (let from = 1, to = source.indexOf("\\n"); to >= 0 && from < source.length; from = to + 2) {
       to = source.indexOf("\\n", from);
       if (to < 0) to = source.length - 1;
-      if (to - from >= TELLING) this.#addText(text, start + from, start + to, VALUE);
+      if (to - from >= MIN_COPY_LENGTH) this.#addText(text, start + from, start + to, VALUE);
     }
     const inner = layer < MAX_LAYERS && mayHoldJson(text, start) ? innerJson(source, false) : undefined;
     if (inner !== undefined) this.addRedacted(inner, 0, inner.length, layer + 1);

@@ -10,7 +10,7 @@ interface Named {
 }
 
 /** Finds conflicts between definitions. `rules` are the steps that rule groups add. */
-export function conflictFaults(catalog: Catalog, rules: readonly Named[]): string[] {
+export function conflictProblems(catalog: Catalog, rules: readonly Named[]): string[] {
   const wireNames = catalog.message.flatMap((type) => {
     const unique = new Map(
       [type.options.aliases, type.name]
@@ -52,7 +52,7 @@ export function conflictFaults(catalog: Catalog, rules: readonly Named[]): strin
           `so "${b.name}" can never run. Give one a canHandle.`,
       ),
     ),
-    ...conversionFaults(catalog),
+    ...conversionProblems(catalog),
   ];
 }
 
@@ -93,11 +93,11 @@ export function definitionWarnings(catalog: Catalog): string[] {
   return [...ranked, ...unreachable];
 }
 
-function conversionFaults(catalog: Catalog): string[] {
+function conversionProblems(catalog: Catalog): string[] {
   const edges = catalog.conversion.flatMap(({ types, to, site }) =>
     types.filter(isMessageType).map((from) => ({ from, to, site })),
   );
-  const faults = clashes(edges, ({ from }) => from.name).map(
+  const problems = clashes(edges, ({ from }) => from.name).map(
     ([a, b]) => `${a.from.name} has two conversions (${a.site} and ${b.site}). Keep one.`,
   );
   const next = new Map(edges.map(({ from, to }) => [from, to]));
@@ -106,12 +106,12 @@ function conversionFaults(catalog: Catalog): string[] {
     let type = next.get(from);
     for (; type && !path.includes(type); type = next.get(type)) path.push(type);
     if (type !== from) continue;
-    faults.push(
+    problems.push(
       `Conversions form a cycle: ${[...path, from].map((t) => t.name).join(" → ")} (${site}). Remove one.`,
     );
     next.delete(from); // So that each cycle is reported once.
   }
-  return faults;
+  return problems;
 }
 
 function handlersByType(catalog: Catalog): [string, StepDefinition[]][] {

@@ -67,7 +67,7 @@ const listenerFields = {
 const handlerFields = { ...listenerFields, priority: optional("a number", Number.isFinite) };
 
 /** Finds problems within individual definitions. */
-export function shapeFaults(catalog: Catalog): string[] {
+export function shapeProblems(catalog: Catalog): string[] {
   return [
     ...each(catalog.message, (type) => [
       ...required(aName)(type.name, "its name"),
@@ -130,7 +130,7 @@ function each<D extends Definition & { name?: string }>(
 ): string[] {
   return all.flatMap((one) => {
     const subject = one.name ? `${one.kind} "${one.name}"` : one.kind;
-    return check(one).map((fault) => `The ${subject} (${one.site}): ${fault}`);
+    return check(one).map((problem) => `The ${subject} (${one.site}): ${problem}`);
   });
 }
 

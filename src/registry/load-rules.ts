@@ -21,24 +21,24 @@ export interface LoadedGroup {
  */
 const LEAST_TIMEOUT = 10_000;
 
-/** Loads every rule group afresh, and adds what is wrong with them to `faults`. */
-export async function loadRules(catalog: Catalog, timeout: number, faults: string[]): Promise<LoadedGroup[]> {
+/** Loads every rule group afresh, and adds what is wrong with them to `problems`. */
+export async function loadRules(catalog: Catalog, timeout: number, problems: string[]): Promise<LoadedGroup[]> {
   const loaded: LoadedGroup[] = [];
   const limit = Math.max(timeout, LEAST_TIMEOUT);
-  for (const definition of await currentSources(catalog, faults)) {
+  for (const definition of await currentSources(catalog, problems)) {
     const { order, site } = definition;
     let data: unknown;
     try {
       data = await withDeadline(definition.load(), limit, `It timed out after ${limit} ms.`);
     } catch (error) {
       const message = errorMessage(error);
-      faults.push(message.includes(site) ? message : `The rules of ${site} could not be loaded: ${message}`);
+      problems.push(message.includes(site) ? message : `The rules of ${site} could not be loaded: ${message}`);
       continue;
     }
     const compiled = compileGroups(data, site);
-    for (const fault of compiled.faults) faults.push(fault);
+    for (const problem of compiled.problems) problems.push(problem);
     for (const group of compiled.groups) {
-      const report = (fault: string): void => void faults.push(`${site}: ${fault}`);
+      const report = (problem: string): void => void problems.push(`${site}: ${problem}`);
       const types = findTypes(group, catalog, report);
       loaded.push({ group, order, site, types, actions: findActions(group, types, catalog, report) });
     }
@@ -46,20 +46,20 @@ export async function loadRules(catalog: Catalog, timeout: number, faults: strin
   return loaded;
 }
 
-async function currentSources(catalog: Catalog, faults: string[]): Promise<readonly RulesDefinition[]> {
+async function currentSources(catalog: Catalog, problems: string[]): Promise<readonly RulesDefinition[]> {
   let sources = catalog.rules;
   for (const folder of catalog["rule-folder"]) {
     try {
       const { added, removed } = await folder.changes();
       sources = [...sources.filter((source) => !removed.includes(source)), ...added];
     } catch (error) {
-      faults.push(`The folder ${folder.site} could not be searched for rule files: ${errorMessage(error)}`);
+      problems.push(`The folder ${folder.site} could not be searched for rule files: ${errorMessage(error)}`);
     }
   }
   return sources;
 }
 
-function findTypes(group: CompiledGroup, catalog: Catalog, report: (fault: string) => void): MessageType[] {
+function findTypes(group: CompiledGroup, catalog: Catalog, report: (problem: string) => void): MessageType[] {
   const known = new Map([anyMessage, ...catalog.message].map((type) => [type.name, type]));
   return group.types.flatMap((name) => {
     const type = known.get(name);
@@ -72,7 +72,7 @@ function findActions(
   group: CompiledGroup,
   types: readonly MessageType[],
   catalog: Catalog,
-  report: (fault: string) => void,
+  report: (problem: string) => void,
 ): Map<CompiledRule, StepDefinition> {
   const known = new Map(catalog.action.map((action) => [action.name, action]));
   const actions = new Map<CompiledRule, StepDefinition>();

@@ -1,11 +1,11 @@
-import { configFaults } from "../base/config-error.js";
+import { combinedConfigError } from "../base/config-error.js";
 import { Decoder } from "../decode/decoder.js";
 import type { InboundDefinition } from "../define/inbound.js";
 import type { MessageType } from "../define/message.js";
 import type { MiddlewareDefinition } from "../define/steps.js";
 import { type Catalog, catalogOf } from "./catalog.js";
-import { conflictFaults, definitionWarnings } from "./check-conflicts.js";
-import { shapeFaults } from "./check-shapes.js";
+import { conflictProblems, definitionWarnings } from "./check-conflicts.js";
+import { shapeProblems } from "./check-shapes.js";
 import { inboundErrors } from "./inbound.js";
 import { loadRules } from "./load-rules.js";
 import { loadSchedules, type Schedule } from "./load-schedules.js";
@@ -62,16 +62,16 @@ export class Registry {
     purpose: "work" | "inspect" | "send",
   ): Promise<Registry> {
     const catalog = catalogOf(definitions);
-    const faults = [...shapeFaults(catalog), ...inboundErrors(catalog.inbound)];
-    const groups = purpose === "send" ? [] : await loadRules(catalog, settings.timeout, faults);
+    const problems = [...shapeProblems(catalog), ...inboundErrors(catalog.inbound)];
+    const groups = purpose === "send" ? [] : await loadRules(catalog, settings.timeout, problems);
     const schedules =
-      purpose === "send" ? [] : await loadSchedules(catalog.schedule, settings.limits, faults);
+      purpose === "send" ? [] : await loadSchedules(catalog.schedule, settings.limits, problems);
     const rules = groups.flatMap(({ group, site }) => group.rules.map((rule) => ({ name: rule.step, site })));
-    const all = [...faults, ...conflictFaults(catalog, rules)];
+    const all = [...problems, ...conflictProblems(catalog, rules)];
     const hasSteps =
       catalog.handler.length + catalog.listener.length + catalog.rules.length + groups.length > 0;
     if (purpose === "work" && !hasSteps) all.push(NO_STEPS, ...catalog.warning.map(({ text }) => text));
-    if (all.length > 0) throw configFaults("the definitions", all);
+    if (all.length > 0) throw combinedConfigError("the definitions", all);
     return new Registry(catalog, resolveRoutes(catalog, groups, settings), schedules, settings);
   }
 

@@ -204,7 +204,7 @@ function cached(source: Source, compiler: string, make: () => Compiled): Compile
   return compiled;
 }
 
-/** What is in the cache is run, so no other user may be able to write to it. */
+/** Cached code is executed, so the folder must not be writable by other users. */
 function privateFolder(): string | undefined {
   const user = process.getuid?.();
   const folder = join(tmpdir(), `postroom-compiled-${user ?? "cache"}`);

@@ -55,7 +55,7 @@ export async function importSource(
     await loaded.get(path)?.done;
     return (await importFile(path, { postroom, compile })) as Record<string, unknown>;
   };
-  /** The files that other compiler options might save, with their kind of decorator. */
+  /** The files that might load with other compiler options, with their kind of decorator. */
   const doubtful = new Map<string, Compiled["decorators"]>();
   const asConfigured = (source: Source): Compiled => {
     doubtful.set(source.file, undefined); // It stays if the compiler throws.

@@ -1,7 +1,7 @@
 import { readdir, readFile, realpath, stat } from "node:fs/promises";
 import { basename, join, relative, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
-import { ConfigError, throwIfFaulty } from "../base/config-error.js";
+import { ConfigError, throwIfInvalid } from "../base/config-error.js";
 import { errorMessage } from "../base/describe-error.js";
 import { type Definition, isDefinition, loadWarning } from "../define/definition.js";
 import { ruleFile, ruleFolder } from "../define/rules.js";
@@ -49,7 +49,7 @@ export async function loadHandlers(dir: string | URL): Promise<Definition[]> {
     }
   }
   (await import("./compile-source.js")).releaseCompiler();
-  throwIfFaulty("the handlers folder", errors);
+  throwIfInvalid("the handlers folder", errors);
   for (const file of skipped) {
     const problem = await whyItMatters(file);
     if (problem && !isLoaded(await realpath(file)))

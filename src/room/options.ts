@@ -1,5 +1,5 @@
 import type { Logger } from "pino";
-import { throwIfFaulty, ConfigError } from "../base/config-error.js";
+import { throwIfInvalid, ConfigError } from "../base/config-error.js";
 import {
   aFunction,
   aName,
@@ -80,7 +80,7 @@ const checkOptions = fields({
 });
 
 export function assertOptions(options: unknown): asserts options is PostroomOptions {
-  throwIfFaulty("the options", checkOptions(options, ""));
+  throwIfInvalid("the options", checkOptions(options, ""));
 }
 
 /** An empty variable, as a template leaves it, counts as unset. */

@@ -1,5 +1,5 @@
 import type { Logger } from "pino";
-import { ConfigError, throwIfFaulty } from "../base/config-error.js";
+import { ConfigError, throwIfInvalid } from "../base/config-error.js";
 import { andThen, ignore, type MaybeAsync } from "../base/maybe-async.js";
 import { aName, fields } from "../base/option-checks.js";
 import { warnOnce } from "../base/warn-once.js";
@@ -117,7 +117,7 @@ export class Room implements Postroom {
 
   /** With `drain`, it stops by itself once no due row is left. */
   relay(options?: RelayOptions, drain = false): Relay {
-    throwIfFaulty("the options", checkRelayOptions(options, ""));
+    throwIfInvalid("the options", checkRelayOptions(options, ""));
     if (this.#closing) throw closed();
     const relay = this.#stores.relay({ ...options, drain, queue: this.queue, onDead: this.#options.onDead });
     this.#running.add(relay);
@@ -186,7 +186,7 @@ export class Room implements Postroom {
 
   /** A worker that has not started, for a caller that must be able to stop it while it starts. */
   async newWorker(options: WorkOptions): Promise<RunningWorker> {
-    throwIfFaulty("the options", checkWorkOptions(options, ""));
+    throwIfInvalid("the options", checkWorkOptions(options, ""));
     const loadRegistry = async (): Promise<Registry> => this.#stores.checkSteps(await this.registry("work"));
     const registry = await loadRegistry();
     const transport = await this.#stores.transport();
@@ -238,7 +238,7 @@ export class Room implements Postroom {
   }
 
   #queueIn(options: QueueOption | undefined): string {
-    throwIfFaulty("the options", checkQueueOption(options, ""));
+    throwIfInvalid("the options", checkQueueOption(options, ""));
     return options?.queue ?? this.queue;
   }
 

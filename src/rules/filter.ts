@@ -1,4 +1,4 @@
-import { configFaults } from "../base/config-error.js";
+import { combinedConfigError } from "../base/config-error.js";
 import { clip } from "../base/describe-error.js";
 import { type Condition, hasRegex, toTest } from "./condition.js";
 import { parseFilter } from "./parse-filter.js";
@@ -33,22 +33,22 @@ export interface CompiledFilter {
 
 /** Throws a ConfigError that lists everything unknown or ill-typed in the filter. */
 export function compileFilter(filter: unknown): CompiledFilter {
-  const faults: string[] = [];
-  const compiled = tryFilter(filter, faults);
-  if (!compiled) throw configFaults("the filter", faults);
+  const problems: string[] = [];
+  const compiled = tryFilter(filter, problems);
+  if (!compiled) throw combinedConfigError("the filter", problems);
   return compiled;
 }
 
 /** Like `compileFilter`, but adds to `problems` and returns undefined instead of throwing. */
-export function tryFilter(filter: unknown, faults: string[]): CompiledFilter | undefined {
+export function tryFilter(filter: unknown, problems: string[]): CompiledFilter | undefined {
   if (isTooDeep(filter)) {
-    faults.push("The filter is nested more than 100 deep, or contains itself.");
+    problems.push("The filter is nested more than 100 deep, or contains itself.");
     return undefined;
   }
   const source = frozenCopy(filter) as Filter;
-  const before = faults.length;
-  const condition = parseFilter(source, faults);
-  if (faults.length > before) return undefined;
+  const before = problems.length;
+  const condition = parseFilter(source, problems);
+  if (problems.length > before) return undefined;
 
   // Split on first need: most filters are never asked to explain themselves.
   let clauses: readonly Clause[] | undefined;

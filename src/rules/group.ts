@@ -61,7 +61,7 @@ interface Rule extends CompiledRule {
 }
 
 type Fields = Readonly<Record<string, unknown>>;
-type Report = (fault: string) => void;
+type Report = (problem: string) => void;
 
 export const GROUP_FIELDS = ["$schema", "description", "group", "type", "match", "completedField", "rules"];
 export const RULE_FIELDS = ["description", "id", "when", "then", "with"];
@@ -70,26 +70,26 @@ const NO_PARAMS = Object.freeze({});
 const UNUSABLE = tryFilter({ never: { $in: [] } }, []);
 
 /**
- * Checks and indexes one group or an array of them. `groups` must not be run if there are `faults`; it
+ * Checks and indexes one group or an array of them. `groups` must not be run if there are `problems`; it
  * holds what could be read, so that the caller can report unknown types and actions in the same go.
  */
-export function compileGroups(data: unknown, site: string): { groups: CompiledGroup[]; faults: string[] } {
-  const faults: string[] = [];
+export function compileGroups(data: unknown, site: string): { groups: CompiledGroup[]; problems: string[] } {
+  const problems: string[] = [];
   const groups = (isList(data) ? Array.from(data) : [data]).flatMap((group, at) => {
     const place = isList(data) ? `${site}, group at position ${at + 1}` : site;
-    if (isPlainObject(group)) return [readGroup(group, site, place, faults)];
-    faults.push(
+    if (isPlainObject(group)) return [readGroup(group, site, place, problems)];
+    problems.push(
       `${place}: A rule group is an object with "group", "type" and "rules", but this is ${kindOf(group)}.`,
     );
     return [];
   });
-  return { groups, faults };
+  return { groups, problems };
 }
 
-function readGroup(data: Fields, site: string, place: string, faults: string[]): CompiledGroup {
+function readGroup(data: Fields, site: string, place: string, problems: string[]): CompiledGroup {
   const name = isName(data.group) ? data.group : "?";
-  const report: Report = (fault) =>
-    faults.push(`${isName(data.group) ? `${site}, group "${name}"` : place}: ${fault}`);
+  const report: Report = (problem) =>
+    problems.push(`${isName(data.group) ? `${site}, group "${name}"` : place}: ${problem}`);
   checkFields(data, GROUP_FIELDS, report);
   if (!isName(data.group)) report(`"group" must be the group's name.`);
 
@@ -110,7 +110,7 @@ function readGroup(data: Fields, site: string, place: string, faults: string[]):
   const rules = Array.from(isList(data.rules) ? data.rules : []).flatMap((rule, at) => {
     const id = isPlainObject(rule) ? idOf(rule.id) : undefined;
     const label = id === undefined ? `group "${name}", rule at position ${at + 1}` : `rule "${name}/${id}"`;
-    const reportRule: Report = (fault) => faults.push(`${site}, ${label}: ${fault}`);
+    const reportRule: Report = (problem) => problems.push(`${site}, ${label}: ${problem}`);
     const repeated = id !== undefined && ids.size === ids.add(id).size;
     if (repeated) reportRule("An earlier rule has the same id. Give each its own.");
     const read = readRule(rule, name, reportRule);
@@ -136,14 +136,14 @@ function readRule(data: unknown, group: string, report: Report): Rule | undefine
   if (id === undefined) report('"id" must be a whole number or text.');
   if (!isName(data.then)) report('"then" must be the name of an action.');
 
-  const faults: string[] = [];
-  if (data.when === undefined) faults.push('"when" is missing. Use {} for a rule that always matches.');
-  if (isTooDeep(data.with)) faults.push('"with" is nested more than 100 deep, or contains itself.');
-  const filter = (faults.length === 0 ? tryFilter(data.when, faults) : undefined) ?? UNUSABLE;
-  faults.forEach((fault) => report(fault));
+  const problems: string[] = [];
+  if (data.when === undefined) problems.push('"when" is missing. Use {} for a rule that always matches.');
+  if (isTooDeep(data.with)) problems.push('"with" is nested more than 100 deep, or contains itself.');
+  const filter = (problems.length === 0 ? tryFilter(data.when, problems) : undefined) ?? UNUSABLE;
+  problems.forEach((problem) => report(problem));
 
   if (id === undefined || !isName(data.then) || !filter) return undefined;
-  const params = faults.length === 0 ? frozenCopy(data.with ?? NO_PARAMS) : NO_PARAMS;
+  const params = problems.length === 0 ? frozenCopy(data.with ?? NO_PARAMS) : NO_PARAMS;
   return { id, step: `${group}/${id}`, action: data.then, params, filter };
 }
 

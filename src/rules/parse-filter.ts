@@ -19,20 +19,20 @@ function join(kind: "and" | "or", parts: readonly Condition[]): Condition {
 }
 
 /** Validates and parses a filter. The result must not be used if anything was added to `problems`. */
-export function parseFilter(filter: unknown, faults: string[]): Condition {
-  return new FilterParser(faults).filter(filter, "A filter");
+export function parseFilter(filter: unknown, problems: string[]): Condition {
+  return new FilterParser(problems).filter(filter, "A filter");
 }
 
 class FilterParser {
-  readonly #faults: string[];
+  readonly #problems: string[];
 
-  constructor(faults: string[]) {
-    this.#faults = faults;
+  constructor(problems: string[]) {
+    this.#problems = problems;
   }
 
   filter(filter: unknown, subject: string): Condition {
     if (!isPlainObject(filter)) {
-      return this.#fault(
+      return this.#report(
         [],
         `${subject} must be an object, such as {"status": "open"}, but is ${described(filter)}.`,
       );
@@ -46,11 +46,11 @@ class FilterParser {
   #junction(name: string, operand: unknown): Condition {
     if (OPERATORS.includes(name)) {
       const instead = name === "$not" ? ' To negate a whole filter, use {"$nor": [filter]}.' : "";
-      return this.#fault([], `${name} belongs under a field, as in {"field": {"${name}": …}}.${instead}`);
+      return this.#report([], `${name} belongs under a field, as in {"field": {"${name}": …}}.${instead}`);
     }
     if (!JUNCTIONS.includes(name)) return this.#unknown([], name, JUNCTIONS);
     if (!isList(operand) || operand.length === 0) {
-      return this.#fault([], `${name} takes an array of one or more filters.`);
+      return this.#report([], `${name} takes an array of one or more filters.`);
     }
     const parts = operand.map((part) => this.filter(part, `Each item of ${name}`));
     return name === "$nor" ? not(join("or", parts)) : join(name === "$and" ? "and" : "or", parts);
@@ -58,7 +58,7 @@ class FilterParser {
 
   #field(name: string, operand: unknown): Condition {
     const path = name.split(".");
-    if (path.includes("")) return this.#fault([], `The path "${name}" has an empty part.`);
+    if (path.includes("")) return this.#report([], `The path "${name}" has an empty part.`);
     return hasOperator(operand) ? this.#operators(path, operand) : this.#oneOf(path, [operand]);
   }
 
@@ -74,7 +74,7 @@ class FilterParser {
   #operator(at: Path, path: Path, name: string, operators: Fields): Condition {
     const operand = operators[name];
     const takes = (what: string): Condition =>
-      this.#fault(at, `${name} takes ${what}, but its value is ${described(operand)}.`);
+      this.#report(at, `${name} takes ${what}, but its value is ${described(operand)}.`);
     switch (name) {
       case "$eq":
         return this.#oneOf(at, [operand], path);
@@ -102,7 +102,7 @@ class FilterParser {
         if (typeof operand !== "string" && !(operand instanceof RegExp)) return takes("a pattern as text");
         return this.#regex(at, path, operand, operators.$options);
       case "$options":
-        return this.#fault(at, "$options needs a $regex beside it.");
+        return this.#report(at, "$options needs a $regex beside it.");
       case "$all":
         return isList(operand) ? this.#all(at, path, operand) : takes("an array");
       case "$elemMatch":
@@ -119,11 +119,11 @@ class FilterParser {
 
   #misplaced(at: Path, name: string): Condition {
     if (JUNCTIONS.includes(name)) {
-      return this.#fault(at, `${name} joins whole filters, as in {"${name}": [{"a": 1}, {"b": 2}]}.`);
+      return this.#report(at, `${name} joins whole filters, as in {"${name}": [{"a": 1}, {"b": 2}]}.`);
     }
     if (name.startsWith("$")) return this.#unknown(at, name, OPERATORS);
     const hint = didYouMean(`$${name}`, OPERATORS) || " Name a nested field by a dotted path.";
-    return this.#fault(at, `"${name}" is listed among operators but is not one.${hint}`);
+    return this.#report(at, `"${name}" is listed among operators but is not one.${hint}`);
   }
 
   #oneOf(at: Path, operands: readonly unknown[], path = at): Condition {
@@ -136,14 +136,14 @@ class FilterParser {
 
   #checkValue(at: Path, value: unknown): void {
     if (hasOperator(value)) {
-      this.#fault(
+      this.#report(
         at,
         'An operator inside a value would be compared as data. Use a dotted path, as in {"a.b": {"$gt": 5}}, or $elemMatch.',
       );
     } else if (isList(value) || isPlainObject(value)) {
       for (const inner of Object.values(value)) this.#checkValue(at, inner);
     } else if (!isScalar(value)) {
-      this.#fault(
+      this.#report(
         at,
         `A value to compare with must be JSON, a bigint or a date, but is ${described(value)}.`,
       );
@@ -166,22 +166,22 @@ class FilterParser {
   }
 
   #regex(at: Path, path: Path, pattern: string | RegExp, options: unknown = ""): Condition {
-    if (typeof options !== "string") return this.#fault(at, '$options takes text, such as "i".');
+    if (typeof options !== "string") return this.#report(at, '$options takes text, such as "i".');
     try {
       return { kind: "regex", path, matches: compileRegex(pattern, options) };
     } catch (error) {
-      if (error instanceof ConfigError) return this.#fault(at, error.message);
+      if (error instanceof ConfigError) return this.#report(at, error.message);
       throw error;
     }
   }
 
   #unknown(at: Path, name: string, choices: readonly string[]): Condition {
     const hint = didYouMean(name, choices);
-    return this.#fault(at, `Unknown operator "${name}".${hint} The operators here are ${choices.join(" ")}.`);
+    return this.#report(at, `Unknown operator "${name}".${hint} The operators here are ${choices.join(" ")}.`);
   }
 
-  #fault(at: Path, text: string): Condition {
-    this.#faults.push(at.length === 0 ? text : `At "${at.join(".")}": ${text}`);
+  #report(at: Path, text: string): Condition {
+    this.#problems.push(at.length === 0 ? text : `At "${at.join(".")}": ${text}`);
     return NEVER;
   }
 }

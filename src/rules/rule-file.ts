@@ -27,7 +27,7 @@ function decode(bytes: Buffer, name: string): string {
 }
 
 function parse(text: string, name: string): unknown {
-  const fault = (offset: number, what: string): ConfigError => {
+  const syntaxError = (offset: number, what: string): ConfigError => {
     const lines = text.slice(0, offset).split("\n");
     return new ConfigError(
       `${name}, line ${lines.length}, column ${(lines.at(-1)?.length ?? 0) + 1}: ${what}`,
@@ -39,7 +39,7 @@ function parse(text: string, name: string): unknown {
   const [first] = errors;
   if (first || !root) {
     const code = first ? printParseErrorCode(first.error) : "ValueExpected";
-    throw fault(
+    throw syntaxError(
       first?.offset ?? 0,
       `The rule file is not JSON: ${code.replace(/\B[A-Z]/g, " $&").toLowerCase()}.`,
     );
@@ -55,7 +55,7 @@ function parse(text: string, name: string): unknown {
       const field = key.value as string;
       // JSON.parse would keep only the last duplicate, and so silently drop a condition.
       if (fields.has(field))
-        throw fault(key.offset, `"${field}" is given twice in one object. Merge the two, or use $and.`);
+        throw syntaxError(key.offset, `"${field}" is given twice in one object. Merge the two, or use $and.`);
       fields.set(field, valueOf(value));
     }
     return Object.fromEntries(fields);

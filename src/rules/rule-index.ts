@@ -1,6 +1,5 @@
 import { bandSieves } from "./bands.js";
 import { hasRegex } from "./condition.js";
-import { families } from "./families.js";
 import type { CompiledFilter } from "./filter.js";
 import type { Path } from "./path.js";
 import {
@@ -11,7 +10,7 @@ import {
   waysToMatch,
 } from "./requirements.js";
 import { type Asked, boundSieve, keySieve, presenceSieve, type Sieve } from "./sieves.js";
-import { allSlots, hasSlot, removeSlot, type Slots, Survivors } from "./slots.js";
+import { allSlots, hasSlot, removeSlot, type Slots, Intersection } from "./slots.js";
 import { keyOf } from "./values.js";
 
 // An index over a rule group. Each alternative by which a rule can match has a slot, numbered in file order.
@@ -65,7 +64,7 @@ function indexFamily(
   const [finest, ...others] = sieves.sort((a, b) => a.passes - b.passes);
 
   // Shared by every payload, which is safe because a search is synchronous.
-  const survivors = new Survivors(placeIn.length);
+  const survivors = new Intersection(placeIn.length);
   const scratch = allSlots(placeIn.length);
 
   return (payload, found) => {
@@ -145,4 +144,29 @@ function sieveFor(asked: Question, size: number): Sieve {
   return kind === "keys"
     ? keySieve(path, asked as Asked<KeyRequirement>[], size)
     : boundSieve(path, asked as Asked<BoundRequirement>[], size);
+}
+
+/** Each family costs its own index look-ups, so only large families are worth having. */
+const MIN_FAMILY_RULES = 256;
+const MIN_FAMILY_SHARE = 1 / 8;
+
+/**
+ * Partitions rules by the fields and operators that they test. A sieve passes every rule that does not test
+ * its field, so if half the rules select by account and half by amount, neither sieve alone is selective.
+ * Each family keeps the given order, and all small families are merged into one.
+ */
+function families<Rule extends { readonly ways: readonly Way[] }>(rules: readonly Rule[]): Rule[][] {
+  const byQuestions = new Map<string, Rule[]>();
+  for (const rule of rules) {
+    const topics = rule.ways.flatMap(({ needs }) =>
+      needs.map(({ kind, path }) => `${kind} ${path.join(".")}`),
+    );
+    const name = [...new Set(topics)].sort().join("\n");
+    if (!byQuestions.get(name)?.push(rule)) byQuestions.set(name, [rule]);
+  }
+  const least = Math.max(MIN_FAMILY_RULES, rules.length * MIN_FAMILY_SHARE);
+  const large = [...byQuestions.values()].filter(({ length }) => length >= least);
+  const placed = new Set(large.flat());
+  const rest = rules.filter((rule) => !placed.has(rule));
+  return rest.length > 0 || large.length === 0 ? [...large, rest] : large;
 }

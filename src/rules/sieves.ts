@@ -1,6 +1,6 @@
 import { itemsAt, type Path } from "./path.js";
 import type { BoundRequirement, KeyRequirement } from "./requirements.js";
-import { addSlot, addSlots, allSlots, removeSlot, type Slots, type Survivors } from "./slots.js";
+import { addSlot, addSlots, allSlots, removeSlot, type Slots, type Intersection } from "./slots.js";
 import { compare, isDocument, isList, isNumeric, keyOf } from "./values.js";
 
 /** An index that evaluates one test on a payload for many rules at once. */
@@ -11,7 +11,7 @@ export interface Sieve {
    * Returns the slots whose requirement is met, and those that have none here. It may fill and return
    * `scratch`. If `among` is given, the result only has to be correct for those slots.
    */
-  sift(payload: unknown, scratch: Slots, among?: Survivors): Slots;
+  sift(payload: unknown, scratch: Slots, among?: Intersection): Slots;
 }
 
 export interface Asked<Need> {

@@ -25,7 +25,7 @@ export function addSlots(slots: Slots, more: Slots): void {
 }
 
 /** The intersection of several bit sets. Only the non-zero words are kept. */
-export class Survivors {
+export class Intersection {
   readonly #all: Slots;
   readonly #words: Int32Array;
   /** The index of each of `words` in a full bit set. */

@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { isDate } from "node:util/types";
-import { throwIfFaulty, ConfigError } from "../base/config-error.js";
+import { throwIfInvalid, ConfigError } from "../base/config-error.js";
 import { andThen, type MaybeAsync } from "../base/maybe-async.js";
 import { aName, type Check, fields, milliseconds, optional } from "../base/option-checks.js";
 import type { Warn } from "../base/warn-once.js";
@@ -82,7 +82,7 @@ export function destination(type: MessageType, options: SendOptions | undefined,
       "The first argument of send must be a type made by message(), not a name or anyMessage.",
     );
   }
-  throwIfFaulty("the options of send", options === undefined ? [] : checkSendOptions(options, ""));
+  throwIfInvalid("the options of send", options === undefined ? [] : checkSendOptions(options, ""));
   return options?.queue ?? type.options.queue ?? fallback;
 }
 

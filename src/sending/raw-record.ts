@@ -1,4 +1,4 @@
-import { throwIfFaulty } from "../base/config-error.js";
+import { throwIfInvalid } from "../base/config-error.js";
 import { aName, required } from "../base/option-checks.js";
 import { isObject } from "../decode/json.js";
 import { timingOf, withTiming } from "./outgoing.js";
@@ -49,9 +49,9 @@ const checkRaw = withTiming({
 });
 
 export function rawRecord(raw: RawMessage): OutgoingRecord {
-  const faults =
+  const problems =
     isObject(raw) && !ArrayBuffer.isView(raw) ? checkRaw(raw, "") : ["It must be an object with a body."];
-  throwIfFaulty("a raw message", faults);
+  throwIfInvalid("a raw message", problems);
   return {
     body: copy(raw.body),
     key: copy(raw.key ?? null),

@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { isAsyncFunction, isDate } from "node:util/types";
 import { type Logger, pino } from "pino";
-import { ConfigError, throwIfFaulty } from "../base/config-error.js";
+import { ConfigError, throwIfInvalid } from "../base/config-error.js";
 import { aName, anObject, fields, required } from "../base/option-checks.js";
 import { type Warn, warnOnce } from "../base/warn-once.js";
 import { Refusal } from "../decode/refusal.js";
@@ -76,7 +76,7 @@ const checkOptions = fields({
  * reject every delivery, as they would stop a worker.
  */
 export function createHarness(options: HarnessOptions): Harness {
-  throwIfFaulty("the options of createHarness", required(checkOptions)(options, "options"));
+  throwIfInvalid("the options of createHarness", required(checkOptions)(options, "options"));
 
   const { handlers, queue: ownQueue = "default", logger: log = pino({ enabled: false }) } = options;
   const settings = dispatchSettings(options);

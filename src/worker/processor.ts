@@ -13,7 +13,7 @@ import { isTracing, traceMessage } from "../telemetry/tracing.js";
 import type { Delivery, Receiver, Settlement } from "../transports/contract.js";
 import { EventLoop } from "./event-loop.js";
 import { Job, type JobHost, Jobs, type Totals } from "./job.js";
-import { CRASHED, isKiller, stillSuspect, suspicion } from "./quarantine.js";
+import { CRASHED, hasCrashedTooOften, stillSuspect, suspicion } from "./quarantine.js";
 import { Scheduler } from "./scheduler.js";
 import type { WorkerSettings } from "./settings.js";
 
@@ -170,7 +170,7 @@ export class Processor implements JobHost {
   }
 
   async #tryAlone(delivery: Delivery, run: Run, suspect: Progress): Promise<Outcome> {
-    if (isKiller(suspect)) {
+    if (hasCrashedTooOften(suspect)) {
       identify(run);
       return dead(run, "crashed", CRASHED);
     }

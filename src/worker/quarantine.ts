@@ -22,7 +22,7 @@ export function suspicion({ interrupted, progress }: Delivery): Progress | undef
   return { attempts: 0, completed: [], failures: [], ...progress, suspect: "running", crashes };
 }
 
-export function isKiller(suspect: Progress): boolean {
+export function hasCrashedTooOften(suspect: Progress): boolean {
   return (suspect.crashes ?? 0) >= FATAL_CRASHES;
 }
 

@@ -28,7 +28,7 @@ async function read(content, { encoding, limits, reader = readItems, dir = proje
 }
 
 const texts = async (content, options) => (await read(content, options)).map((it) => it.text ?? it.problem);
-const faults = async (content, options) =>
+const problems = async (content, options) =>
   (await read(content, options)).filter((it) => it.problem).map((it) => `${it.line}: ${it.problem}`);
 
 const A = '{"name":"Zoë 😀","price":19.90}';
@@ -130,7 +130,7 @@ describe("encodings", () => {
 
   test("names a legacy code page at its line, and reads it when told", async () => {
     const bytes = iconv.encode('{"a":1}\n{\n "b": "café €"\n}', "windows-1252");
-    expect(await faults(bytes)).toEqual([expect.stringMatching(/^3: Not UTF-8.*--encoding windows-1252/)]);
+    expect(await problems(bytes)).toEqual([expect.stringMatching(/^3: Not UTF-8.*--encoding windows-1252/)]);
     expect(await texts(bytes, { encoding: "cp1252" })).toEqual(['{"a":1}', '{"b":"café €"}']);
   });
 
@@ -149,7 +149,7 @@ describe("encodings", () => {
     ["half a UTF-16 pair", Buffer.from('\ufeff1\n"\ud83d"', "utf16le"), undefined],
     ["an odd last byte", Buffer.from("\ufeff1\n23", "utf16le").subarray(0, -1), undefined],
   ])("never replaces %s", async (_, bytes, encoding) => {
-    expect(await faults(bytes, { encoding })).toEqual([expect.stringMatching(/^2: Some bytes are no char/)]);
+    expect(await problems(bytes, { encoding })).toEqual([expect.stringMatching(/^2: Some bytes are no char/)]);
   });
 
   test.each(["klingon", "base64", "__proto__", "constructor"])("refuses --encoding %s", async (encoding) => {
@@ -157,7 +157,7 @@ describe("encodings", () => {
   });
 });
 
-describe("faults", () => {
+describe("problems", () => {
   test.each([
     ["CSV", "id,name\n1,Ann\n2,Bo\n", /^1: .*CSV/],
     ["quoted CSV with a title", 'Report\n"id";"name"\n"1";"Ann"\n', /^1: .*CSV/],
@@ -182,7 +182,7 @@ describe("faults", () => {
     ["Python's repr", "{'a': 1}", /^1: .*single quote/],
     ["a number in two parts", '{\n "a": 1 2\n}', /^2: .*comma or } is missing/],
   ])("names %s, once", async (_, content, expected) => {
-    expect(await faults(content)).toEqual([expect.stringMatching(expected)]);
+    expect(await problems(content)).toEqual([expect.stringMatching(expected)]);
   });
 
   test("blames only the line that is cut short, wherever the cut is", async () => {
@@ -209,7 +209,7 @@ describe("faults", () => {
     expect(await texts(PRETTY, { limits: { bodyBytes: Buffer.byteLength(A) } })).toEqual([A]);
   });
 
-  test("any bytes give items and printable faults, never a throw", async () => {
+  test("any bytes give items and printable problems, never a throw", async () => {
     const dir = project();
     const property = fc.asyncProperty(fc.uint8Array({ maxLength: 60 }), async (bytes) => {
       for (const item of await read(bytes, { dir })) {

@@ -100,7 +100,7 @@ describe.concurrent("postroom send", () => {
         /line 4: Invalid order: Price/,
         /line 5: .*"ordr\\u001b". Did you mean "order"/,
         /line 6: .*--type/,
-        /4 faults, so nothing was sent/,
+        /4 problems, so nothing was sent/,
       ].map((line) => expect.stringMatching(line)),
     );
     expect(await waiting()).toBe(0);

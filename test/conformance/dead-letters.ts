@@ -36,7 +36,7 @@ export function deadLetters(it: Case) {
     ).toEqual({ imported: 5 });
 
     const { stdout } = await start(["dlq", "replay", "--all"]).ended;
-    expect(stdout).toMatch(/Replayed 2 letters.*Skipped 5 that are damaged/s);
+    expect(stdout).toMatch(/Replayed 2 dead letters.*Skipped 5 that are damaged/s);
     expect(await dead.discard({ id: ids[0] })).toEqual({ discarded: 1 });
     expect(await dead.discard({ cause: "damaged" })).toEqual({ discarded: 4 });
     expect(await room.status()).toMatchObject({ dead: 0 });

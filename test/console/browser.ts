@@ -16,16 +16,16 @@ export function useBrowser(cleanUp) {
   return async (url: string, options = {}) => {
     const page = await browser.newPage({ reducedMotion: "reduce", ...options });
     page.setDefaultTimeout(60_000);
-    const faults = [];
-    page.on("pageerror", (error) => faults.push(error.message));
-    page.on("console", (line) => /Security Policy|Trusted/.test(line.text()) && faults.push(line.text()));
+    const problems = [];
+    page.on("pageerror", (error) => problems.push(error.message));
+    page.on("console", (line) => /Security Policy|Trusted/.test(line.text()) && problems.push(line.text()));
     page.on(
       "request",
-      (sent) => new URL(sent.url()).origin !== new URL(url).origin && faults.push(sent.url()),
+      (sent) => new URL(sent.url()).origin !== new URL(url).origin && problems.push(sent.url()),
     );
     onTestFinished(async () => {
       await page.close();
-      expect(faults).toEqual([]);
+      expect(problems).toEqual([]);
     });
     await page.goto(url);
     return page;

@@ -52,7 +52,7 @@ test("an operator walks from the 53 webhook letters through a dry run, an edit a
   await press(dialog, "Done");
   await textOf(page.locator("main")).toContain("The queue has 52 dead letters");
 
-  // The largest cause, by a patch. Some of its letters have other faults too.
+  // The largest cause, by a patch. Some of its letters have other problems too.
   await page.getByRole("link", { name: "Overview" }).click();
   await press(page, `Edit cause ${largest.cause}`);
   await dialog.getByLabel("Merge patch").fill(PATCH);

@@ -142,7 +142,7 @@ describe("an invalid payload", () => {
     expect(await cause({ state: "lost", line1: "on_hold" })).toBe(await cause({ state: "gone" }));
   });
 
-  test("has another for another field or another fault", async () => {
+  test("has another for another field or another problem", async () => {
     const all = await Promise.all([{ line1: 1 }, { line2: 1 }, { line1: null }].map((each) => cause(each)));
     expect(new Set(all).size).toBe(3);
   });

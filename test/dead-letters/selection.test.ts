@@ -185,7 +185,7 @@ describe("import", () => {
     const { dead, letters } = newQueue()();
     for (const [bad, complaint] of [
       [await (await stocked()).dead.get("a"), "in place of its values"],
-      [exported("x", { version: 2 }), "Letter 2 has format version 2"],
+      [exported("x", { version: 2 }), "Dead letter 2 has format version 2"],
       [exported("x", { body: undefined }), "one of body and bodyBase64"],
       [exported("x", { body: undefined, bodyBase64: "not base64!" }), "bodyBase64 must be base64"],
       [exported("x", { failedAt: "today" }), "failedAt must be a time"],

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { encodePayload } from "../../src/decode/encode.js";
-import { findSyntaxFault } from "../../src/decode/json-syntax.js";
+import { findSyntaxError } from "../../src/decode/json-syntax.js";
 import { DEFAULT_LIMITS } from "../../src/decode/settings.js";
 import { Anything, read, readAs } from "./reading.js";
 
@@ -59,7 +59,7 @@ test("text is read exactly when JSON.parse reads it, and to the same value", asy
   const property = fc.asyncProperty(fc.oneof(validJson, nearJson), async (text) => {
     fc.pre(!text.startsWith("\ufeff"));
     const result = await readAs(Anything, text);
-    expect(findSyntaxFault(text) === undefined).toBe(result.reason === undefined);
+    expect(findSyntaxError(text) === undefined).toBe(result.reason === undefined);
     if (result.reason === undefined) expect(plain(result.payload)).toBe(plain(JSON.parse(text)));
     else expect(() => JSON.parse(text)).toThrow();
   });

@@ -4,19 +4,19 @@ import { expect, test } from "vitest";
 import { z } from "zod";
 import { deliver, handles, Job, listens } from "./setup.js";
 
-const faults = (handlers) =>
+const problems = (handlers) =>
   deliver(handlers).then(
     () => "none",
     (error) => `${error.name}: ${error.message}`,
   );
 
 test("a worker with no steps is refused", async () => {
-  expect(await faults([Job])).toMatch(/^ConfigError: There are no steps/);
+  expect(await problems([Job])).toMatch(/^ConfigError: There are no steps/);
 });
 
-test("every fault is reported at once, with where it is", async () => {
+test("every problem is reported at once, with where it is", async () => {
   const [A, B] = [message("A", z.null()), message("B", z.null())];
-  const text = await faults([
+  const text = await problems([
     message("JOB", z.null()),
     listens("twice"),
     listens("twice"),
@@ -27,7 +27,7 @@ test("every fault is reported at once, with where it is", async () => {
     action(Job, { name: "notify", handle() {} }),
     rules({ group: "g", type: "Jobs", rules: [{ id: 1, when: { n: { $gtt: 1 } }, then: "notfy" }] }),
   ]);
-  expect(text).toMatch(/^ConfigError: 7 faults/);
+  expect(text).toMatch(/^ConfigError: 7 problems/);
   for (const part of [
     /"Job" \(test.dispatch.setup\.ts:\d+\) and "JOB" \(test.dispatch.start-up\.test\.ts:\d+\)/,
     /Two steps are named "twice"/,
@@ -73,10 +73,10 @@ test.each([
   ],
   [/second argument must be a message type/, () => convert(Other, undefined, Object)],
   [/not a definition/, () => () => {}],
-])("is refused: %s", async (fault, definitions) => {
-  const text = await faults([handles("h"), definitions()]);
+])("is refused: %s", async (problem, definitions) => {
+  const text = await problems([handles("h"), definitions()]);
   expect(text).toMatch(/^ConfigError/);
-  expect(text).toMatch(fault);
+  expect(text).toMatch(problem);
 });
 
 test("a definition given twice is one definition", async () => {

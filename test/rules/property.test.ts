@@ -113,11 +113,11 @@ test.each([0, 1, 2, 3, 4, 5])("the index finds what testing every rule finds (ro
     numRuns: [1, 32, 33, 200, 1000, 3000][round],
   });
   const rules = whens.map((when, id) => ({ id, when, then: "act" }));
-  const { groups, faults } = compileGroups(
+  const { groups, problems } = compileGroups(
     ["all", "first"].map((match) => ({ group: "g", type: "T", match, rules })),
     "test",
   );
-  expect(faults).toEqual([]);
+  expect(problems).toEqual([]);
   const tests = whens.map((when) => compileFilter(when).test);
   for (const each of fc.sample(payload, { seed: seed + round, numRuns: 200 })) {
     const expected = tests.flatMap((matches, id) => (matches(each) ? `g/${id}` : []));

@@ -77,10 +77,10 @@ test.each([
   [when({ a: { $elemMatch: 1 } }), "$elemMatch takes a filter"],
   [when({ a: { $options: "i" } }), "$options needs a $regex"],
   [when({ a: { $regex: "a", $options: "g" } }), 'no option "g"'],
-])("both a worker and the JSON Schema refuse %j", async (data, fault) => {
+])("both a worker and the JSON Schema refuse %j", async (data, problem) => {
   const text = JSON.stringify(data);
   const error = await deliver(text).catch((thrown) => thrown);
-  expect(error).toMatchObject({ name: "ConfigError", message: expect.stringContaining(fault) });
+  expect(error).toMatchObject({ name: "ConfigError", message: expect.stringContaining(problem) });
   expect(error.message).toContain("x.rules.json");
   expect(fitsSchema(JSON.parse(text))).toBe(false);
 });
@@ -104,8 +104,8 @@ test.each([
   [Buffer.from('{"group":"caf\xe9"}', "latin1"), "Save it as UTF-8"],
   ["[".repeat(100_000), "x.rules.json"],
   [JSON.stringify(group({ rules: [7, "7"].map((id) => ({ id, when: {}, then: "act" })) })), "the same id"],
-])("a worker refuses what no schema can see (%#)", async (content, fault) => {
-  await expect(deliver(content)).rejects.toThrow(fault);
+])("a worker refuses what no schema can see (%#)", async (content, problem) => {
+  await expect(deliver(content)).rejects.toThrow(problem);
 });
 
 test.each(["utf8", "utf16le"])("a file in %s with a byte-order mark is read", async (encoding) => {

@@ -63,5 +63,5 @@ test("a filter's objection has the path of the field that said no", () => {
 test("wrong usage is refused where it is written", () => {
   expect(() => spec(() => true)).toThrow("a description and a predicate");
   expect(() => yes.and(() => true)).toThrow("Wrap a function in spec()");
-  expect(() => where({ a: { $gtt: 1 }, b: { $in: 1 } })).toThrow("2 faults in the filter");
+  expect(() => where({ a: { $gtt: 1 }, b: { $in: 1 } })).toThrow("2 problems in the filter");
 });

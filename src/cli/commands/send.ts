@@ -85,7 +85,7 @@ function timeFlag(text: string): Date {
 }
 
 function checkUsage(type: string | undefined, json: string | undefined, flags: Flags): void {
-  const fault = [
+  const problem = [
     flags.file === undefined &&
       json === undefined &&
       "Give a type and a payload (send TYPE JSON), or --file FILE.",
@@ -98,7 +98,7 @@ function checkUsage(type: string | undefined, json: string | undefined, flags: F
     ...checkAt(flags.at, "--at"),
     flags.at !== undefined && flags.delay !== undefined && "Give --at or --delay, not both.",
   ].find(Boolean);
-  if (fault) throw new ConfigError(fault);
+  if (problem) throw new ConfigError(problem);
 }
 
 async function sendOne(room: Room, json: string, flags: Flags): Promise<Sent> {

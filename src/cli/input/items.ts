@@ -1,6 +1,6 @@
 import { isUtf8 } from "node:buffer";
 import { stringEnd } from "../../decode/json-scan.js";
-import { findSyntaxFault } from "../../decode/json-syntax.js";
+import { findSyntaxError } from "../../decode/json-syntax.js";
 import { parseJson } from "../../decode/json.js";
 import { Refusal } from "../../decode/refusal.js";
 import type { Limits } from "../../decode/settings.js";
@@ -8,9 +8,9 @@ import { firstInvalidUtf8 } from "../../decode/text.js";
 import { explainBadBytes } from "./encoding.js";
 import type { Input } from "./input.js";
 import { holdsOneArray, LINE_END, otherFormat } from "./sniff.js";
-import { type Fault, type Piece, type Place, Splitter } from "./splitter.js";
+import { type InputProblem, type Piece, type Place, Splitter } from "./splitter.js";
 
-export type { Fault, Place };
+export type { InputProblem, Place };
 
 /** One JSON value of a file. */
 export interface Item extends Place {
@@ -31,7 +31,7 @@ const MIN_PIECE_BYTES = 1024 * 1024;
  * The items of JSON Lines, of one array, or of pretty-printed values, in order. One that cannot be read comes
  * as an InputProblem, and reading continues.
  */
-export async function* readItems(input: Input, limits: ItemLimits): AsyncGenerator<Item | Fault> {
+export async function* readItems(input: Input, limits: ItemLimits): AsyncGenerator<Item | InputProblem> {
   const head = await firstContent(input);
   const problem = otherFormat(head);
   if (problem !== undefined) {
@@ -41,7 +41,7 @@ export async function* readItems(input: Input, limits: ItemLimits): AsyncGenerat
   const maxBytes = Math.max(limits.bodyBytes * ROOM_FOR_LAYOUT, MIN_PIECE_BYTES);
   const splitter = new Splitter(holdsOneArray(head), maxBytes);
   const explain = explainBadBytes(input.encoding, head);
-  const read = (found: Piece | Fault): (Item | Fault)[] =>
+  const read = (found: Piece | InputProblem): (Item | InputProblem)[] =>
     "problem" in found ? [found] : readPiece(found, explain, limits);
   for await (const chunk of input.chunks()) {
     for (const found of splitter.write(chunk)) for (const item of read(found)) yield item;
@@ -59,7 +59,7 @@ async function firstContent(input: Input): Promise<Buffer> {
   return Buffer.alloc(0);
 }
 
-function readPiece(piece: Piece, explain: Explain, limits: ItemLimits): (Item | Fault)[] {
+function readPiece(piece: Piece, explain: Explain, limits: ItemLimits): (Item | InputProblem)[] {
   const { bytes, line, lastLine, index } = piece;
   if (bytes === undefined) {
     const doubt = lastLine > line ? ` It runs to line ${lastLine}, so a closing bracket may be missing.` : "";
@@ -82,7 +82,7 @@ function readPiece(piece: Piece, explain: Explain, limits: ItemLimits): (Item | 
   });
 }
 
-function readText(source: string, { line, lastLine, index }: Piece, limits: ItemLimits): Item | Fault {
+function readText(source: string, { line, lastLine, index }: Piece, limits: ItemLimits): Item | InputProblem {
   const text = lastLine > line ? withoutLayout(source) : source;
   if (text.length * 3 > limits.bodyBytes && Buffer.byteLength(text.trimEnd()) > limits.bodyBytes) {
     return { line, index, problem: tooLarge(limits) };
@@ -110,8 +110,8 @@ function withoutLayout(text: string): string {
   return joined;
 }
 
-function notJson(text: string, { line, index }: Place): Fault {
-  const { offset, problem } = findSyntaxFault(text) ?? { offset: 0, problem: "it cannot be parsed" };
+function notJson(text: string, { line, index }: Place): InputProblem {
+  const { offset, problem } = findSyntaxError(text) ?? { offset: 0, problem: "it cannot be parsed" };
   if (offset >= text.length) return { line, index, problem: `Not JSON: ${problem}.` };
   const before = text.slice(0, offset).split(LINE_END);
   const knowsColumn = index === undefined || before.length > 1;
@@ -119,7 +119,7 @@ function notJson(text: string, { line, index }: Place): Fault {
   return { line: line + before.length - 1, index, problem: `Not JSON: ${problem}${column}.` };
 }
 
-function undecodable(bytes: Buffer, { line, index }: Place, explain: Explain): Fault {
+function undecodable(bytes: Buffer, { line, index }: Place, explain: Explain): InputProblem {
   const linesBefore = bytes.toString("latin1", 0, firstInvalidUtf8(bytes)).split(LINE_END).length - 1;
   return { line: line + linesBefore, index, problem: explain(bytes) };
 }

@@ -1,9 +1,9 @@
 import { isUtf8 } from "node:buffer";
 import { isSpace } from "../../decode/json-scan.js";
 import { damaged, UTF8 } from "./encoding.js";
-import { CR, Gatherer, LF } from "./gatherer.js";
+import { CR, ByteCollector, LF } from "./byte-collector.js";
 import type { Input } from "./input.js";
-import type { Fault } from "./items.js";
+import type { InputProblem } from "./items.js";
 
 /** Far above any broker's limit. It only keeps a file without line breaks from exhausting memory. */
 const MAX_LINE_BYTES = 256 * 1024 * 1024;
@@ -15,11 +15,11 @@ export interface Line {
 }
 
 /** The lines that are not blank, whatever they hold. */
-export async function* readLines(input: Input): AsyncGenerator<Line | Fault> {
-  const gatherer = new Gatherer(MAX_LINE_BYTES);
+export async function* readLines(input: Input): AsyncGenerator<Line | InputProblem> {
+  const collector = new ByteCollector(MAX_LINE_BYTES);
   let line = 0;
-  const finish = (): Line | Fault | undefined => {
-    const bytes = gatherer.take();
+  const finish = (): Line | InputProblem | undefined => {
+    const bytes = collector.take();
     line++;
     if (bytes === undefined) return { line, problem: `The line is longer than ${MAX_LINE_BYTES} bytes.` };
     if (input.encoding !== UTF8 && !isUtf8(bytes)) return { line, problem: damaged(input.encoding) };
@@ -30,13 +30,13 @@ export async function* readLines(input: Input): AsyncGenerator<Line | Fault> {
   for await (const chunk of input.chunks()) {
     let start = 0;
     for (let end = lineEnd(chunk, 0); end < chunk.length; end = lineEnd(chunk, start)) {
-      gatherer.add(chunk.subarray(start, end));
+      collector.add(chunk.subarray(start, end));
       start = end + 1;
       if (chunk[end] === LF && (chunk[end - 1] ?? previous) === CR) continue;
       const found = finish();
       if (found !== undefined) yield found;
     }
-    gatherer.add(chunk.subarray(start));
+    collector.add(chunk.subarray(start));
     previous = chunk.at(-1) ?? previous;
   }
   const last = finish();

@@ -9,14 +9,14 @@ import { note } from "../output/print.js";
 import { ProgressBar } from "../output/progress-bar.js";
 import { count, number } from "../output/words.js";
 import type { Input } from "./input.js";
-import { describePlace, type Fault, type Place } from "./items.js";
+import { describePlace, type InputProblem, type Place } from "./items.js";
 import type { Routed } from "./to-record.js";
 
 /** A file's items, and how to turn each into a record. */
 export interface Source<T extends Place> {
   readonly input: Input;
   /** Each call reads from the start of the file. */
-  read(): AsyncIterable<T | Fault>;
+  read(): AsyncIterable<T | InputProblem>;
   toRecord(item: T): Routed | Promise<Routed>;
 }
 
@@ -26,7 +26,7 @@ type Placed = Routed & Place;
 const KEPT_BYTES = 1024 * 1024;
 
 /** Listing more problems than this would scroll the first ones off the screen. */
-const FAULTS_ON_A_TERMINAL = 50;
+const PROBLEMS_ON_A_TERMINAL = 50;
 
 const SIGNALS = ["SIGINT", "SIGTERM"] as const;
 
@@ -69,9 +69,9 @@ async function checkAll<T extends Place>(
   const { input } = source;
   const bar = new ProgressBar("Checking");
   const kept: Placed[] | undefined = input.size <= KEPT_BYTES ? [] : undefined;
-  const listed = process.stderr.isTTY ? FAULTS_ON_A_TERMINAL : Infinity;
+  const listed = process.stderr.isTTY ? PROBLEMS_ON_A_TERMINAL : Infinity;
   const admissions = new Map<string, Admission>();
-  let [total, faults] = [0, 0];
+  let [total, problems] = [0, 0];
 
   const problemOf = async (item: T): Promise<string | undefined> => {
     let routed: Routed;
@@ -91,8 +91,8 @@ async function checkAll<T extends Place>(
     for await (const item of source.read()) {
       total++;
       bar.update(input.position, input.size);
-      const problem = isFault(item) ? item.problem : await problemOf(item);
-      if (problem === undefined || ++faults > listed) continue;
+      const problem = isInputProblem(item) ? item.problem : await problemOf(item);
+      if (problem === undefined || ++problems > listed) continue;
       bar.clear();
       note(`${input.name}, ${describePlace(item)}: ${printable(problem)}`);
       if (process.stderr.writableNeedDrain) await new Promise((done) => process.stderr.once("drain", done));
@@ -100,9 +100,9 @@ async function checkAll<T extends Place>(
   } finally {
     bar.clear();
   }
-  if (faults === 0) return { total, kept };
-  const rest = faults > listed ? ` These are the first ${listed}; add 2> FILE to get them all.` : "";
-  throw new Error(`${input.name} has ${count(faults, "fault")}, so nothing was sent.${rest}`);
+  if (problems === 0) return { total, kept };
+  const rest = problems > listed ? ` These are the first ${listed}; add 2> FILE to get them all.` : "";
+  throw new Error(`${input.name} has ${count(problems, "problem")}, so nothing was sent.${rest}`);
 }
 
 type Admission = (record: OutgoingRecord) => string | undefined;
@@ -118,7 +118,7 @@ async function admissionFor(room: Room, { queue, record }: Routed): Promise<Admi
 async function* readAgain<T extends Place>(source: Source<T>): AsyncGenerator<Placed> {
   for await (const item of source.read()) {
     try {
-      if (isFault(item)) throw new Error(item.problem);
+      if (isInputProblem(item)) throw new Error(item.problem);
       yield placedAt(item, await source.toRecord(item));
     } catch (cause) {
       throw new Error(`${source.input.name}, ${describePlace(item)} passed the check, but fails now`, {
@@ -132,7 +132,7 @@ function placedAt({ line, index }: Place, { queue, record }: Routed): Placed {
   return { line, index, queue, record };
 }
 
-function isFault(item: Place): item is Fault {
+function isInputProblem(item: Place): item is InputProblem {
   return "problem" in item;
 }
 

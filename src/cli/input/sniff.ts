@@ -1,4 +1,4 @@
-import { findSyntaxFault } from "../../decode/json-syntax.js";
+import { findSyntaxError } from "../../decode/json-syntax.js";
 import { likelyEncoding } from "../../decode/text.js";
 
 export const LINE_END = /\r\n|\r|\n/;
@@ -9,7 +9,7 @@ export const LINE_END = /\r\n|\r|\n/;
  */
 export function holdsOneArray(head: Buffer): boolean {
   const [first = "", second = ""] = firstLines(head);
-  return first.startsWith("[") && !(second.startsWith("[") && findSyntaxFault(first) === undefined);
+  return first.startsWith("[") && !(second.startsWith("[") && findSyntaxError(first) === undefined);
 }
 
 /** Recognises a file that is not JSON at all, so that this is reported once instead of for each line. */
@@ -22,7 +22,7 @@ export function otherFormat(head: Buffer): string | undefined {
   if (lines.some((line) => /^[{[]/.test(line))) return undefined;
   const advice = "Convert it to JSON Lines, with one JSON object on each line.";
   if (lines[0]?.startsWith("<")) return `This looks like XML or HTML, not JSON. ${advice}`;
-  const rows = lines.filter((line) => /[,;\t|]/.test(line) && findSyntaxFault(line) !== undefined);
+  const rows = lines.filter((line) => /[,;\t|]/.test(line) && findSyntaxError(line) !== undefined);
   const isTable = rows.length * 2 > lines.length;
   return isTable ? `This looks like CSV or another table, not JSON. ${advice}` : undefined;
 }

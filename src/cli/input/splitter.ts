@@ -1,5 +1,5 @@
 import * as json from "../../decode/json-scan.js";
-import { CR, Gatherer, LF } from "./gatherer.js";
+import { CR, ByteCollector, LF } from "./byte-collector.js";
 
 const { BACKSLASH, CLOSE_ARRAY, CLOSE_OBJECT, COLON, COMMA, OPEN_ARRAY, OPEN_OBJECT, QUOTE, isSpace } = json;
 
@@ -19,7 +19,7 @@ export interface Piece extends Place {
   readonly lastLine: number;
 }
 
-export interface Fault extends Place {
+export interface InputProblem extends Place {
   /** Whole sentences, safe for a terminal. */
   readonly problem: string;
 }
@@ -31,8 +31,8 @@ export interface Fault extends Place {
  */
 export class Splitter {
   readonly #isArray: boolean;
-  readonly #gatherer: Gatherer;
-  #found: (Piece | Fault)[] = [];
+  readonly #collector: ByteCollector;
+  #found: (Piece | InputProblem)[] = [];
   #line = 1;
   #previous = LF;
 
@@ -52,16 +52,16 @@ export class Splitter {
 
   constructor(isArray: boolean, maxBytes: number) {
     this.#isArray = isArray;
-    this.#gatherer = new Gatherer(maxBytes);
+    this.#collector = new ByteCollector(maxBytes);
   }
 
-  write(chunk: Buffer): (Piece | Fault)[] {
+  write(chunk: Buffer): (Piece | InputProblem)[] {
     let start = 0;
     for (let at = 0; at < chunk.length; at++) {
       if (this.#inString && !this.#escaped) at = skipPlainText(chunk, at);
       const byte = chunk[at] as number;
       if (this.#first >= 0 && this.#endsBefore(byte)) {
-        this.#gatherer.add(chunk.subarray(start, at));
+        this.#collector.add(chunk.subarray(start, at));
         this.#finish();
       }
       if (this.#first < 0 && this.#begins(byte)) start = at;
@@ -69,15 +69,15 @@ export class Splitter {
       if (byte === CR || (byte === LF && this.#previous !== CR)) this.#line++;
       this.#previous = byte;
     }
-    if (this.#first >= 0) this.#gatherer.add(chunk.subarray(start));
+    if (this.#first >= 0) this.#collector.add(chunk.subarray(start));
     return this.#found.splice(0);
   }
 
-  end(): (Piece | Fault)[] {
+  end(): (Piece | InputProblem)[] {
     const isCutInValue = this.#first >= 0 && this.#depth > 0;
     if (this.#first >= 0) this.#finish();
     if (this.#isArray && !isCutInValue && this.#after !== "closing" && this.#after !== "excess") {
-      this.#fault("The array has no closing ]. The file may be cut short.", this.#afterLine);
+      this.#report("The array has no closing ]. The file may be cut short.", this.#afterLine);
     }
     return this.#found.splice(0);
   }
@@ -120,17 +120,17 @@ export class Splitter {
     const after = this.#after;
     if (after === "nothing") this.#after = "opening";
     else if (after === "closing" || after === "excess") {
-      if (after === "closing") this.#fault("More text follows the array. A file may hold only one.");
+      if (after === "closing") this.#report("More text follows the array. A file may hold only one.");
       this.#after = "excess";
     } else if (byte === CLOSE_ARRAY) {
       if (after === "comma")
-        this.#fault("There is a trailing comma, which JSON does not allow.", this.#afterLine);
+        this.#report("There is a trailing comma, which JSON does not allow.", this.#afterLine);
       this.#after = "closing";
     } else if (byte === COMMA) {
-      if (after !== "element") this.#fault("There is a comma with no item before it.");
+      if (after !== "element") this.#report("There is a comma with no item before it.");
       this.#after = "comma";
     } else {
-      if (after === "element") this.#fault("A comma is missing after this line's item.", this.#afterLine);
+      if (after === "element") this.#report("A comma is missing after this line's item.", this.#afterLine);
       this.#after = "element";
       return true;
     }
@@ -140,13 +140,13 @@ export class Splitter {
 
   #finish(): void {
     const index = this.#isArray ? ++this.#index : undefined;
-    this.#found.push({ line: this.#firstLine, lastLine: this.#line, index, bytes: this.#gatherer.take() });
+    this.#found.push({ line: this.#firstLine, lastLine: this.#line, index, bytes: this.#collector.take() });
     this.#first = -1;
     this.#inString = false;
     this.#afterLine = this.#line;
   }
 
-  #fault(problem: string, line = this.#line): void {
+  #report(problem: string, line = this.#line): void {
     this.#found.push({ line, problem });
   }
 }

@@ -19,7 +19,7 @@ const PROGRESS_BYTES = 65_536;
  */
 export class Connection {
   readonly #address: Address;
-  readonly #patience: number;
+  readonly #connectWaitMs: number;
   readonly #name: string | undefined;
   readonly #timeout: number;
   #current: { readonly client: Client; readonly ready: Promise<Client> } | undefined;
@@ -27,10 +27,10 @@ export class Connection {
   #extraMs = 0;
   #closed = false;
 
-  /** `patience` is how many milliseconds a command waits for a Redis that refuses connections. */
-  constructor(address: Address, { patience = 0, name }: { patience?: number; name?: string } = {}) {
+  /** `connectWaitMs` is how many milliseconds a command waits for a Redis that refuses connections. */
+  constructor(address: Address, { connectWaitMs = 0, name }: { connectWaitMs?: number; name?: string } = {}) {
     this.#address = address;
-    this.#patience = patience;
+    this.#connectWaitMs = connectWaitMs;
     this.#name = name ?? address.options.connectionName;
     this.#timeout = address.options.commandTimeout ?? TIMEOUT_MS;
   }
@@ -42,7 +42,7 @@ export class Connection {
       client = await this.#connected();
       return await answered(client, work(client), this.#timeout + this.#extraMs);
     } catch (error) {
-      if (client && !leavesConnectionSound(error)) this.#drop(client);
+      if (client && !leavesConnectionUsable(error)) this.#drop(client);
       throw explainError(error, this.#address);
     } finally {
       this.#extraMs -= extraMs;
@@ -81,7 +81,7 @@ export class Connection {
   }
 
   async #connected(): Promise<Client> {
-    const end = performance.now() + this.#patience;
+    const end = performance.now() + this.#connectWaitMs;
     for (;;) {
       if (this.#closed) throw new Error("The connection was closed.");
       try {
@@ -130,12 +130,12 @@ async function handshake(client: Client): Promise<void> {
   await client.connect();
   if (client instanceof Cluster) return;
   await client.ping().catch((error: unknown) => {
-    if (!leavesConnectionSound(error) || /^(LOADING|NOAUTH)/.test(errorMessage(error))) throw error;
+    if (!leavesConnectionUsable(error) || /^(LOADING|NOAUTH)/.test(errorMessage(error))) throw error;
   });
 }
 
 /** True if Redis answered with an error that does not indicate a failover. */
-function leavesConnectionSound(error: unknown): boolean {
+function leavesConnectionUsable(error: unknown): boolean {
   return error instanceof Error && error.name === "ReplyError" && !/READONLY|^MOVED/.test(error.message);
 }
 

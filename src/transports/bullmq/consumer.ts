@@ -17,7 +17,7 @@ import { jobSize } from "./job-format.js";
 import { DRAINED } from "./lua/queue.js";
 import { OverruledOptions } from "./overruled-options.js";
 import { addNextRepeat, repeats } from "./repeats.js";
-import { type ConsumerContext, Upkeep } from "./upkeep.js";
+import { type ConsumerContext, Maintenance } from "./maintenance.js";
 import { WakeListener } from "./wake-listener.js";
 
 /**
@@ -37,7 +37,7 @@ export class BullmqConsumer implements Consumer, ClaimOwner {
   readonly #context: ConsumerContext;
   readonly #exchange: Exchange;
   readonly #wakeListener: WakeListener;
-  readonly #upkeep: Upkeep;
+  readonly #maintenance: Maintenance;
   readonly #prefetch = new PrefetchLimit();
   readonly #overruled: OverruledOptions;
   readonly #refused: RefusedChanges;
@@ -58,7 +58,7 @@ export class BullmqConsumer implements Consumer, ClaimOwner {
       this.#submit(change),
     );
     this.#wakeListener = new WakeListener(address, context.keys, () => this.#poll());
-    this.#upkeep = new Upkeep(context, {
+    this.#maintenance = new Maintenance(context, {
       claims: () => this.claims(),
       lose: (claim) => this.#lose(claim),
       poll: () => this.#poll(),
@@ -103,7 +103,7 @@ export class BullmqConsumer implements Consumer, ClaimOwner {
   abandon(): void {
     this.#taking = false;
     this.#closed.abort();
-    this.#upkeep.stop();
+    this.#maintenance.stop();
     this.#wakeListener.close();
     this.#context.connection.close();
     this.#held.clear();

@@ -7,7 +7,7 @@ import { errorMessage } from "../../base/describe-error.js";
 import type { Claim } from "./claim.js";
 import { ADD_NEXT_REPEAT, READ_REPEAT } from "./lua/repeat.js";
 import type { Argument } from "./lua/script.js";
-import type { ConsumerContext } from "./upkeep.js";
+import type { ConsumerContext } from "./maintenance.js";
 
 /** A job's option `repeat`, as stored. */
 interface Repeat {

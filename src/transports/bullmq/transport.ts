@@ -24,7 +24,7 @@ import { inCalls } from "./lua/script.js";
 import { BullmqState } from "./shared-state.js";
 
 /** Long enough to ride out a quick restart of Redis. */
-const PATIENCE_MS = 2000;
+const CONNECT_WAIT_MS = 2000;
 /** As a dead letter a body can grow sixfold, and must still fit the 512 MB of a string in Redis and in Node. */
 const MAX_BODY_BYTES = 64 * 1024 * 1024;
 /** Only a message from `ctx.send` has this header. */
@@ -50,7 +50,7 @@ class BullmqTransport implements Transport {
   constructor(address: Address, options: TransportOptions) {
     this.#address = address;
     this.#options = options;
-    this.#connection = new Connection(address, { patience: PATIENCE_MS });
+    this.#connection = new Connection(address, { connectWaitMs: CONNECT_WAIT_MS });
     this.inspector = new BullmqInspector(this.#connection, address);
   }
 

@@ -11,7 +11,7 @@ import { LEGAL_NAME } from "./url.js";
 type Role = "source" | "dead" | "replay";
 
 /** A topic is missing and cannot be created, or has settings with which it cannot serve. */
-export class UnfitTopicError extends ConfigError {}
+export class UnusableTopicError extends ConfigError {}
 
 const KEEP_FOR_EVER = { "retention.ms": "-1", "retention.bytes": "-1" };
 const SETTINGS: Record<Role, Record<string, string>> = {
@@ -89,7 +89,7 @@ export class Topic {
     const problem = this.#role === "source" ? undefined : problemWith(this.#role, config);
     if (problem !== undefined) {
       const subject = `The ${this.#role === "dead" ? "dead-letter" : "replay"} topic "${this.name}"`;
-      throw new UnfitTopicError(`${subject} ${problem}`);
+      throw new UnusableTopicError(`${subject} ${problem}`);
     }
     this.isCompacted = config["cleanup.policy"]?.includes("compact") ?? false;
     return Math.min(Number(config["max.message.bytes"] ?? Infinity), LARGEST_REQUEST);
@@ -99,7 +99,7 @@ export class Topic {
     const settings = SETTINGS[this.#role];
     const remedy = this.#role === "source" ? "Create it." : `Create it with ${describe(settings)}.`;
     if (!this.#create)
-      throw new UnfitTopicError(
+      throw new UnusableTopicError(
         `The topic "${this.name}" does not exist, and the URL says create=false. ${remedy}`,
       );
     const { controller } = await this.#cluster.any(metadataRequest([]));
@@ -113,7 +113,7 @@ export class Topic {
       const isRefusal =
         error instanceof UnsupportedVersionError || (error instanceof BrokerError && !error.retriable);
       if (!isRefusal) throw error;
-      throw new UnfitTopicError(
+      throw new UnusableTopicError(
         `The topic "${this.name}" does not exist and could not be created. ${error.message} ${remedy}`,
       );
     }

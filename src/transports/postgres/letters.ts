@@ -9,7 +9,7 @@ import { BATCH, checkQueueName, hashOf, packPairs, recordSize, sendStatement, sq
 import { insertLetters } from "./sql/letters.js";
 
 /** Whose dead letters these are, and where a replay puts them. */
-export interface LetterHome {
+export interface LetterScope {
   readonly queue: string;
   /** Empty for a PostgreSQL queue. For an outbox, the name of its broker. */
   readonly destination: string;
@@ -39,11 +39,11 @@ export function letterSize(letter: Letter): number {
 
 export class PostgresLetters implements LetterStore {
   readonly #db: Database;
-  readonly #home: LetterHome;
+  readonly #home: LetterScope;
   readonly #table: string;
   readonly #owner: readonly [destination: string, queue: string];
 
-  constructor(db: Database, home: LetterHome) {
+  constructor(db: Database, home: LetterScope) {
     this.#db = db;
     this.#home = home;
     this.#table = `${db.schema}.letters`;

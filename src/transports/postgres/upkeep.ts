@@ -7,7 +7,7 @@ const EVERY_MS = 10_000;
 const PRUNE_ROWS = 10_000;
 
 /** What a consumer does now and then beside its requests: it checks the format version, and prunes unique ids. */
-export class Upkeep {
+export class Maintenance {
   #timer: NodeJS.Timeout | undefined;
 
   constructor(db: Database, queue: string, log: Logger, onNewerFormat: (error: Error) => void) {
@@ -18,7 +18,7 @@ export class Upkeep {
         await db.checkAgain();
       } catch (error) {
         if (this.#timer && error instanceof NewerFormatError) onNewerFormat(error);
-        log.debug({ queue }, `Upkeep failed, and will be tried again: ${errorMessage(error)}`);
+        log.debug({ queue }, `Maintenance failed, and will be tried again: ${errorMessage(error)}`);
       }
       if (this.#timer) this.#timer = setTimeout(() => void run(), isBehind ? 0 : EVERY_MS).unref();
     };

@@ -22,7 +22,7 @@ export const TRANSACTION_LIMITS: BatchLimits = { count: 2048, bytes: 8 * 2 ** 20
 export const PAGE_LIMITS: BatchLimits = { count: 2048, bytes: 2 ** 19 };
 
 /** How long a call waits for another connection's lock. */
-const PATIENCE_MS = 5000;
+const BUSY_TIMEOUT_MS = 5000;
 const WAL_LIMIT_BYTES = 32 * 2 ** 20;
 const WAL_CHECK_MS = 250;
 
@@ -158,7 +158,7 @@ export class Database {
         return work();
       } catch (error) {
         const waited = performance.now() - start;
-        if (!isBusy(error) || waited > PATIENCE_MS) throw explained(this.path, error);
+        if (!isBusy(error) || waited > BUSY_TIMEOUT_MS) throw explained(this.path, error);
         await sleep(pauseWhileBusy(waited));
       }
     }

@@ -26,7 +26,7 @@ export interface Takeover {
 }
 
 /** A lease row of a worker that has exited or stopped renewing it. */
-interface Lapsed {
+interface ExpiredLease {
   readonly holder: string;
   readonly pid: number;
   readonly expires: number;
@@ -119,8 +119,8 @@ export class Lease<T extends Leased> {
   }
 
   /** The rows of other workers that may be taken over. It needs no write lock. */
-  lapsed(now: number): Lapsed[] {
-    const processes = new Map<string, Pick<Lapsed, "pid" | "gone">>();
+  lapsed(now: number): ExpiredLease[] {
+    const processes = new Map<string, Pick<ExpiredLease, "pid" | "gone">>();
     const sql = "SELECT holder, expires, process FROM leases WHERE queue = ?";
     return this.#db
       .rows<[string, number, string]>(sql, this.#queue.name)

@@ -18,7 +18,7 @@ import { say, wantsJson } from "./wording.js";
 
 /** A dead letter may hold two copies (current and original) of a body that was too large for a worker. */
 const LIMITS = { bodyBytes: 2 ** 29, depth: 64 };
-const FAULTS_LISTED = 10;
+const PROBLEMS_LISTED = 10;
 
 export function addImportCommand(dlq: Command): void {
   const command = dlq
@@ -85,7 +85,7 @@ async function importFile(command: Command, room: Room, file: string): Promise<v
 /** Counts the dead letters, or lists what is wrong with them and throws. */
 async function checkAll(input: Input): Promise<number> {
   const bar = new ProgressBar("Checking");
-  let [letters, faults] = [0, 0];
+  let [letters, problems] = [0, 0];
   for await (const item of readItems(input, LIMITS)) {
     bar.update(input.position, input.size);
     try {
@@ -94,13 +94,13 @@ async function checkAll(input: Input): Promise<number> {
       letters++;
     } catch (error) {
       bar.clear();
-      if (++faults <= FAULTS_LISTED) note(`${input.name}, ${describePlace(item)}: ${errorMessage(error)}`);
+      if (++problems <= PROBLEMS_LISTED) note(`${input.name}, ${describePlace(item)}: ${errorMessage(error)}`);
     }
   }
   bar.clear();
-  if (faults === 0) return letters;
+  if (problems === 0) return letters;
   throw new Error(
-    `${input.name} has ${count(faults, "item")} that cannot be imported. Nothing was imported.`,
+    `${input.name} has ${count(problems, "item")} that cannot be imported. Nothing was imported.`,
   );
 }
 

@@ -80,7 +80,7 @@ function cellsFor(isWide: boolean): Cell[] {
     ...(isWide ? [{ title: "cause", of: (letter: Letter) => letter.cause }] : []),
     { title: "reason", style: "red", of: (letter) => letter.reason },
     { title: "type", shrinks: true, of: (letter) => letter.type ?? "-" },
-    { title: "error", shrinks: true, of: gist },
+    { title: "error", shrinks: true, of: errorSummary },
   ];
 }
 
@@ -88,7 +88,7 @@ function cellsFor(isWide: boolean): Cell[] {
  * Summarises the error. The part that differs between rows comes first, since a narrow terminal cuts off the
  * rest.
  */
-function gist({ issues: [issue, ...others], step, error }: Letter): string {
+function errorSummary({ issues: [issue, ...others], step, error }: Letter): string {
   if (issue === undefined) return step === null ? error.message : `${step}: ${error.message}`;
   return `${issue.path && `${issue.path}: `}${issue.message}${others.length > 0 ? ` (+${others.length} more)` : ""}`;
 }

@@ -109,7 +109,7 @@ function indentOf(line: string): number {
   return line.length - line.trimStart().length;
 }
 
-/** The text around a syntax fault. Offsets do not count a byte-order mark. */
+/** The text around a syntax problem. Offsets do not count a byte-order mark. */
 function pointAt(body: string, offset: number): string[] {
   const text = body.replace(/^\ufeff/, "");
   const reach = Math.min(Math.floor((columns() - 6) / 2), 60);

@@ -10,18 +10,10 @@ import { Empty, Notice, Problem, Skeleton } from "../parts/states.js";
 import { urlOf } from "../requests.js";
 import { count, number } from "../words.js";
 import { type Action, deliberate } from "./action.js";
-import { CloseButton, Dialog } from "./dialog.js";
-import { type JobControl, useJob } from "./job.js";
+import { CloseButton, Dialog, type DialogProps } from "./dialog.js";
+import { useJob } from "./job.js";
 import { ProgressDialog } from "./progress.js";
 import { ReplayDialog } from "./replay-dialog.js";
-
-export interface DialogProps {
-  readonly action: Action;
-  readonly found: Found;
-  /** For the replay or the discard itself. */
-  readonly control: JobControl;
-  readonly onClose: () => void;
-}
 
 const CAUSES_LISTED = 5;
 

@@ -1,8 +1,20 @@
 import type { ComponentChildren, JSX } from "preact";
 import { useLayoutEffect, useRef } from "preact/hooks";
+import type { Found } from "../../protocol.js";
 import type { Selection } from "../address.js";
 import { useApp } from "../context.js";
 import { Icon } from "../parts/icon.js";
+import type { Action } from "./action.js";
+import type { JobControl } from "./job.js";
+
+/** The props of each action's dialog. */
+export interface DialogProps {
+  readonly action: Action;
+  readonly found: Found;
+  /** For the replay or the discard itself. */
+  readonly control: JobControl;
+  readonly onClose: () => void;
+}
 
 interface Props {
   readonly title: string;

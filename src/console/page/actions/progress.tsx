@@ -3,8 +3,7 @@ import type { Job } from "../../protocol.js";
 import { Icon } from "../parts/icon.js";
 import { Notice } from "../parts/states.js";
 import { count, number } from "../words.js";
-import type { DialogProps } from "./action-dialog.js";
-import { CloseButton, Dialog } from "./dialog.js";
+import { CloseButton, Dialog, type DialogProps } from "./dialog.js";
 import { Forecast } from "./forecast.js";
 
 const DOING = { "dry-run": "Trying", replay: "Replaying", discard: "Discarding" };
@@ -49,10 +48,10 @@ export function ProgressDialog({
       : `The ${job.kind} did not finish`;
   const unfit = job.forecast?.filter(({ wouldFail }) => wouldFail > 0) ?? [];
   // Nothing has changed, so the user may go back to the edit instead of losing it.
-  const isFruitless = replayed === 0 || (job.state === "failed" && job.done === 0);
+  const changedNothing = replayed === 0 || (job.state === "failed" && job.done === 0);
   const buttons = (
     <>
-      {isFruitless && (
+      {changedNothing && (
         <button class="button" onClick={control.forget}>
           Back
         </button>

@@ -8,8 +8,7 @@ import { Segments } from "../parts/segments.js";
 import { Notice, Skeleton } from "../parts/states.js";
 import { count, number } from "../words.js";
 import { deliberate } from "./action.js";
-import type { DialogProps } from "./action-dialog.js";
-import { CloseButton, Dialog } from "./dialog.js";
+import { CloseButton, Dialog, type DialogProps } from "./dialog.js";
 import { Editor, useCheck } from "./editor.js";
 import { Forecast } from "./forecast.js";
 import { type JobControl, useJob } from "./job.js";
@@ -54,7 +53,7 @@ export function ReplayDialog(props: DialogProps): JSX.Element {
 
   if (control.job) return <ProgressDialog {...props} job={control.job} />;
 
-  const isRateSound = rate.trim() === "" || (/^\d*\.?\d+$/.test(rate.trim()) && Number(rate) > 0);
+  const isRateValid = rate.trim() === "" || (/^\d*\.?\d+$/.test(rate.trim()) && Number(rate) > 0);
   const isEditRefused = mode !== "stored" && check.failure?.status === 400;
   const flags: Flags = [
     ...deliberate(selection),
@@ -81,7 +80,7 @@ export function ReplayDialog(props: DialogProps): JSX.Element {
       {!readOnly && (
         <button
           class="button primary"
-          disabled={control.isBusy || !isRateSound || isEditRefused}
+          disabled={control.isBusy || !isRateValid || isEditRefused}
           onClick={replay}
         >
           <Icon name="replay" /> Replay {letters}
@@ -130,7 +129,7 @@ export function ReplayDialog(props: DialogProps): JSX.Element {
             <input
               inputMode="decimal"
               placeholder="no limit"
-              aria-invalid={!isRateSound}
+              aria-invalid={!isRateValid}
               value={rate}
               onInput={(event) => setRate(event.currentTarget.value)}
             />
@@ -146,9 +145,9 @@ export function ReplayDialog(props: DialogProps): JSX.Element {
           Run completed steps again
         </label>
       </div>
-      {!isRateSound && <Notice tone="bad">The rate must be a number above 0, such as 200 or 0.5.</Notice>}
+      {!isRateValid && <Notice tone="bad">The rate must be a number above 0, such as 200 or 0.5.</Notice>}
       {control.failure && <Notice tone="bad">{control.failure.message}</Notice>}
-      <Command words="dlq replay" flags={[...flags, ["rate", isRateSound && (rate.trim() || false)]]} />
+      <Command words="dlq replay" flags={[...flags, ["rate", isRateValid && (rate.trim() || false)]]} />
     </Dialog>
   );
 }

@@ -1,6 +1,6 @@
 import { keyOrder } from "./key-order.js";
 import { failedSources, writeLetter } from "./letters.js";
-import { locks } from "./upkeep.js";
+import { locks } from "./maintenance.js";
 import { describeJob } from "./queue.js";
 import { CALL_LIMITS, script } from "./script.js";
 import * as stock from "./stock.js";

@@ -6,7 +6,7 @@ import { isFinal, MissingTopicError } from "../client/errors.js";
 import type { Membership } from "../group/membership.js";
 import type { Documents } from "../letters/documents.js";
 import { letterDocument } from "../letters/letter-store.js";
-import { UnfitTopicError } from "../topics.js";
+import { UnusableTopicError } from "../topics.js";
 import { COMMIT_DELAY, type Committer } from "./committer.js";
 import { KafkaDelivery, type Settler } from "./delivery.js";
 import type { Partition } from "./partition.js";
@@ -203,7 +203,7 @@ export class Deliveries implements Settler {
 
 /** A topic's settings can be put right while the worker waits. A missing ACL or a refused login ends it. */
 function endsTheWorker(error: unknown): boolean {
-  const isAboutTopic = [UnfitTopicError, MissingTopicError, RecordRefusedError].some(
+  const isAboutTopic = [UnusableTopicError, MissingTopicError, RecordRefusedError].some(
     (kind) => error instanceof kind,
   );
   return !isAboutTopic && isFinal(error);

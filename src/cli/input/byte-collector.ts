@@ -2,7 +2,7 @@ export const LF = 0x0a;
 export const CR = 0x0d;
 
 /** Collects the bytes of one item across chunks. Bytes past `limit` are counted but not kept. */
-export class Gatherer {
+export class ByteCollector {
   readonly #limit: number;
   #parts: Buffer[] = [];
   #size = 0;

@@ -12,7 +12,7 @@ import type { QueueRecord } from "../records/record.js";
 import { letterOf } from "./letter-of.js";
 
 /** Checks records against the current definitions. It calls no `handle` and sends nothing. */
-export class Trial {
+export class DryRun {
   readonly registry: Registry;
   readonly #queue: string;
   readonly #deps: DispatchDeps;

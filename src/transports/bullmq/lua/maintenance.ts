@@ -24,7 +24,7 @@ end
  * Arguments: lease, milliseconds between calls, the cursor from the last call, and the locks.
  * Reply: the positions of the locks that are lost, the next cursor, and whether the queue is paused.
  */
-export const UPKEEP = script(
+export const MAINTENANCE = script(
   stock.moveStalledJobsToWait,
   keyOrder,
   locks,

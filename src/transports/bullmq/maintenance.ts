@@ -4,7 +4,7 @@ import type { Receiver } from "../contract.js";
 import type { QueueKeys } from "./address.js";
 import type { Claim } from "./claim.js";
 import type { Connection } from "./connection.js";
-import { UPKEEP } from "./lua/upkeep.js";
+import { MAINTENANCE } from "./lua/maintenance.js";
 
 /** What the parts of one consumer share. */
 export interface ConsumerContext {
@@ -28,7 +28,7 @@ const ACTIVITY = "lease renewal";
 const FEW_LOCKS = 500;
 
 /** Renews a consumer's locks, and periodically recovers from crashed workers and deleted jobs. */
-export class Upkeep {
+export class Maintenance {
   readonly #context: ConsumerContext;
   readonly #holder: Holder;
   readonly #interval: number;
@@ -89,7 +89,7 @@ export class Upkeep {
     const claims =
       held.length <= FEW_LOCKS ? held : held.filter((claim) => claim.renewedAt < askedAt - lease / 4);
     const locks = JSON.stringify(claims.map((claim) => claim.lock));
-    const reply = await connection.script(UPKEEP, keys, [lease, this.#interval, this.#cursor, locks]);
+    const reply = await connection.script(MAINTENANCE, keys, [lease, this.#interval, this.#cursor, locks]);
     const [positions, cursor, paused] = reply as [number[], Buffer, number];
     const lost = new Set(positions);
     for (const [at, claim] of claims.entries()) {
