@@ -14,7 +14,11 @@ const MAX_NODES = 20_000;
  * The fingerprint of a failure. Values found in `payload` and `identifiers` differ from message to message,
  * so they are removed from the error text first.
  */
-export function causeOf(symptoms: FailureFields, payload?: unknown, identifiers: readonly string[] = []): string {
+export function causeOf(
+  symptoms: FailureFields,
+  payload?: unknown,
+  identifiers: readonly string[] = [],
+): string {
   const parts = [symptoms.reason, symptoms.step, ...distinguish(symptoms, payload, identifiers)];
   return createHash("sha256").update(JSON.stringify(parts)).digest("hex").slice(0, 8);
 }

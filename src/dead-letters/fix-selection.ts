@@ -34,7 +34,9 @@ export async function fixSelection(
   const selected = new SelectedIds();
   for await (const batch of select(store, selector, signal)) for (const letter of batch) selected.add(letter);
   if (body !== undefined && selected.size > 1) {
-    throw new ConfigError(`A body is for one dead letter, but ${selected.size} are selected. Select one by its id.`);
+    throw new ConfigError(
+      `A body is for one dead letter, but ${selected.size} are selected. Select one by its id.`,
+    );
   }
   return { total: selected.size, batches: readAhead(fetched(store, selected)) };
 }

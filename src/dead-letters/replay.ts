@@ -82,20 +82,23 @@ class Replay {
     const { rate, signal } = this.#options;
     const limiter = new RateLimiter(rate);
     const result = { replayed: 0, skipped: 0 };
-    await this.#inPortions(Math.min(limiter.portion, this.#trial ? 250 : Infinity), async (verdicts, gone) => {
-      const moves = verdicts.filter((verdict) => !isUnfit(verdict));
-      await limiter.admit(moves.length, signal);
-      if (signal?.aborted) return false;
-      const records = moves.map(({ letter, record }) => ({ letterId: letter.id, record }));
-      const moved = records.length === 0 ? 0 : await this.#store.replay(records);
-      result.replayed += moved;
-      result.skipped += gone + verdicts.length - moved;
-      for (const each of verdicts) {
-        if (isUnfit(each)) this.#forecast.add(each.letter, each.failure);
-        else if (this.#trial) this.#forecast.add(each.letter, undefined);
-      }
-      return true;
-    });
+    await this.#inPortions(
+      Math.min(limiter.portion, this.#trial ? 250 : Infinity),
+      async (verdicts, gone) => {
+        const moves = verdicts.filter((verdict) => !isUnfit(verdict));
+        await limiter.admit(moves.length, signal);
+        if (signal?.aborted) return false;
+        const records = moves.map(({ letter, record }) => ({ letterId: letter.id, record }));
+        const moved = records.length === 0 ? 0 : await this.#store.replay(records);
+        result.replayed += moved;
+        result.skipped += gone + verdicts.length - moved;
+        for (const each of verdicts) {
+          if (isUnfit(each)) this.#forecast.add(each.letter, each.failure);
+          else if (this.#trial) this.#forecast.add(each.letter, undefined);
+        }
+        return true;
+      },
+    );
     return result;
   }
 

@@ -68,7 +68,11 @@ export class Secrets {
         const after = stringEnd(text, at);
         const length = after - at - 2;
         const isKey = text.charCodeAt(skipSpace(text, after)) === COLON;
-        if (!isKey && length >= MIN_COPY_LENGTH && !(length === except?.length && text.startsWith(except, at + 1))) {
+        if (
+          !isKey &&
+          length >= MIN_COPY_LENGTH &&
+          !(length === except?.length && text.startsWith(except, at + 1))
+        ) {
           this.#addText(text, at + 1, after - 1, VALUE);
           const opens = layer < MAX_LAYERS && (isBase64 || mayHoldJson(text, at));
           const inner = opens ? innerJson(text.slice(at, after), isBase64) : undefined;

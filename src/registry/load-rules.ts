@@ -22,7 +22,11 @@ export interface LoadedGroup {
 const LEAST_TIMEOUT = 10_000;
 
 /** Loads every rule group afresh, and adds what is wrong with them to `problems`. */
-export async function loadRules(catalog: Catalog, timeout: number, problems: string[]): Promise<LoadedGroup[]> {
+export async function loadRules(
+  catalog: Catalog,
+  timeout: number,
+  problems: string[],
+): Promise<LoadedGroup[]> {
   const loaded: LoadedGroup[] = [];
   const limit = Math.max(timeout, LEAST_TIMEOUT);
   for (const definition of await currentSources(catalog, problems)) {
@@ -32,7 +36,9 @@ export async function loadRules(catalog: Catalog, timeout: number, problems: str
       data = await withDeadline(definition.load(), limit, `It timed out after ${limit} ms.`);
     } catch (error) {
       const message = errorMessage(error);
-      problems.push(message.includes(site) ? message : `The rules of ${site} could not be loaded: ${message}`);
+      problems.push(
+        message.includes(site) ? message : `The rules of ${site} could not be loaded: ${message}`,
+      );
       continue;
     }
     const compiled = compileGroups(data, site);

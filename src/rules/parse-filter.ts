@@ -177,7 +177,10 @@ class FilterParser {
 
   #unknown(at: Path, name: string, choices: readonly string[]): Condition {
     const hint = didYouMean(name, choices);
-    return this.#report(at, `Unknown operator "${name}".${hint} The operators here are ${choices.join(" ")}.`);
+    return this.#report(
+      at,
+      `Unknown operator "${name}".${hint} The operators here are ${choices.join(" ")}.`,
+    );
   }
 
   #report(at: Path, text: string): Condition {

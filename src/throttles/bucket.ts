@@ -48,7 +48,7 @@ interface Refusal {
   readonly isReserved: boolean;
 }
 
-interface Ask {
+interface PermitRequest {
   readonly request: ThrottleRequest;
   /** Set when renewing an expired permit: the old grant, if unused, and the number of renewals so far. */
   readonly renewal?: { readonly unused: Grant | undefined; readonly count: number };
@@ -66,7 +66,7 @@ export class Bucket {
   readonly #local: LocalLimit;
   /** The store's value when it was last seen. */
   #stored: string | null = null;
-  #asks: Ask[] = [];
+  #asks: PermitRequest[] = [];
   /**
    * The end of a pause that this worker has started, by `performance.now()`, and the callers waiting for it
    * to be stored.
@@ -133,7 +133,7 @@ export class Bucket {
     clearTimeout(this.#timer);
   }
 
-  #ask(request: ThrottleRequest, renewal?: Ask["renewal"]): Promise<Grant | Wait> {
+  #ask(request: ThrottleRequest, renewal?: PermitRequest["renewal"]): Promise<Grant | Wait> {
     return new Promise((answer) => {
       this.#asks.push({ request, answer, ...(renewal && { renewal }) });
       this.#host.schedule(this);
@@ -152,7 +152,7 @@ export class Bucket {
 
   /** `taken` counts what earlier requests in the same plan have been given. */
   #decide(
-    { request, renewal }: Ask,
+    { request, renewal }: PermitRequest,
     window: Window,
     now: number,
     taken: { local: number; parked: number },
@@ -192,7 +192,7 @@ export class Bucket {
     return { delay: isNew ? wait : window.reserve(least, usual), parks: false, isReserved: true };
   }
 
-  #answer({ request, renewal, answer }: Ask, decision: Grant | Refusal | undefined): void {
+  #answer({ request, renewal, answer }: PermitRequest, decision: Grant | Refusal | undefined): void {
     if (!decision) return;
     if ("useBy" in decision) {
       request.ticket?.leave();

@@ -149,7 +149,9 @@ describe("encodings", () => {
     ["half a UTF-16 pair", Buffer.from('\ufeff1\n"\ud83d"', "utf16le"), undefined],
     ["an odd last byte", Buffer.from("\ufeff1\n23", "utf16le").subarray(0, -1), undefined],
   ])("never replaces %s", async (_, bytes, encoding) => {
-    expect(await problems(bytes, { encoding })).toEqual([expect.stringMatching(/^2: Some bytes are no char/)]);
+    expect(await problems(bytes, { encoding })).toEqual([
+      expect.stringMatching(/^2: Some bytes are no char/),
+    ]);
   });
 
   test.each(["klingon", "base64", "__proto__", "constructor"])("refuses --encoding %s", async (encoding) => {

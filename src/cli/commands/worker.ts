@@ -85,7 +85,10 @@ class Signals {
   readonly #reload = (): void => {
     this.target?.worker.reload().catch((error: unknown) => {
       const reason = hidePasswords(errorMessage(error));
-      this.target?.room.log.error({ error: reason }, "The new rules are invalid; the previous rules stay in effect");
+      this.target?.room.log.error(
+        { error: reason },
+        "The new rules are invalid; the previous rules stay in effect",
+      );
     });
   };
 }

@@ -104,7 +104,8 @@ export class Maintenance {
     const { log, keys } = this.#context;
     if (paused === this.#paused) return;
     this.#paused = paused;
-    if (paused) log.warn({ queue: keys.name }, "The queue is paused in BullMQ. Resume it to continue processing.");
+    if (paused)
+      log.warn({ queue: keys.name }, "The queue is paused in BullMQ. Resume it to continue processing.");
     else log.info({ queue: keys.name }, "The queue is no longer paused.");
   }
 }

@@ -11,9 +11,7 @@ export function addExportCommand(dlq: Command): void {
   const command = dlq
     .command("export")
     .summary("print dead letters as JSON Lines, for dlq import")
-    .description(
-      "Print complete dead letters as JSON Lines. Nothing is masked, and nothing is removed.",
-    )
+    .description("Print complete dead letters as JSON Lines. Nothing is masked, and nothing is removed.")
     .action(async () => {
       const selection = selectionOf(command);
       await withRoom(command, async (room) => {

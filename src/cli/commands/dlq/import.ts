@@ -94,7 +94,8 @@ async function checkAll(input: Input): Promise<number> {
       letters++;
     } catch (error) {
       bar.clear();
-      if (++problems <= PROBLEMS_LISTED) note(`${input.name}, ${describePlace(item)}: ${errorMessage(error)}`);
+      if (++problems <= PROBLEMS_LISTED)
+        note(`${input.name}, ${describePlace(item)}: ${errorMessage(error)}`);
     }
   }
   bar.clear();

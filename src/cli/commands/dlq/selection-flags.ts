@@ -19,7 +19,10 @@ export const SELECTION_FLAGS = [
   "limit",
 ] as const;
 
-export function addSelectionFlags(command: Command, all = "every dead letter, as with no selection"): Command {
+export function addSelectionFlags(
+  command: Command,
+  all = "every dead letter, as with no selection",
+): Command {
   const options = [
     new Option("--id <id>", "with this id").argParser(repeated),
     new Option("--type <name>", "of this message type").argParser(repeated),

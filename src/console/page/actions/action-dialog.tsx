@@ -79,8 +79,8 @@ function DiscardDialog({ action: { selection }, found, control, onClose }: Dialo
   return (
     <Dialog title={`Discard ${letters}?`} selection={selection} buttons={buttons} onClose={onClose}>
       <p>
-        {found.total === 1 ? "It is" : "They are"} deleted permanently, and never handled. Dead letters that arrive
-        later are not touched.
+        {found.total === 1 ? "It is" : "They are"} deleted permanently, and never handled. Dead letters that
+        arrive later are not touched.
       </p>
       <ul class="breakdown">
         {found.causes.slice(0, CAUSES_LISTED).map((cause) => (
@@ -126,8 +126,8 @@ function ExportDialog({ action: { selection }, found, onClose }: DialogProps): J
       onClose={onClose}
     >
       <p>
-        A file of JSON Lines, which <code>dlq import</code> reads on any transport. The dead letters stay where
-        they are.
+        A file of JSON Lines, which <code>dlq import</code> reads on any transport. The dead letters stay
+        where they are.
       </p>
       {!session.reveal && (
         <Notice tone="warn">

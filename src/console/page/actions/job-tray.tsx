@@ -57,8 +57,8 @@ function Entry({ id, onDismiss }: { id: string; onDismiss: () => void }): JSX.El
       action={dismiss}
     >
       <strong>{job.state === "failed" ? "Failed. " : job.state === "stopped" ? "Stopped. " : ""}</strong>
-      {job.kind === "replay" ? "Replayed" : "Discarded"} {count(replayed ?? discarded ?? job.done, "dead letter")}{" "}
-      of queue {job.queue}
+      {job.kind === "replay" ? "Replayed" : "Discarded"}{" "}
+      {count(replayed ?? discarded ?? job.done, "dead letter")} of queue {job.queue}
       {skipped ? `, and skipped ${count(skipped, "dead letter")}` : ""}. {job.error}
     </Notice>
   );

@@ -186,8 +186,8 @@ function DryRun({ trial, flags }: { trial: JobControl; flags: Flags }): JSX.Elem
           </p>
           <Forecast causes={job.forecast ?? []} pass="pass" fail="fail" />
           <small>
-            Nothing was changed. Passing means reaching a step; no handler ran. Restart the console to try code
-            that has changed.
+            Nothing was changed. Passing means reaching a step; no handler ran. Restart the console to try
+            code that has changed.
           </small>
           <Command words="dlq replay" flags={[...flags, ["dry-run", true]]} />
         </>

@@ -150,7 +150,8 @@ function Rows({ found, selection, chosen, onChoose, isOldestFirst, page: asked }
       <footer>
         {data.gone > 0 && (
           <p>
-            {count(data.gone, "dead letter")} on this page had been replayed or discarded since the search. <Outdated refresh={refresh} />
+            {count(data.gone, "dead letter")} on this page had been replayed or discarded since the search.{" "}
+            <Outdated refresh={refresh} />
           </p>
         )}
         <Command words="dlq list" flags={selection} />
