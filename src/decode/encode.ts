@@ -205,8 +205,10 @@ function warnIfChanged(
       if (warning !== undefined) warn(warning);
     }
   };
-  if (known.size >= MAX_INSPECTED || suspects.every(({ keys }) => known.has(patternOf(keys))))
-    return report();
+  if (known.size >= MAX_INSPECTED || suspects.every(({ keys }) => known.has(patternOf(keys)))) {
+    report();
+    return;
+  }
   return andThen(
     recover(
       () => checkSchema(type, input),
