@@ -55,7 +55,12 @@ export class DeferError extends Error {
 
   constructor(ms: number, options: ErrorOptions & { readonly pauseThrottle?: boolean | undefined } = {}) {
     super("The step asked to be deferred. That counts as a failure only after retry.maxDeferral.", options);
-    const delay = Math.min(Math.max(ms, 0), HOUR);
+    // A missing Retry-After header is null or "". Taken as 0, it would call a busy server again at once.
+    const given: unknown = ms;
+    const delay = Math.min(
+      Math.max(typeof given === "number" ? given : Number(String(given) || NaN), 0),
+      HOUR,
+    );
     const deferral: Deferral = {
       delay: Number.isNaN(delay) ? undefined : delay,
       pauseThrottle: options.pauseThrottle === true,

@@ -19,6 +19,10 @@ describe("DeferError", () => {
     [1e9, 3_600_000],
     [-5, 0],
     [NaN, 1000],
+    ["5", 5],
+    [null, 1000],
+    ["", 1000],
+    [new Date(0), 1000],
   ])("with %s ms waits %s ms", async (ms, delay) => {
     const handle = failing(1, new DeferError(ms));
     expect((await deliver([handles("h", { handle })], { retry: { maxDelay: 1000 } })).delay).toBe(delay);
