@@ -56,7 +56,12 @@ export function prepareSchedules(
 ): () => Promise<void> {
   const runners = schedules.flatMap((schedule) => {
     const queue = schedule.type.options.queue ?? host.queue;
-    if (!queues.includes(queue)) return [];
+    if (!queues.includes(queue)) {
+      log.info(
+        `The schedule "${schedule.name}" does not run in this worker, which does not read its queue "${queue}".`,
+      );
+      return [];
+    }
     const state = host.state("schedules");
     if (!state) {
       throw new ConfigError(

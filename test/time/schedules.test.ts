@@ -122,6 +122,13 @@ test("a payload function that hangs does not hold up a shutdown", async () => {
   expect(await worker.done).toMatchObject({ handled: 0 });
 });
 
+test("a worker says which schedules it leaves to the workers of another queue", async () => {
+  const { open, logged } = rig();
+  const handlers = [onJob(() => {}), schedule(Due, nightly)];
+  await open(handlers).work({ queues: ["other"] });
+  expect(logged(/"nightly" does not run in this worker.*"default"/)).toHaveLength(1);
+});
+
 test("damaged progress counts as none, and progress in a newer format stops the worker", async () => {
   const { open, path } = rig();
   const room = open([onJob(() => {}), schedule(Due, nightly)]);
