@@ -12,7 +12,11 @@ export const BROKER_BACK_OFF: BackOff = { delay: 80, factor: 2, maxDelay: 2000 }
  * Milliseconds to wait after `failures` failures in a row. Jitter only ever adds, so the outage that a policy
  * rides out is at least the sum of its delays.
  */
-export function backOff({ delay, factor, maxDelay }: BackOff, failures: number): number {
+export function backOff(
+  { delay, factor, maxDelay }: BackOff,
+  failures: number,
+  jitter = Math.random(),
+): number {
   if (delay === 0) return 0;
-  return Math.round(Math.min(delay * factor ** (failures - 1) * (1 + Math.random() / 4), maxDelay));
+  return Math.round(Math.min(delay * factor ** (failures - 1) * (1 + jitter / 4), maxDelay));
 }

@@ -33,6 +33,7 @@ const ROLLBACK = new Error("The batch is rolled back, and runs again without the
 export class BatchRun {
   readonly #step: Step;
   readonly #options: BatchOptions<unknown>;
+  readonly #jitter = Math.random();
   #releaseSlot: () => void = ignore;
   /** Calls that may still fail in a row before this counts as an outage, and the search for bad items ends. */
   #patience = 0;
@@ -63,7 +64,7 @@ export class BatchRun {
   /** Halves a failed call until the items that fail are alone. */
   async #isolate({ items, error, wasAlone }: FailedCall): Promise<void> {
     if (wasAlone) {
-      items[0]?.end({ error });
+      if (items[0]) this.#fail(items[0], error);
       return;
     }
     const middle = Math.ceil(items.length / 2);
@@ -78,9 +79,15 @@ export class BatchRun {
       for (const item of half) {
         const isLast = isPermanent(error) || item.ctx.run.ledger.isLastAttempt(this.#step);
         const failed = isLast ? await this.#attempt([item]) : { error };
-        if (failed) item.end(failed);
+        if (failed) this.#fail(item, failed.error);
       }
     }
+  }
+
+  /** With a jitter each, the items would come back as many small batches, and an outage would get many calls. */
+  #fail(item: Item, error: unknown): void {
+    item.ctx.run.ledger.jitter = this.#jitter;
+    item.end({ error });
   }
 
   /** Ends those of `given` whose result is certain. It calls again after a rollback, without the items at issue. */
@@ -94,10 +101,9 @@ export class BatchRun {
       } catch (error) {
         if (error === ROLLBACK) continue;
         if (permit) await honorPause(permit, error);
-        const mustWait = MustWait.waitIn(error) !== undefined;
-        const appliesToAll = mustWait || isRetryLater(error) || deferralOf(error);
+        const appliesToAll = MustWait.waitIn(error) !== undefined || isRetryLater(error) || deferralOf(error);
         if (!appliesToAll) return { items: unended(items), error, wasAlone: items.length === 1 };
-        for (const item of items) item.end({ error: mustWait ? item.ctx.doom(error) : error });
+        for (const item of items) item.end({ error });
       } finally {
         permit?.release();
       }

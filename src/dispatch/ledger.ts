@@ -7,7 +7,7 @@ import type { ReplayInfo } from "../records/record.js";
 import type { RetryPolicy } from "../registry/retry.js";
 import type { Step } from "../registry/route.js";
 import { withoutOwnFrames } from "./own-frames.js";
-import { MustWait, type Ticket, type Wait } from "./waiting.js";
+import { MustWait, type Ticket, type Wait, WaitList } from "./waiting.js";
 
 /** How the offer of a message to a step ends. */
 export type StepResult =
@@ -60,12 +60,16 @@ export class Ledger {
   waits: Map<Step, Wait> | undefined;
   /** A step was kept from running, as by a breaker or a throttle. */
   wasHeldBack = false;
+  /** From 0 to 1. Messages that are to be retried together have the same. */
+  jitter: number | undefined;
 
   readonly #crashes: number | undefined;
   readonly #completedBefore: ReadonlySet<string> | undefined;
   #completedNow: string[] | undefined;
   /** The steps that have failed or waited, and have not completed since. */
   #open: Map<string | null, StepProgress> | undefined;
+  /** The steps that have a place in the line of a throttle and key, each with the steps that wait behind it. */
+  #leaders: Map<Subject, { readonly line: string; readonly followers: WaitList }> | undefined;
 
   constructor(progress: Progress | undefined, replay: ReplayInfo | undefined) {
     this.fresh = progress === undefined && replay === undefined;
@@ -113,8 +117,25 @@ export class Ledger {
     return this.waits?.get(step)?.ticket;
   }
 
+  /** Notes that `step` has a place in `line`, until its next result. */
+  lead(step: Step, line: string): void {
+    (this.#leaders ??= new Map()).set(step, { line, followers: new WaitList() });
+  }
+
+  /**
+   * The wait behind another step that has a place in `line`. A message is handed back for its longest wait, so
+   * of two places that it held in one line, the earlier would go unused.
+   */
+  follow(step: Step, line: string): Wait | undefined {
+    if (!this.#leaders || this.#open?.get(step.name)?.throttle !== undefined) return undefined;
+    const leader = [...this.#leaders.values()].find((each) => each.line === line);
+    return leader && { kind: "wait", delay: 0, ticket: leader.followers.enter(undefined) };
+  }
+
   /** `isTaken` is false if the step's `canHandle` has not said yes. `rewrite` has the last word on an error. */
   record(subject: Subject, result: StepResult, isTaken: boolean, rewrite?: ErrorRewrite): void {
+    this.#leaders?.get(subject)?.followers.close();
+    this.#leaders?.delete(subject);
     if (this.waits && subject.name !== null) {
       const earlier = this.ticketOf(subject);
       if (result.kind !== "wait" || result.ticket !== earlier) earlier?.leave();
@@ -177,7 +198,9 @@ export class Ledger {
       ...(isTaken && { taken: true }),
       ...(deferringSince && { deferringSince }),
     });
-    this.#postpone(requestedDelay(thrown) ?? deferralOf(thrown)?.delay ?? backOff(retry, attempts));
+    this.#postpone(
+      requestedDelay(thrown) ?? deferralOf(thrown)?.delay ?? backOff(retry, attempts, this.jitter),
+    );
   }
 
   #wait(subject: Subject, wait: Wait, isTaken: boolean): void {

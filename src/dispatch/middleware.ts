@@ -1,6 +1,7 @@
 import { ignore } from "../base/maybe-async.js";
 import type { MiddlewareDefinition } from "../define/steps.js";
 import type { StepContext } from "./context.js";
+import { MustWait } from "./waiting.js";
 
 /** What `next` returns: a promise that notes whether anyone has looked at it. */
 class Call<T = void> extends Promise<T> {
@@ -31,9 +32,10 @@ export function throughMiddleware(
   ctx: StepContext,
   handle: () => unknown,
 ): Promise<void> {
+  const inner = new InnerCalls(ctx, handle);
   const from = async (at: number): Promise<void> => {
     const layer = middleware[at];
-    if (!layer) return handleOnce(ctx, handle);
+    if (!layer) return inner.call();
 
     const calls: Call[] = [];
     let hasReturned = false;
@@ -58,19 +60,44 @@ export function throughMiddleware(
     await Promise.allSettled(unobserved);
     await Promise.all(unobserved);
   };
-  return from(0);
+  return from(0).finally(() => inner.throwIfWaiting());
 }
 
-/** A middleware may swallow the error or call again: either way, a failed call's sends are dropped. */
-async function handleOnce(ctx: StepContext, handle: () => unknown): Promise<void> {
-  const sentBefore = ctx.sends?.size ?? 0;
-  try {
-    await handle();
-  } catch (error) {
-    ctx.sends?.truncate(sentBefore);
-    // The writes of the failed call are still in the transaction, so it must not commit.
-    if (ctx.transaction !== undefined) ctx.doom(error);
-    throw error;
+/** The calls of `handle` in one attempt. A middleware may swallow or wrap their errors, and may call again. */
+class InnerCalls {
+  readonly #ctx: StepContext;
+  readonly #handle: () => unknown;
+  /** What the last call threw. */
+  #thrown: { readonly error: unknown } | undefined;
+  /** The throttle had no permit for a call, so this attempt makes no further one. */
+  #isRefused = false;
+
+  constructor(ctx: StepContext, handle: () => unknown) {
+    this.#ctx = ctx;
+    this.#handle = handle;
+  }
+
+  async call(): Promise<void> {
+    if (this.#isRefused) throw this.#thrown?.error;
+    const ctx = this.#ctx;
+    const sentBefore = ctx.sends?.size ?? 0;
+    try {
+      await this.#handle();
+      if (!this.#isRefused) this.#thrown = undefined;
+    } catch (error) {
+      ctx.sends?.truncate(sentBefore);
+      // The writes of the failed call are still in the transaction, so it must not commit.
+      if (ctx.transaction !== undefined) ctx.doom(error);
+      this.#isRefused ||= MustWait.waitIn(error) !== undefined;
+      // A wait must not hide an earlier failure, or a step that always fails would never run out of attempts.
+      if (!this.#isRefused || !this.#thrown) this.#thrown = { error };
+      throw this.#thrown.error;
+    }
+  }
+
+  /** A step that must wait has not run, so it has neither completed nor failed, whatever a middleware says. */
+  throwIfWaiting(): void {
+    if (MustWait.waitIn(this.#thrown?.error)) throw this.#thrown?.error;
   }
 }
 

@@ -42,7 +42,7 @@ export function startHandle(ctx: StepContext, permit: Permit | undefined): Promi
   if (turn) return ctx.excuse(turn);
   if (!permit || permit.use()) return undefined;
   return ctx.excuse(permit.renew()).then((wait) => {
-    if (wait) throw ctx.doom(new MustWait(wait));
+    if (wait) throw new MustWait(wait);
   });
 }
 

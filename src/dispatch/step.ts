@@ -53,8 +53,15 @@ function* pipeline(
     if (wait) return record(run, step, ctx, wait);
     if (step.throttle) ctx.throttleKey = yield* awaited(throttleKeyOf(run, step, ctx));
     if (step.throttle && throttles && !step.batch) {
+      const line = JSON.stringify([step.throttle.name, ctx.throttleKey]);
+      const behind = run.ledger.follow(step, line);
+      if (behind) return record(run, step, ctx, behind);
       const admission = yield* awaited(throttles.admit(throttleRequest(step.throttle, step, ctx)));
-      if (admission.kind === "wait") return record(run, step, ctx, admission);
+      if (admission.kind === "wait") {
+        record(run, step, ctx, admission);
+        run.ledger.lead(step, line);
+        return admission;
+      }
       permit = admission;
     }
     if (!step.batch) observation = run.deps.observe?.(step, [run]);

@@ -165,7 +165,9 @@ export class Bucket {
     if (renewal) {
       if (renewal.unused) window.refund(renewal.unused.freeAt);
       if (window.free > 0) return grant();
-      return { delay: window.reserve(window.waitFor(0), usual), parks: false, isReserved: true };
+      // A middleware's second call ends in the first one's failure, so nobody would come for a reservation.
+      const delay = renewal.unused ? window.reserve(window.waitFor(0), usual) : window.waitFor(0);
+      return { delay, parks: false, isReserved: true };
     }
 
     const place = this.parked.placeOf(request.ticket);

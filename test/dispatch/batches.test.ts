@@ -69,6 +69,14 @@ describe("a throw", () => {
     expect(results.every(({ outcome, errors }) => outcome === "retry" && errors.length === 1)).toBe(true);
   });
 
+  test("in an outage gives the items one delay, so that they come back as one batch", async () => {
+    const { results } = await batchOf(
+      100,
+      refusing(() => true),
+    );
+    expect(new Set(results.map(({ delay }) => delay)).size).toBe(1);
+  });
+
   test.each([
     ["the last attempt", new Error("down"), 1],
     ["a PermanentError", new PermanentError("no"), 8],
