@@ -198,7 +198,7 @@ export class Relay {
   /** Returns when the next lane that rests may go on. */
   #startBatches(): number {
     const lanes = [...this.#lanes];
-    let running = lanes.filter(([, lane]) => lane.running).length;
+    let running = lanes.filter(([, lane]) => lane.running !== undefined).length;
     let next = Infinity;
     for (const [queue, lane] of lanes) {
       if (lane.running || running >= SIDE_BY_SIDE || this.#host.stopping.aborted) continue;
