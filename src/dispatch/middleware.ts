@@ -78,12 +78,12 @@ class InnerCalls {
   }
 
   async call(): Promise<void> {
-    if (this.#isRefused) throw this.#thrown?.error;
+    if (this.#isRefused && this.#thrown) throw this.#thrown.error;
     const ctx = this.#ctx;
     const sentBefore = ctx.sends?.size ?? 0;
     try {
       await this.#handle();
-      if (!this.#isRefused) this.#thrown = undefined;
+      this.#thrown = undefined;
     } catch (error) {
       ctx.sends?.truncate(sentBefore);
       // The writes of the failed call are still in the transaction, so it must not commit.

@@ -257,8 +257,8 @@ export class Bucket {
   /** Wakes as many parked steps as could start, as far as this worker knows, and sets a timer for the next. */
   #wake(): void {
     clearTimeout(this.#timer);
+    if (!this.parked.hasSleeper) return;
     const { parked } = this;
-    if (!parked.hasSleeper) return;
     const now = performance.now();
     let wait = this.#retryAt - now;
     if (wait <= 0) {
