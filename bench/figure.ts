@@ -22,7 +22,7 @@ export const median = (values: readonly number[]): number => quantile(values, 0.
 
 export const rates = (results: readonly Result[]): number[] => results.map(({ rate }) => rate);
 
-/** Round by round, since two runs side by side have the most in common. */
+/** The ratio for each round, since two consecutive runs have the most similar conditions. */
 export function ratios(ours: readonly number[], theirs: readonly number[]): number[] {
   return ours.map((value, round) => value / (theirs[round] ?? NaN));
 }

@@ -23,7 +23,7 @@ export interface LabOptions {
   readonly rounds?: number | undefined;
   /** The folder that each side leaves a CPU profile in. */
   readonly profiles?: string | undefined;
-  /** Hears of each run as it ends. */
+  /** Called as each run ends. */
   readonly onRun?: ((name: string, result: unknown) => void) | undefined;
 }
 
@@ -31,7 +31,7 @@ type Call<Side> = Side extends (order: infer Order) => Promise<infer Result>
   ? { order: Order; result: Result }
   : never;
 
-/** What is measured is the build, so the sides' few imports from src/ are turned to dist/. */
+/** The benchmark measures the build, so imports from src/ are redirected to dist/. */
 const fromDist: Plugin = {
   name: "from-dist",
   setup(bundler) {
@@ -77,7 +77,8 @@ export class Lab {
       return { url: url.replace(/\w+$/, queue), queue };
     }
     if (transport === "bullmq") {
-      // As BullMQ advises for production. A rewrite of the log would fall on whichever side ran just then.
+      // As BullMQ advises for production. A rewrite of the log would slow whichever side happened to be
+      // running.
       const config = ["appendonly yes", "appendfsync everysec", "auto-aof-rewrite-percentage 0"];
       return { url: (await (this.#redis ??= startRedis({ config: config }))).url, queue };
     }
@@ -112,7 +113,7 @@ export class Lab {
     return reply.result;
   }
 
-  /** Runs every trial once in each round, and turns the order round each time, so that drift favours none. */
+  /** Runs every trial once in each round, and reverses the order each time, so that drift favours none. */
   async interleave<Name extends string, T>(
     rounds: number,
     trials: Record<Name, () => Promise<T>>,
@@ -126,7 +127,10 @@ export class Lab {
     return results;
   }
 
-  /** Ends Redis and PostgreSQL and deletes the SQLite files, so that none weighs on the next part. Kafka is slow to start. */
+  /**
+   * Ends Redis and PostgreSQL and deletes the SQLite files, so that none slows the next part. Kafka is slow
+   * to start.
+   */
   async clear(): Promise<void> {
     const servers = [this.#redis, this.#postgres];
     this.#redis = this.#postgres = undefined;
@@ -148,7 +152,7 @@ export class Lab {
       format: "esm",
       platform: "node",
       packages: "external",
-      // The project's own would turn "postroom" to src/.
+      // The project's own tsconfig would resolve "postroom" to src/.
       tsconfigRaw: {},
       plugins: [fromDist],
     });

@@ -1,5 +1,5 @@
 # Prometheus rules for postroom workers. The thresholds are starting points.
-# Every worker reports the whole queue's depth and letters, so those are combined with max, never with sum.
+# Every worker reports the whole queue's depth and dead letters, so those are combined with max, never with sum.
 groups:
   - name: postroom
     rules:
@@ -34,9 +34,9 @@ groups:
         for: 15m
         labels: { severity: warning }
         annotations:
-          summary: At its present pace {{ $labels.queue }} holds more than ten minutes of work.
+          summary: At the current rate {{ $labels.queue }} holds more than ten minutes of work.
 
-      # By the gauge, since a counter's series begins with its first letter, and increase() would miss that one.
+      # Uses the gauge: a counter's series begins with its first dead letter, and increase() would miss that one.
       - alert: PostroomNewDeadLetters
         expr: |
           max by (job, queue) (postroom_dead_letters)

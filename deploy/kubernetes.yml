@@ -17,7 +17,7 @@ spec:
         prometheus.io/scrape: "true"
         prometheus.io/port: "9464"
     spec:
-      # The worker's --grace, and 15 s to hand back and close.
+      # The worker's --grace, and 15 s to return unfinished messages and close.
       terminationGracePeriodSeconds: 45
       automountServiceAccountToken: false
       # Kubernetes would set POSTROOM_… variables of its own for a Service of that name.
@@ -33,7 +33,7 @@ spec:
             - name: POSTROOM_URL
               valueFrom:
                 secretKeyRef: { name: postroom, key: url }
-            # Below the limit, so that Node says why it died before the kernel kills it without a word.
+            # Below the limit, so that Node says why it died before the kernel kills it silently.
             - name: NODE_OPTIONS
               value: --max-old-space-size=320
           ports:
@@ -42,7 +42,7 @@ spec:
             httpGet: { path: /healthz, port: probes }
             periodSeconds: 2
             failureThreshold: 60
-          # A minute of patience, for a handler that blocks the event loop.
+          # Allows a minute, for a handler that blocks the event loop.
           livenessProbe:
             httpGet: { path: /healthz, port: probes }
             periodSeconds: 10

@@ -42,7 +42,9 @@ export interface Verdict {
   readonly repeats: number;
   /** Of those, the ones that ended after a later message of their key had started. */
   readonly lateRepeats: number;
-  /** `crashed` dead letters for harmless messages: the drill struck their worker twice while they ran alone. */
+  /**
+   * `crashed` dead letters for harmless messages: the drill killed their worker twice while they ran alone.
+   */
   readonly blamed: number;
   /** Neither handled nor a dead letter. This and the next two list message numbers, and must be empty. */
   readonly lost: readonly number[];

@@ -19,7 +19,7 @@ export interface Plan {
   readonly lease: number;
 }
 
-/** The producer's pace, in messages a second. */
+/** The producer's rate, in messages per second. */
 const RATE = 1000;
 /** A queue that does not shrink for this long is stuck, and the checker then names what is missing. */
 const STUCK_AFTER = 90_000;

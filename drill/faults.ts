@@ -17,7 +17,10 @@ export interface Fault {
   readonly ms: number;
 }
 
-/** Each pass has every kind once, in a seeded order. In the first, every pause outlasts the lease. */
+/**
+ * Each pass has every kind once, in a seeded order. In the first, every pause is longer than the `lease`
+ * option.
+ */
 export function schedule(seed: number, passes: number, lease: number): Fault[] {
   const random = seeded(seed, "faults");
   return Array.from({ length: passes }).flatMap((_, pass) => {

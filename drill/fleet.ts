@@ -11,7 +11,7 @@ export const CLI = fileURLToPath(new URL("../dist/cli/main.js", import.meta.url)
 const PLANNED_EXIT = 70;
 const STOPS_WITHIN = 30_000;
 
-/** The grace is shorter than many of the steps, so that a SIGTERM has work to hand back. */
+/** The grace period is shorter than many of the steps, so that a SIGTERM has work to return to the queue. */
 export function workerCommand(url: string, handlers: URL): string[] {
   return [CLI, "worker", "--url", url, "--handlers", fileURLToPath(handlers), "--grace", "20ms"];
 }

@@ -30,7 +30,7 @@ try {
     console.log(`${count} with cause ${cause}: ${JSON.stringify(error)}`);
   }
 
-  // This decodes, validates and routes with today's code. It cannot know whether a handler will succeed.
+  // This decodes, validates and routes with the current code. It cannot know whether a handler will succeed.
   const { selected, wouldPass, wouldFail } = await dead.replay(selection, {
     dryRun: true,
     signal: stop.signal,

@@ -6,7 +6,7 @@ import { table } from "../dist/cli/output/table.js";
 
 const FILE = ".postroom/webhooks.jsonl";
 
-// What the log would say of each dead letter, the summary says better.
+// Silence the log: the summary describes the dead letters better.
 const env = { POSTROOM_LOG_LEVEL: "fatal", ...process.env };
 
 function run(command, output) {
@@ -59,4 +59,4 @@ The handlers wrote .postroom/feed.log. Try next:
   npx postroom dlq list --queue demo --limit 5           the oldest letters; \`dlq show ID\` opens one
   npx postroom console --queue demo                      the same in a browser
   npx postroom routes                                    what runs for each type
-  npx postroom dlq replay --queue demo --all --dry-run   what a replay would mend, once you add the README's repair`);
+  npx postroom dlq replay --queue demo --all --dry-run   what a replay would fix, once you add the README's repair`);

@@ -34,7 +34,7 @@ export const TRANSPORT_PARTS: Record<string, (lab: Lab, transport: Transport) =>
   throttles,
 };
 
-/** In the order that they run. Kafka's come last, so that its broker starts once and weighs on no other. */
+/** In the order that they run. Kafka's come last, so that its broker starts once and slows no other part. */
 export const PARTS = new Map<string, Part>(
   Object.entries({ dispatch, rules, redaction, batches, "throttle-keys": throttleKeys }),
 );

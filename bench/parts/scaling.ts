@@ -4,7 +4,7 @@ import type { Result } from "../sides/workload.js";
 import { contender, draining, type Load } from "./draining.js";
 
 const TIMED = { sqlite: 50_000, postgres: 50_000, bullmq: 10_000, kafka: 60_000 };
-/** About five seconds of work, which is long enough for the heap to reach its size. */
+/** About five seconds of work, which is long enough for the heap to reach its steady size. */
 const WEIGHED = { sqlite: 400_000, postgres: 200_000, bullmq: 50_000, kafka: 400_000 };
 
 /** Each trial times the same number of messages from the head of its backlog, so that all are as warm. */

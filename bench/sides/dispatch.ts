@@ -22,7 +22,7 @@ const bodies = Array.from(payloads({ first: 0, count: DISTINCT }), (update) => J
 
 let checksum = 0;
 
-/** A fifth as many passes go first, untimed, for the compiler's sake. */
+/** An untimed warm-up of a fifth as many passes goes first, for the JIT compiler. */
 async function timePasses(count: number, pass: () => unknown): Promise<Result> {
   const passes = Math.ceil(count / DISTINCT);
   for (let done = 0; done < passes / 5; done++) await pass();

@@ -1,7 +1,7 @@
 import { Stopwatch } from "./stopwatch.js";
 import { accountOf, type Result, type Update, type Work } from "./workload.js";
 
-/** Ticks off each message that a side handles, and fails the side for one that is lost, repeated or out of order. */
+/** Records each message that a side handles, and fails the side if one is lost, repeated or out of order. */
 export class RollCall {
   handled = 0;
   /** When the side began to connect. */

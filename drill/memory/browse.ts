@@ -1,4 +1,5 @@
-// npm run drill:browse. `check`, and a `peek` that finds nothing, each read a whole backlog and are weighed.
+// npm run drill:browse. Measures the memory of `check`, and of a `peek` that finds nothing, over a whole
+// backlog.
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { readFileSync, rmSync, writeFileSync } from "node:fs";

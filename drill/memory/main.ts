@@ -1,4 +1,5 @@
-// npm run drill:memory. One worker drains a backlog, and weighs itself after a full collection now and then.
+// npm run drill:memory. One worker drains a backlog, and periodically measures its memory after a full
+// collection.
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { readFileSync, rmSync } from "node:fs";

@@ -14,7 +14,7 @@ export const checks = validator(
   ),
 );
 
-// The chain: the first handler that says yes takes the message.
+// The chain: the first handler whose canHandle is true takes the message.
 
 export const escalate = handler(UiUpdate, {
   name: "escalate",

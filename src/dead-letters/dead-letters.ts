@@ -22,7 +22,7 @@ export interface DeadLetters {
   get(id: string, options?: ViewOptions): Promise<Letter | undefined>;
   /** The dead letters that match, by cause, largest first. Default: all of them. */
   summary(selection?: Selection): Promise<CauseSummary[]>;
-  /** Says what the current definitions make of the dead letters, and changes nothing. */
+  /** Checks the dead letters against the current definitions, and changes nothing. */
   replay(selection: Selection, options: ReplayOptions & { readonly dryRun: true }): Promise<DryRunResult>;
   /** Puts the dead letters back on the queue, oldest first. The selection is fixed at the start. */
   replay(
@@ -30,7 +30,7 @@ export interface DeadLetters {
     options?: ReplayOptions & { readonly dryRun?: false | undefined },
   ): Promise<ReplayResult>;
   replay(selection: Selection, options?: ReplayOptions): Promise<ReplayResult | DryRunResult>;
-  /** Deletes the dead letters for good. */
+  /** Deletes the dead letters permanently. */
   discard(selection: Selection, options?: DiscardOptions): Promise<{ readonly discarded: number }>;
   /**
    * Stores revealed dead letters, from any queue or transport, and counts those that were not there yet. It

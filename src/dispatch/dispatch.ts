@@ -11,8 +11,9 @@ import type { Run } from "./run.js";
 import { offer } from "./step.js";
 
 /**
- * The way of a message, from a record to an outcome. It knows no broker and never fails. It makes a promise
- * only if user code does, since each one costs about as much as the Map lookup and the chain together.
+ * The path of a message, from a record to an outcome. It knows no broker and never throws. It creates a
+ * promise only if user code does, since each one costs about as much as the Map lookup and the chain
+ * together.
  */
 export function dispatch(run: Run): MaybeAsync<Outcome> {
   let accepted: MaybeAsync<Route>;
@@ -34,7 +35,7 @@ function notAccepted(run: Run, error: unknown): Outcome {
   return conclude(run, false);
 }
 
-/** Records a throw of code that is no step's, such as a validator. */
+/** Records an error from user code outside a step, such as a validator. */
 export function failOutsideSteps({ ledger, registry, aborted }: Run, error: unknown): void {
   const subject = { name: null, retry: registry.settings.retry };
   if (!aborted) ledger.record(subject, resultOfError(ledger, subject, error), false);
@@ -82,7 +83,10 @@ function finish(run: Run, route: Route, chain: StepResult | undefined): MaybeAsy
   return conclude(run, chain !== undefined && chain.kind !== "declined");
 }
 
-/** Waits with no slot until a breaker or a throttle wakes a step, and offers the message to that step again. */
+/**
+ * Releases the slot and waits until a breaker or a throttle wakes a step, then offers the message to that
+ * step again.
+ */
 async function park(run: Run, route: Route, chain: StepResult | undefined): Promise<Outcome> {
   const waiting = [...(run.ledger.waits ?? [])].flatMap(([step, { ticket }]) =>
     ticket ? { step, ticket } : [],
@@ -119,7 +123,7 @@ export function rulesToRun(
   if (group.match === "first" && !ledger.fresh) {
     if (taken.length > 0) return taken;
     const finished = [...ledger.completed, ...ledger.givenUp().map(({ step }) => step ?? "")];
-    // By its name, since the rule may be gone by now; but another step's name may begin the same way.
+    // Match by name, since the rule may have been removed. Another step's name may have the same prefix.
     const isOwn = (step: string): boolean =>
       step.startsWith(`${group.name}/`) && !isElsewhere(step, group, route);
     if (finished.some(isOwn)) return [];

@@ -33,8 +33,8 @@ export class Watchdog {
   #wakeAt = Infinity;
 
   /**
-   * After `timeout` ms, aborts `target` and dooms the result to a TimeoutError. An abort stops nothing by
-   * itself, so the rejection comes only once `work` has ended, or as long again has passed.
+   * After `timeout` ms, aborts `target` and fixes the result as a TimeoutError. An abort cannot stop code, so
+   * the promise rejects only once `work` has ended or a second `timeout` has passed.
    */
   watch<T>(work: PromiseLike<T>, timeout: number, target: Abortable): Promise<T> {
     return new Promise((resolve, reject) => {

@@ -64,7 +64,7 @@ export async function loadHandlers(dir: string | URL): Promise<Definition[]> {
   return [...found, ...ruleFiles.values()].sort((a, b) => a.order - b.order);
 }
 
-/** For a file that is not loaded: what to tell the user, if it seems to hold rules or definitions. */
+/** For a file that is not loaded: a warning for the user, if it seems to hold rules or definitions. */
 async function whyItMatters(file: string): Promise<string | undefined> {
   const name = basename(file);
   const isCode = /\.[cm]?[jt]sx?$/i.test(name) && !/\.d\.[cm]?ts$/.test(name);

@@ -21,8 +21,8 @@ import type { BreakerOptions } from "../worker/breaker.js";
 export interface PostroomOptions extends DispatchOptions {
   /**
    * `sqlite:PATH`, `postgres://…`, `redis://…` or `kafka://…`. Default: `POSTROOM_URL`, else
-   * `sqlite:.postroom/queue.db`. Under `NODE_ENV=production` there is no such file, so that nothing is sent to
-   * a disposable one.
+   * `sqlite:.postroom/queue.db`. Under `NODE_ENV=production` there is no default file, so that nothing is
+   * sent to disposable storage.
    */
   readonly url?: string | undefined;
   /**
@@ -31,8 +31,8 @@ export interface PostroomOptions extends DispatchOptions {
    */
   readonly outbox?: string | undefined;
   /**
-   * Milliseconds for which a step with `transaction` remembers a message. A repeat that comes later takes effect
-   * again. Each message keeps a row for so long. Default: 7 days.
+   * Milliseconds for which a step with `transaction` remembers a message. A repeat that comes later takes
+   * effect again. Each message keeps a row for that long. Default: 7 days.
    */
   readonly inboxRetention?: number | undefined;
   /** Default: "default". */
@@ -44,7 +44,10 @@ export interface PostroomOptions extends DispatchOptions {
    * blocks the event loop for longer has its messages run twice. Default: 20,000.
    */
   readonly lease?: number | undefined;
-  /** Holds messages back from a step that keeps failing, at no cost in attempts. Default: off. */
+  /**
+   * A circuit breaker: holds messages back from a step that keeps failing, without using up their attempts.
+   * Default: off.
+   */
   readonly breaker?: BreakerOptions | undefined;
   /**
    * Called once a dead letter is stored, with redacted values masked. A throw is only logged. Default: none.
@@ -56,7 +59,7 @@ export interface PostroomOptions extends DispatchOptions {
   readonly redis?: RedisSettings | undefined;
   /** Passed to kafkajs. Default: what the URL says. */
   readonly kafka?: KafkaSettings | undefined;
-  /** Passed to pg's pool. What the URL says wins. Default: up to 10 connections. */
+  /** Passed to pg's pool. Settings in the URL take precedence. Default: up to 10 connections. */
   readonly postgres?: PostgresSettings | undefined;
 }
 

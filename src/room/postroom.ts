@@ -26,7 +26,7 @@ export interface TransactionOption {
 /** The depth of a queue. */
 export interface Status {
   readonly queue: string;
-  /** All that is not yet settled, active and delayed messages included. */
+  /** The number of messages that are not yet settled, including active and delayed ones. */
   readonly waiting: number;
   readonly dead: number;
   /** Claimed by a worker. This and the next two are there only where the transport knows them. */
@@ -54,8 +54,8 @@ export interface Status {
 /** A connection to the queues behind one URL. It connects on first use. */
 export interface Postroom {
   /**
-   * Checks the message as a worker will read it, and resolves with its id once it is stored. A refusal has
-   * `issues`. Sends made side by side share one write, and keep the order of the calls.
+   * Validates the message as a worker will read it, and resolves with its id once it is stored. A validation
+   * error has `issues`. Concurrent sends share one write, and keep the order of the calls.
    */
   send<T extends MessageType>(
     type: T,
@@ -63,8 +63,8 @@ export interface Postroom {
     options?: SendOptions & TransactionOption,
   ): Promise<string>;
   /**
-   * An array is checked whole first, so one bad item sends none. Any other iterable is sent as it comes, in
-   * bounded memory. An error has `sent`: how many are known to be stored.
+   * An array is validated in full first, so nothing is sent if any item is invalid. Any other iterable is
+   * streamed in bounded memory. An error has `sent`: how many messages are known to be stored.
    */
   sendMany<T extends MessageType>(
     type: T,
@@ -76,9 +76,12 @@ export interface Postroom {
     messages: Iterable<RawMessage> | AsyncIterable<RawMessage>,
     options?: QueueOption & TransactionOption,
   ): Promise<{ sent: number }>;
-  /** Starts a worker. If the broker is unreachable it resolves all the same, and the worker waits for it. */
+  /** Starts a worker. If the broker is unreachable it still resolves, and the worker waits for it. */
   work(options?: WorkOptions): Promise<Worker>;
-  /** Works until nothing is due, awaits a retry or is claimed by any worker. Dead letters do not make it fail. */
+  /**
+   * Runs a worker until no message is due, awaiting a retry or claimed by any worker. Dead letters do not
+   * make it reject.
+   */
   drain(options?: WorkOptions): Promise<Totals>;
   /** Moves messages from `outbox` to the broker, for a service that has no worker. Every worker does so too. */
   relay(options?: RelayOptions): Relay;

@@ -53,7 +53,7 @@ export class Room implements Postroom {
   readonly #running = new Set<{ stop(): Promise<void> }>();
   #closing: Promise<void> | undefined;
 
-  /** `definitions` stands in for `options.handlers`, and is called only by what needs them. */
+  /** `definitions` replaces `options.handlers`, and is called only when the definitions are needed. */
   constructor(options: PostroomOptions, definitions?: () => Promise<Definitions>) {
     assertOptions(options);
     this.#options = options;
@@ -225,7 +225,9 @@ export class Room implements Postroom {
     return this.#schemaDeadlines.apply(type.name, record);
   }
 
-  /** All of a step's messages are checked before any is written, and a refusal is not worth a retry. */
+  /**
+   * All of a step's messages are validated before any is written. A rejected message is a permanent error.
+   */
   async #publish(messages: readonly Addressed[]): Promise<void> {
     const batches = new Map<Sender, OutgoingRecord[]>();
     for (const { queue, record } of messages) {
@@ -271,7 +273,10 @@ async function write(
   end();
 }
 
-/** Parts `transaction` from the other options. What is no object is left for their check to refuse. */
+/**
+ * Separates `transaction` from the other options. A value that is not an object is left for validation to
+ * reject.
+ */
 function splitTransaction<T extends object>(
   given: (T & TransactionOption) | undefined,
 ): [T | undefined, unknown] {

@@ -147,7 +147,7 @@ export class Stores {
         `A send with transaction is stored in that transaction's database. ${SET_OUTBOX}`,
       );
     }
-    // What is no object gets a key of its own, and is refused by the outbox.
+    // A value that is not an object gets a key of its own, and is rejected by the outbox.
     const key = Object(transaction) as object;
     const senders = this.#inTransactions.get(key) ?? new Map<string, Sender>();
     const sender =
@@ -190,5 +190,5 @@ export class Stores {
 }
 
 export function closed(): Error {
-  return new Error("This postroom has been closed. Make another with createPostroom.");
+  return new Error("This postroom has been closed. Create another with createPostroom.");
 }

@@ -7,7 +7,10 @@ import { type Ticket, type Wait, WaitList } from "../dispatch/waiting.js";
 import type { Registry } from "../registry/registry.js";
 import { allSteps, type Step } from "../registry/route.js";
 
-/** When a step fails on many messages in a row, the step is taken to be down, and its messages wait. */
+/**
+ * A circuit breaker: when a step fails on many messages in a row, it is considered down and its messages
+ * wait.
+ */
 export interface BreakerOptions {
   /** How many different messages in a row a step must fail on. */
   readonly failures: number;
@@ -31,9 +34,11 @@ interface Streak {
 
 const MAX_REMEMBERED = 1000;
 const MOST_PARKED = 1000;
-/** Then a message is handed back, since the step may work on another worker. */
+/**
+ * After being parked this long a message is returned to the queue, since the step may work on another worker.
+ */
 const LONGEST_PARK = 10_000;
-/** A backlog too long to park comes back ever more rarely, but at least this often. */
+/** A backlog that is too long to park is redelivered at growing intervals, up to this maximum. */
 const LONGEST_DELAY = 300_000;
 
 /** One breaker for each step, within one worker. */
@@ -127,7 +132,10 @@ export class Breaker implements StepBreaker {
     }
   }
 
-  /** A message that failed may itself be the cause, so it probes only if no other comes first. */
+  /**
+   * A message that failed may itself be the cause, so it is used as the probe only if no other message
+   * arrives first.
+   */
   #probeTime({ probeAt, lastFailed, failed }: Streak, messageId = ""): number {
     const { pause } = this.#options;
     return probeAt + (messageId === lastFailed ? pause : failed.has(messageId) ? pause / 2 : 0);

@@ -26,7 +26,7 @@ export async function untilDrained(
     const before = reporter.confirmed;
     const isIdle = (): boolean => processor.isIdle && reporter.confirmed === before;
     wait = isIdle() ? Math.min(wait * 1.5, SLOWEST_POLL) : POLL;
-    // While the broker is unreachable nothing is known, and the consumer reports the trouble.
+    // While the broker is unreachable the queue counts as not drained. The consumer reports the error.
     const answers = isIdle() && (await Promise.all(consumers.map((c) => c.drained().catch(() => false))));
     passes = answers && answers.every(Boolean) && isIdle() ? passes + 1 : 0;
   }

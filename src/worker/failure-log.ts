@@ -21,7 +21,7 @@ export class FailureLog {
   constructor(log: Logger) {
     this.#log = log;
     this.#limiter = new LogLimiter((kind, count) =>
-      log.warn({ kind, count }, "More lines of this kind were left out"),
+      log.warn({ kind, count }, "More log lines of this kind were suppressed"),
     );
   }
 
@@ -64,11 +64,14 @@ export class FailureLog {
     this.#log.warn(about(run), "Another worker took a running message over, so it may run twice");
   }
 
-  /** Held to no limit: the last such line before a crash names the killer, even if memory ran out. */
+  /**
+   * Never rate-limited: the last such line before a crash identifies the message that caused it, even if
+   * memory ran out.
+   */
   alone(run: Run): void {
     this.#log.info(
       { queue: run.queue, messageId: about(run).messageId },
-      "A message runs alone, since a worker died or fell silent while holding it",
+      "A message runs alone, since a worker died or stopped responding while holding it",
     );
   }
 

@@ -21,7 +21,10 @@ const REMIND_EVERY = 30_000;
 const UNCONFIRMED = "storing outcomes";
 const LETTER_WRITE = "dead-letter write";
 
-/** A restart mends no broker, so a worker stays healthy through an outage of this many leases. */
+/**
+ * Restarting a worker does not fix its broker, so it stays healthy through an outage of this many times the
+ * `lease` option.
+ */
 const PATIENCE = 15;
 
 /** Whether a worker is making progress, and the log lines that say when that changes. */
@@ -45,7 +48,7 @@ export class Health {
     if (error === undefined) {
       if (!known) return;
       this.#troubles.delete(name);
-      // A transport also withdraws its trouble when it is told to stop trying.
+      // A transport also clears its error when it is told to stop trying, which is not a recovery.
       if (this.phase === "stopping" || this.phase === "failed") return;
       this.#log.info({ queue, activity, afterMs: Math.round(now - known.since) }, `Recovered: ${activity}`);
     } else if (!known || now - known.loggedAt >= REMIND_EVERY) {
@@ -55,7 +58,10 @@ export class Health {
     }
   }
 
-  /** Gets the unconfirmed settlements now and then, to notice a broker that has gone silent with no error. */
+  /**
+   * Called periodically with the unconfirmed settlements, to detect a broker that stops answering without an
+   * error.
+   */
   sample(settling: readonly object[]): void {
     const now = performance.now();
     this.#settlingSince = new Map(settling.map((job) => [job, this.#settlingSince.get(job) ?? now]));
@@ -76,8 +82,9 @@ export class Health {
   }
 
   /**
-   * A consumer's trouble that has outlasted all patience. None while dead letters are refused: a restart
-   * mends no store, and the message that awaits its letter would be blamed for each one.
+   * Returns a consumer error that has lasted longer than the health limit. Returns none while dead-letter
+   * writes fail: a restart would not fix the store, and each one would count as a crash against the unsettled
+   * message.
    */
   stall(): (Trouble & { readonly queue: string }) | undefined {
     if (this.isFailing(LETTER_WRITE)) return undefined;

@@ -7,7 +7,10 @@ import type { Delivery } from "../transports/contract.js";
 import type { EventLoop } from "./event-loop.js";
 import type { Line, Scheduler, Task } from "./scheduler.js";
 
-/** A parked message is a suspect if its worker dies, and no other worker can have it, so their number is bounded. */
+/**
+ * Parked messages are bounded: no other worker can take them, and all of them become crash suspects if this
+ * worker dies.
+ */
 const MOST_PARKED = 2000;
 const MOST_PARKED_BYTES = 32 * 2 ** 20;
 
@@ -22,7 +25,7 @@ export interface JobHost {
   start(job: Job): void;
   /** So many messages are parked that the transport will deliver no more. */
   onFull(): void;
-  /** The process stood still while the job was parked, so another worker may have run it. */
+  /** The process was paused while the job was parked, so another worker may have run it. */
   onStale(job: Job): void;
 }
 
@@ -72,7 +75,10 @@ export class Job implements Task, Slot {
     this.countAs("held");
   }
 
-  /** Another worker may have run it meanwhile, and later messages of its key, before the transport can say so. */
+  /**
+   * True if another worker may have run this message, and later ones of its key, before the transport has
+   * reported the loss.
+   */
   get isStale(): boolean {
     return this.#freezes !== this.#host.loop.freezes;
   }

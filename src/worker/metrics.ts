@@ -136,7 +136,7 @@ export class Metrics {
     return this.#registry.metrics();
   }
 
-  /** A figure that cannot be had is left out: a stale one would look like good news. */
+  /** A value that cannot be read is omitted, because a stale one would hide the problem. */
   async #readQueue(queue: string): Promise<void> {
     const asking =
       this.#asking.get(queue) ?? this.#readings.depth(queue).finally(() => this.#asking.delete(queue));

@@ -42,7 +42,7 @@ export class OutboxMetrics {
     });
   }
 
-  /** A figure that cannot be had is left out: a stale one would look like good news. */
+  /** A value that cannot be read is omitted, because a stale one would hide the problem. */
   async read(): Promise<void> {
     const { destination: own } = this.#readings;
     this.#asking ??= this.#readings.backlogs().finally(() => (this.#asking = undefined));

@@ -17,7 +17,7 @@ import { LogLimiter } from "./log-limiter.js";
 import type { OutboxReadings } from "./outbox-metrics.js";
 import type { OutboxHost, WorkerOutbox, WorkerSettings } from "./settings.js";
 
-/** What a running batch gets when its relay stops. After that, another relay repeats it. */
+/** The time that a running batch gets when its relay stops. After that, another relay repeats it. */
 const LAST_BATCH_MS = 2000;
 
 type Host = Pick<RelayHost, "stopping" | "trouble" | "fail" | "redact"> & {
@@ -48,11 +48,11 @@ export class HostedRelay {
     this.#log = deps.log;
     this.#onDead = onDead;
     this.#limiter = new LogLimiter((kind, count) =>
-      deps.log.warn({ kind, count }, "More lines of this kind were left out"),
+      deps.log.warn({ kind, count }, "More log lines of this kind were suppressed"),
     );
   }
 
-  /** Resolves once the outbox has been read, or found to be away. */
+  /** Resolves once the outbox has been read, or found to be unreachable. */
   start(): Promise<void> {
     return new Promise((started) => void (this.#running = inCleanContext(() => this.relay.run(started))));
   }

@@ -17,7 +17,7 @@ import { CRASHED, hasCrashedTooOften, stillSuspect, suspicion } from "./quaranti
 import { Scheduler } from "./scheduler.js";
 import type { WorkerSettings } from "./settings.js";
 
-/** Hears what becomes of jobs. None of these may throw. */
+/** Receives the events in a job's life. None of these may throw. */
 export interface JobObserver {
   /** A suspect is about to run. */
   alone(run: Run): void;
@@ -145,7 +145,7 @@ export class Processor implements JobHost {
   }
 
   onStale(job: Job): void {
-    this.#withdraw(job, new Error("This worker stood still for so long that it may have lost the message."));
+    this.#withdraw(job, new Error("This worker was paused for so long that it may have lost the message."));
   }
 
   start(job: Job): void {
@@ -204,7 +204,10 @@ export class Processor implements JobHost {
     this.#handBack(job);
   }
 
-  /** What steps have ended in so far is kept: a completion, a spent attempt and its back-off, a giving up. */
+  /**
+   * Returns the message to the queue with its progress so far: completed steps, used attempts, back-off and
+   * final failures.
+   */
   #handBack(job: Job): void {
     const ledger = job.run?.ledger;
     const progress = ledger?.progress() ?? job.suspect ?? job.delivery.progress;
@@ -246,7 +249,7 @@ function tallyOf(run: Run, outcome: Outcome): keyof Totals | undefined {
 function settlementOf({ delivery, suspect }: Job, run: Run, outcome: Outcome): Settlement {
   if (outcome.kind === "dead") return { kind: "dead", letter: letterOf(run, outcome, delivery.source) };
   if (outcome.kind === "done") return DONE;
-  // A step that was held back has not shown that it is harmless.
+  // A crash suspect with a step that was held back has not been cleared yet.
   return suspect && run.ledger.wasHeldBack
     ? { ...outcome, progress: stillSuspect(outcome.progress) }
     : outcome;

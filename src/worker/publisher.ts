@@ -14,7 +14,7 @@ const ACTIVITY = "publishing what steps have sent";
 const HAND_BACK_DELAY = 5000;
 
 /**
- * Stores a step's sends. A broker that is away or full is no failure of the step: the message is parked, and
+ * Stores a step's sends. An unreachable or full broker does not fail the step: the message is parked, and
  * only the write is tried again, so that the step's code does not run twice.
  */
 export class Publisher {
@@ -58,7 +58,7 @@ export class Publisher {
     }
   }
 
-  /** Gives a temporary error, and throws any other. */
+  /** Returns a temporary error, and throws any other. */
   async #attempt(messages: readonly Addressed[]): Promise<{ error: unknown } | undefined> {
     try {
       await this.#write(messages);

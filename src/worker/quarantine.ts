@@ -1,10 +1,11 @@
-// A worker that dies cannot say which message killed it. So every message that it held becomes a suspect and
-// runs alone, having first stored that it does. If that note is found again, the message is the killer.
+// Crash isolation. A worker that dies cannot report which message caused the crash. So every message that it
+// held becomes a suspect: a crash marker is stored with it, and it then runs alone. If the marker is still
+// there at the next delivery, that crash is counted against the message.
 import type { ErrorInfo } from "../base/describe-error.js";
 import type { Progress } from "../records/progress.js";
 import type { Delivery } from "../transports/contract.js";
 
-/** One death could be a coincidence, such as a deployment that ran out of patience. */
+/** One crash could be a coincidence, such as a SIGKILL during a deployment. */
 const FATAL_CRASHES = 2;
 
 export const CRASHED: ErrorInfo = {
@@ -26,7 +27,7 @@ export function hasCrashedTooOften(suspect: Progress): boolean {
   return (suspect.crashes ?? 0) >= FATAL_CRASHES;
 }
 
-/** For a suspect that is handed back before its trial has ended. */
+/** The progress for a suspect that is returned to the queue before its isolated run has ended. */
 export function stillSuspect(progress: Progress): Progress {
   return { ...progress, suspect: "waiting" };
 }

@@ -8,7 +8,7 @@ export interface Task {
   start(): void;
 }
 
-/** A queue that has had nothing for this long must earn a share above the fair one again. */
+/** A queue that has been idle for this long loses any share above its equal part. */
 const IDLE_MS = 200;
 
 /** One queue's part of the scheduler. */
@@ -52,8 +52,8 @@ export class Scheduler {
   }
 
   /**
-   * How many deliveries a queue should hold. Each has an equal part, and a busy one doubles its way into what
-   * the others leave unused. So claims that are made side by side stay near `concurrency` together.
+   * How many deliveries a queue should hold. Each queue has an equal part, and a busy one doubles its share
+   * into what the others leave unused. So concurrent claims add up to about `concurrency`.
    */
   share(line: Line): number {
     if (this.#lines.length === 1) return this.#concurrency;

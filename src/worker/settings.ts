@@ -64,7 +64,7 @@ export interface WorkerOutbox {
   readonly transactions: StepTransactions;
   readonly relay?: Pick<Consumer, "drained"> | undefined;
   readonly readings?: OutboxReadings | undefined;
-  /** Resolves once the database has answered, or been found to be away. */
+  /** Resolves once the database has answered, or been found to be unreachable. */
   start?(): Promise<void>;
   /** Called once `stopping` is aborted. It ends within seconds. */
   close?(): Promise<void>;

@@ -24,12 +24,15 @@ interface Parts {
 
 /** How long aborted code gets to return, so that it seldom overlaps with its message's next delivery. */
 const AFTER_ABORT = 200;
-/** What storing outcomes gets beyond the grace: enough for a slow broker, and little for one known to be away. */
+/**
+ * Extra time beyond the grace period for storing outcomes: enough for a slow broker, but short for one that
+ * is known to be unreachable.
+ */
 const HANDING_BACK = 3000;
 const LAST_TRY = 300;
 const CLOSING_SERVICES = 5000;
 const FLUSHING_SPANS = 2000;
-/** What `onDead` gets when no grace is left. */
+/** The time that `onDead` calls get when the grace period is over. */
 const LAST_CALLS = 1000;
 
 /** Ends a worker whose consumers have been told to stop. Each wait has its own bound. */
@@ -46,14 +49,15 @@ export async function shutDown({ grace, log }: WorkerSettings, parts: Parts): Pr
   if (isLate) {
     log.warn(
       { running: processor.running },
-      "The grace has run out; running messages are aborted and handed back",
+      "The grace period has ended; running messages are aborted and handed back",
     );
     processor.abortAll(new Error("The worker is shutting down."));
     await atMost(AFTER_ABORT, quiet);
     processor.handBackAll();
   }
 
-  // With the broker away this must end within the grace, yet a hand-back needs time even when none is left.
+  // If the broker is unreachable this must end within the grace period. Otherwise returning messages needs
+  // some time even after it.
   const least = health.isFailing("connection") ? LAST_TRY : HANDING_BACK;
   const budget = Math.min(Math.max((deadline - performance.now()) * 0.7, isLate ? least : least / 3), 10_000);
   const closing = consumers.map((starting) => starting.then((consumer) => consumer.close(budget), ignore));

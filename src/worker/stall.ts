@@ -2,14 +2,17 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Transport } from "../transports/contract.js";
 import type { Health } from "./health.js";
 
-/** A broker that has just come back answers before the consumer's next try, so one answer proves nothing. */
+/**
+ * A broker that has just recovered answers before the consumer's next retry, so one answer does not prove a
+ * stall.
+ */
 const ANSWERS = 3;
 /** The longest that a transport pauses between two tries. */
 const LEAST_PAUSE = 2000;
 
 /**
- * Rejects once a consumer has long been failing although its broker answers. The fault is then in this
- * process, and a restart may mend it. It also rejects when `signal` is aborted.
+ * Rejects once a consumer has been failing for a long time although its broker answers. The problem is then
+ * in this process, and a restart may fix it. It also rejects when `signal` is aborted.
  */
 export async function watchForStall(
   health: Health,

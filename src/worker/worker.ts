@@ -26,9 +26,15 @@ import { watchForStall } from "./stall.js";
 
 /** A running worker. */
 export interface Worker {
-  /** Takes no more work, lets running messages finish within the grace, hands back the rest and closes services. */
+  /**
+   * Takes no more work, lets running messages finish within the grace period, hands back the rest and closes
+   * services.
+   */
   stop(): Promise<void>;
-  /** Loads the rules again. Rejects with the errors of a bad set, and the old one stays. */
+  /**
+   * Loads the rules again. If they are invalid it rejects with the errors, and the previous rules stay in
+   * effect.
+   */
   reload(): Promise<void>;
   /** Resolves once it has stopped, and rejects if it could not go on. Left unhandled, that ends the process. */
   readonly done: Promise<Totals>;
@@ -105,7 +111,7 @@ export class RunningWorker implements Worker {
     return this.#probes?.port;
   }
 
-  /** Resolves once every queue is being read, or its broker has been found to be away. */
+  /** Resolves once every queue is being read, or its broker has been found to be unreachable. */
   async start(mode: "work" | "drain" = "work"): Promise<void> {
     const { queues, concurrency, log } = this.#settings;
     try {

@@ -61,7 +61,7 @@ test("a role that may not run DDL works with the printed script and its grants",
   const { asRole, sql } = await restricted();
   const work = workload();
   const room = open(asRole, work.handlers);
-  await expect(room.drain()).rejects.toThrow(/this role cannot make them. Run `postroom migrate`/);
+  await expect(room.drain()).rejects.toThrow(/this role cannot create them. Run `postroom migrate`/);
 
   const { stdout: script } = await migrate("--print", "--url", asRole);
   expect(script).not.toContain("restricted-password");

@@ -57,7 +57,7 @@ export class Sender {
       if (compressor && size > this.#limit && size <= MAX_DECOMPRESSED)
         size = writeBatch([wire], 0, { count: 1, bytes: size }, compressor).bytes.length;
       if (size <= this.#limit) return undefined;
-      // The caller keeps this test for good, so look now and then whether the limit was raised.
+      // The caller caches this test, so check periodically whether the limit was raised.
       this.#topic.prepare(RECHECK_LIMIT).then((limit) => (this.#limit = limit), ignore);
       return (
         `The record is too large: it takes ${size} bytes, and the topic "${this.#topic.name}" allows ` +

@@ -49,8 +49,8 @@ export class Topic {
   }
 
   /**
-   * Makes sure that the topic exists and is fit, and resolves with its `max.message.bytes`. If this user may
-   * not read that, it resolves with the most that any broker takes.
+   * Makes sure that the topic exists and is usable, and resolves with its `max.message.bytes`. If this user
+   * may not read that, it resolves with the most that any broker takes.
    */
   prepare(maxAge = CONFIG_AGE): Promise<number> {
     if (!this.#prepared || performance.now() - this.#prepared.at > maxAge) {

@@ -37,7 +37,8 @@ export class ClaimSize {
     // Claiming ahead halves the requests of quick work. Slow work is left for other workers to share.
     const isQuick = now - this.deliveredAt < QUICK_MS;
     this.#ahead = isQuick ? Math.min(settled.filter(({ delivery }) => delivery).length, share) : 0;
-    // Parked and postponed messages take no slot. While they are the rule, each claim is twice the last.
+    // Parked and postponed messages take no slot. While most messages are such, each claim is twice the size
+    // of the last.
     const passed = lease.postponed + parked - this.#passed;
     this.#passed += passed;
     const extra = passed >= share ? Math.min(2 * passed, BATCH.count / 2) : 0;

@@ -140,7 +140,8 @@ async function run<Row extends TextRow>(
   // The upload cannot be watched, so it is allowed a second for each megabyte.
   let patience = SILENCE_MS + bytes / 1000;
   let bytesRead = received();
-  // Counting ticks, not time, keeps a blocked event loop from being taken for a silent server.
+  // Counts timer ticks instead of elapsed time, so that a blocked event loop is not mistaken for a silent
+  // server.
   const watch = setInterval(() => {
     patience = received() === bytesRead ? patience - 1000 : SILENCE_MS;
     bytesRead = received();

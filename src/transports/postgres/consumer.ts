@@ -270,7 +270,7 @@ export class PostgresConsumer implements Consumer {
     if (error instanceof NewerFormatError) {
       this.#fail(error);
     } else if (sqlStateOf(error) === LETTERS_REFUSED) {
-      // This failure is certain, so the next request may differ.
+      // The request is known not to have been applied, so the next one may differ.
       this.#unconfirmed = undefined;
       this.#recovered();
       this.#lease.lettersRefused();

@@ -24,7 +24,10 @@ export class Database implements Session {
     this.notifications = new Notifications(this.#connections, this.address.schema);
   }
 
-  /** Resolves, once the tables are fit for use, with a random name that they were given when they were made. */
+  /**
+   * Resolves, once the tables are ready for use, with a random name that they were given when they were
+   * created.
+   */
   ready(): Promise<string> {
     return (this.#ready ??= ensureSchema(this.#connections, this.address).catch((error: unknown) => {
       this.#ready = undefined;

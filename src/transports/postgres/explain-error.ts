@@ -24,7 +24,7 @@ const REMEDIES: readonly (readonly [RegExp, string])[] = [
   [/^22P05/, "The encoding of the database cannot hold that name. Choose another."],
 ];
 
-/** For trouble that may pass by itself, but often does not. */
+/** Hints for errors that may be temporary, but often need action. */
 const HINTS: readonly (readonly [RegExp, string])[] = [
   [/ECONNREFUSED|ENOTFOUND|ENOENT/, "Check that PostgreSQL is running, and the host and port in the URL."],
   [/^25006/, "Unless a failover is under way, the URL names a read-only standby."],
@@ -33,7 +33,7 @@ const HINTS: readonly (readonly [RegExp, string])[] = [
   [/^57014/, "If this goes on, raise statement_timeout for this role."],
 ];
 
-/** An error that may pass. `sqlState` is undefined if the server did not answer. */
+/** An error that may be temporary. `sqlState` is undefined if the server did not answer. */
 class PostgresError extends Error {
   readonly sqlState: string | undefined;
 

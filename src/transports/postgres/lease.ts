@@ -35,7 +35,7 @@ interface Checkpoint {
   readonly reject: (error: Error) => void;
 }
 
-/** What one request stores. It must be sent again unchanged until its fate is known. */
+/** What one request stores. It must be resent unchanged until its result is known. */
 export interface Writes {
   readonly request: number;
   readonly settled: readonly Held[];

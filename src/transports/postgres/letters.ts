@@ -19,7 +19,7 @@ export interface LetterScope {
   requeued(): void;
 }
 
-/** A larger page outlives the young heap, and memory would then follow the size of the bodies. */
+/** A larger page survives V8's young generation, so memory would grow with body size. */
 const PAGE = { count: 1024, bytes: 2 ** 19 };
 /** In hex, the largest dead letters would not fit in the heap, so a large one is read in pieces. */
 const PIECE_BYTES = 2 ** 24;
@@ -55,7 +55,7 @@ export class PostgresLetters implements LetterStore {
     return Number((await this.#db.query(sql, this.#owner))[0]?.[0]);
   }
 
-  /** No transaction stays open between batches: it would keep VACUUM from its work. */
+  /** No transaction stays open between batches, because it would block VACUUM. */
   async *scan(): AsyncGenerator<readonly Letter[]> {
     const own = `FROM ${this.#table} WHERE destination = $1 AND queue = $2`;
     const end = (await this.#db.query(`SELECT max(position) ${own}`, this.#owner))[0]?.[0];

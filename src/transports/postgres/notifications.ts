@@ -9,7 +9,7 @@ import { quoteName } from "./schema.js";
 /** NOTIFY takes a lock that all databases of the server share, so a busy sender leaves this gap between two. */
 const GAP_MS = 4;
 
-/** How often an idle reader should look by itself, with and without a working LISTEN. */
+/** How often an idle reader should poll, with and without a working LISTEN. */
 const POLL_MS = { listening: 500, deaf: 50 };
 
 /**
@@ -75,7 +75,7 @@ export class Notifications {
       this.#state = state;
       if (state === "listening") {
         failures = 1;
-        // Whatever was sent while nobody listened has woken nobody.
+        // Notifications that were sent while the connection was down are lost, so wake every listener.
         for (const event of this.#events.eventNames()) this.#events.emit(event);
         await ended;
         this.#state = "connecting";

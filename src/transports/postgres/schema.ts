@@ -111,7 +111,7 @@ function update(connections: Connections, address: Address): Promise<string[]> {
   function explainFailure(error: Error): never {
     if (error instanceof ConfigError) {
       throw new ConfigError(
-        `postroom's tables in the schema ${schema} are missing or outdated, and this role cannot make them. ` +
+        `postroom's tables in the schema ${schema} are missing or outdated, and this role cannot create them. ` +
           `Run \`postroom migrate\` as a role that can. ${error.message}`,
       );
     }

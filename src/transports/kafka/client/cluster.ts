@@ -17,7 +17,9 @@ import {
 } from "./metadata.js";
 import { describePartition, type Request, type TopicPartition } from "./wire.js";
 
-/** A broker answers a connection's requests in order, so requests that it holds get a connection of their own. */
+/**
+ * A broker answers a connection's requests in order, so long-polling requests get a connection of their own.
+ */
 type Channel = "main" | "produce" | "fetch" | "poll" | "group" | "join";
 
 export interface Leader {
@@ -114,7 +116,8 @@ export class Cluster {
       return await this.link(address, channel).send(request);
     } catch (error) {
       this.#coordinators.delete(groupId);
-      // A join may rightly take long, so its own time-out would be slow to find the broker gone.
+      // A join can legitimately take long, so its own time-out would be slow to detect that the broker is
+      // gone.
       if (address && error instanceof UnavailableError)
         this.#links.get(`join ${nameOf(address)}`)?.close("is not answering");
       throw explainDenial(error, "Read", `the group "${groupId}" or its topics`);
@@ -128,7 +131,7 @@ export class Cluster {
 
   /** Repeats `work` for a few seconds while it fails with a retriable error. */
   async persist<T>(work: () => Promise<T>): Promise<T> {
-    // From the first failure: until then the work may rightly have waited for a quota.
+    // Counted from the first failure, since the work may have been delayed by a quota before that.
     let start: number | undefined;
     for (let failures = 1; ; failures++) {
       const attemptedAt = performance.now();
@@ -138,7 +141,8 @@ export class Cluster {
         this.forgetLeaders();
         if (isFinal(error) || this.closed.aborted) throw error;
         start ??= Math.max(attemptedAt, performance.now() - FAILOVER / 2);
-        // A broker that answers is electing or loading, which ends; one that is away may stay away.
+        // A broker that answers is electing a leader or loading, which will end. An unreachable one may stay
+        // unreachable.
         const patience = error instanceof UnavailableError ? 3000 : 8000;
         const spent = performance.now() - start;
         if (spent > FAILOVER || (spent > patience && !(await this.#mayFailOver()))) throw error;

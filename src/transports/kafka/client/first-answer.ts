@@ -5,7 +5,7 @@ const STAGGER = 1000;
 /** No further broker is asked after this, so that a large cluster fails as soon as a small one. */
 const LAST_CALL = 4000;
 
-/** Asks in turn, without waiting out one that hangs. Each question must be harmless to repeat. */
+/** Tries each request in turn, without waiting for one that hangs. Each must be safe to repeat. */
 export function firstAnswer<T>(questions: readonly (() => Promise<T>)[]): Promise<T> {
   const start = performance.now();
   const unasked = [...questions];

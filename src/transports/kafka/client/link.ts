@@ -22,7 +22,7 @@ const MISMATCH =
 /** The broker offers no version of a request that this client can use. */
 export class UnsupportedVersionError extends ConfigError {}
 
-/** One kafkajs connection to one broker. After any network failure it is broken for good. */
+/** One kafkajs connection to one broker. After any network failure it is permanently unusable. */
 export class Link {
   readonly requestTimeout: number;
   #failure: Error | undefined;

@@ -13,8 +13,8 @@ type Provider = Mechanism["authenticationProvider"];
 const REFUSAL_GRACE = 30_000;
 
 /**
- * Makes logins ride out a failure of the user's own code, such as a token service that is away. Only a
- * refusal by the broker is final.
+ * Makes logins survive a failure of the user's own code, such as a token service that is down. Only a refusal
+ * by the broker is final.
  */
 export function resilientLogin(sasl: Sasl | undefined): Sasl | undefined {
   if (!sasl) return undefined;

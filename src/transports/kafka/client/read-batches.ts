@@ -20,7 +20,7 @@ export interface StoredRecord extends WireRecord {
 export interface StoredBatch {
   /** Decoded as they are asked for. They share no memory with the response. */
   readonly records: Iterable<StoredRecord>;
-  /** Where to read on. Offsets have gaps, so the records do not tell. */
+  /** The offset to fetch next. Offsets have gaps, so it cannot be derived from the records. */
   readonly next: number;
   /** The epoch of the leader that stored it. The CRC does not cover this. */
   readonly leaderEpoch: number;
@@ -203,7 +203,10 @@ class Cursor {
     return 0;
   }
 
-  /** A field that is often that of the record before, as a header is. Comparing costs less than decoding. */
+  /**
+   * Reads a field that often equals that of the previous record, as headers do. Comparing costs less than
+   * decoding.
+   */
   #likely(guess: Bytes | null | undefined): Bytes | null {
     const from = this.at;
     if (typeof guess === "string" && this.varint() === guess.length && this.#spells(guess)) {

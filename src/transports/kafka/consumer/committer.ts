@@ -63,7 +63,7 @@ export class Committer {
     deps.closed.addEventListener("abort", () => clearTimeout(this.#timer));
   }
 
-  /** `waiter` hears once the partition is committed as it is now, or is gone. */
+  /** `waiter` is called once the partition's current state is committed, or the partition is gone. */
   changed(partition: Partition, waiter?: Waiter): void {
     this.#changed.add(partition);
     if (waiter && this.#waiters.push(waiter) === MANY_WAITERS) this.hurry();

@@ -196,7 +196,7 @@ export class KafkaConsumer implements Consumer {
     return partition;
   }
 
-  /** Lets what is running finish for up to `ms`, commits, and only then lets go. */
+  /** Lets running messages finish for up to `ms`, commits, and only then releases the partitions. */
   async #handOver(partitions: readonly Partition[], ms: number): Promise<void> {
     for (const partition of partitions) if (partition.state === "owned") partition.state = "leaving";
     const end = performance.now() + ms;
@@ -245,7 +245,7 @@ export class KafkaConsumer implements Consumer {
     this.#surveying = true;
     this.#survey(() => this.#membership.rejoin())
       .then(() => this.#fetcher.followLeaders())
-      // Fetching reports a broker that is away.
+      // An unreachable broker is already reported by the fetcher.
       .catch((error: unknown) => isFinal(error) && this.#fail(error))
       .finally(() => (this.#surveying = false));
   }

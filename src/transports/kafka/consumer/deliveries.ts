@@ -11,7 +11,10 @@ import { COMMIT_DELAY, type Committer } from "./committer.js";
 import { KafkaDelivery, type Settler } from "./delivery.js";
 import type { Partition } from "./partition.js";
 
-/** Handlers that never wait would keep heartbeats and commits from running, so delivery takes breaks. */
+/**
+ * Delivery yields to the event loop regularly, or handlers that never wait would block heartbeats and
+ * commits.
+ */
 const SLICE = 10;
 const LOST = "The partition of this message has gone to another worker.";
 
@@ -118,7 +121,7 @@ export class Deliveries implements Settler {
     const partitions = this.#deps.partitions();
     for (let empty = 0, now = 0; empty < partitions.length && this.#hasRoom();) {
       if (empty === 0) now = performance.now();
-      // After a freeze, this may run before the timer that says so.
+      // After the process was paused, this may run before the timer that detects it.
       if (now >= membership.validUntil || now > (this.#sliceEnd ??= this.#startSlice(now))) return;
       const partition = partitions[(this.#turn = (this.#turn + 1) % partitions.length)];
       const entry = partition?.next();
@@ -201,7 +204,9 @@ export class Deliveries implements Settler {
   }
 }
 
-/** A topic's settings can be put right while the worker waits. A missing ACL or a refused login ends it. */
+/**
+ * A topic's settings can be fixed while the worker waits. A missing ACL or a refused login stops the worker.
+ */
 function endsTheWorker(error: unknown): boolean {
   const isAboutTopic = [UnusableTopicError, MissingTopicError, RecordRefusedError].some(
     (kind) => error instanceof kind,

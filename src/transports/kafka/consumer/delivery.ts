@@ -6,7 +6,7 @@ import { nativeIdOf } from "../wire-record.js";
 import type { Waiter } from "./committer.js";
 import type { Entry, Partition } from "./partition.js";
 
-/** Who acts on what the worker says of a delivery. */
+/** Applies the worker's checkpoints and settlements for a delivery. */
 export interface Settler {
   checkpoint(delivery: KafkaDelivery, progress: Progress): Promise<void>;
   settle(delivery: KafkaDelivery, settlement: Settlement): void;

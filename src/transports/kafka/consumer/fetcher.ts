@@ -20,7 +20,7 @@ const LEAST_SHARE = 512 * 1024;
 const OVERSHOOT = 32 * 2 ** 20;
 /** Fetching further ahead only makes more records outlive the young heap. */
 const FETCH = 256 * 1024;
-/** A leader that moves is no trouble worth reporting. */
+/** A leader change causes a few failed fetches, which are not worth reporting. */
 const QUIET_FAILURES = 3;
 const RETRIES: BackOff = { delay: 25, factor: 2, maxDelay: 1000 };
 /** After this long in which a broker gives nothing at an offset below its end, the log counts as corrupt. */

@@ -39,10 +39,10 @@ export interface PartitionEvents {
 }
 
 /**
- * The records of one partition that this worker holds, and the order in which they may run.
- *
- * No record is taken up beyond the reach that was last committed. That tells the next owner what may
- * have been running, and keeps the list of unfinished records short enough for a commit to hold it.
+ * The records of one partition that this worker holds, and the order in which they may run. Each commit
+ * stores a reach: an offset that the worker will not start records beyond until the next commit. That tells
+ * the next owner what may have been running, and keeps the list of unfinished records short enough to fit in
+ * a commit.
  */
 export class Partition implements TopicPartition {
   readonly topic: string;

@@ -4,11 +4,10 @@ import { type CommitState, type Note, offsetOf } from "../group/commit-state.js"
 const MIN_SUSPECTS = 100;
 
 /**
- * What the last owner of a partition left.
- *
- * If it died, any unfinished record within its reach may have been running. A fast worker reaches over
- * thousands, which would take long to run alone. So only the oldest are suspects, and the rest run with
- * a short reach: if the killer is among those, the next owner suspects everything within it.
+ * The state that the previous owner of a partition committed. If it died, any unfinished record before its
+ * committed reach may have been running. A fast worker's reach covers thousands, which would take long to run
+ * one at a time. So only the oldest become crash suspects, and the rest run with a short reach: if one of
+ * those causes another crash, the next owner suspects everything within it.
  */
 export class PreviousOwner {
   readonly seen: number;

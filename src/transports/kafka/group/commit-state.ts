@@ -16,7 +16,9 @@ export interface CommitState {
   /** Every record before this is finished, but for those in `unfinished`. */
   readonly seen: number;
   readonly unfinished: readonly number[];
-  /** The owner may be running records before this. Absent once it has let go in good order. */
+  /**
+   * The owner may be running records before this offset. Absent once it has released the partition cleanly.
+   */
   readonly reach?: number | undefined;
   /** After a crash, `reach` is kept short until everything before this is finished. */
   readonly careful?: number | undefined;
@@ -159,7 +161,7 @@ function inflateNotes(text: string): NoteJson[] {
   return JSON.parse(json.toString()) as NoteJson[];
 }
 
-/** The types are not yet to be trusted here. A throw counts as false. */
+/** Validates parsed metadata, which may not match its declared type. A throw counts as false. */
 function isSound({ seen, unfinished, reach = 0, careful = 0, notes }: CommitState): boolean {
   const isSoundNote = ({ offset, due, progress }: Note): boolean =>
     Number.isSafeInteger(offset) &&

@@ -78,7 +78,7 @@ export class Membership {
     }
   }
 
-  /** Spares the others the wait for the session to run out. */
+  /** Leaves the group, so that the other members do not have to wait for the session to expire. */
   async leave(): Promise<void> {
     this.#left = true;
     const member = this.#identity();

@@ -19,7 +19,7 @@ export class LetterIndex {
   readonly letters = new Map<string, number>();
   /** The keys of the parts of each dead letter that has any. */
   readonly parts = new Map<string, Set<string>>();
-  /** The keys of those who wait to change dead letters, in order. */
+  /** The lock tickets of the processes that are waiting to change dead letters, in order. */
   readonly tickets = new Set<string>();
   /** The offset of the latest `ReplayMark`. */
   mark: number | undefined;

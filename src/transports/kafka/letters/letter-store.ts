@@ -9,7 +9,10 @@ import { LETTER_KEY, LetterIndex } from "./letter-index.js";
 import { replayToText } from "./replay-record.js";
 import { takeTurn } from "./take-turn.js";
 
-/** What one turn may write, so that it ends long before others take its holder for dead. */
+/**
+ * The most that one turn with the lock may write, so that it ends long before other processes consider its
+ * holder dead.
+ */
 const TURN = { count: 10_000, bytes: 4 * 2 ** 20 };
 const SCAN_TEXT = 2 * 2 ** 20;
 const SCAN_LETTERS = 2000;

@@ -4,7 +4,7 @@ import { ignore } from "../../../base/maybe-async.js";
 import type { Document, Documents } from "./documents.js";
 import { type LetterIndex, TICKET_KEY } from "./letter-index.js";
 
-/** A ticket that has been first for this long belongs to a process that died, and is struck out. */
+/** A ticket that has been first for this long belongs to a process that died, and is removed. */
 const TURN = 10_000;
 
 /**
@@ -25,19 +25,19 @@ export async function takeTurn(
       await documents.write([...(ready ? await change() : []), release]);
       if (ready) return;
     } catch (error) {
-      // Not awaited: with the broker away the caller hears of it now, and the ticket runs out.
+      // Not awaited: if the broker is unreachable the caller gets the error now, and the ticket expires.
       documents.write([release]).catch(ignore);
       throw error;
     }
   }
 }
 
-/** Writes the one thing that changes nothing: the end of a ticket that nobody holds. */
+/** Tests write access with a no-op: the release of a ticket that nobody holds. */
 export function checkWritable(documents: Documents): Promise<void> {
   return documents.write([{ key: `${TICKET_KEY}none`, text: null }]);
 }
 
-/** False if the ticket was struck out, or too little of its turn is left. */
+/** False if the ticket was removed as expired, or too little of its turn is left. */
 async function queueUp(documents: Documents, index: LetterIndex, ticket: string): Promise<boolean> {
   // The others cannot have seen this ticket come first any earlier than this.
   let turnStart = performance.now();
