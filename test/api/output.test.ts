@@ -90,7 +90,7 @@ test("the JSON fields and the metrics are those of the report", { timeout: 240_0
   const report = [
     "# Output report",
     "",
-    "Written by `npm run api` from a real run. Fields that only some letters have are in [the API report](postroom.api.md).",
+    "Written by `npm run api` from a real run. Fields that only some dead letters have are in [the API report](postroom.api.md).",
     "",
     "## Fields with `--json`",
     "",

@@ -79,7 +79,7 @@ test("a plain producer and its job scheduler work under the default prefix {bull
   expect(worker.troubles.size).toBe(0);
 });
 
-test("a Cluster that is addressed wrongly says how to mend that", async () => {
+test("a Cluster that is addressed wrongly says how to fix that", async () => {
   await expect(rig({ url: nodes[0].server.url }).consume()).rejects.toThrow("add ?cluster=true");
   await expect(rig({ url: nodes[0].server.url, name: "{a}y" }).consume()).rejects.toThrow(
     "add ?cluster=true",

@@ -54,7 +54,7 @@ test("a job whose data is not JSON is a malformed letter, with the same bytes af
   }
 });
 
-test("a flow goes on once its dead child has been replayed, mended, and replayed again", async () => {
+test("a flow goes on once its dead child has been replayed, fixed, and replayed again", async () => {
   const q = rig();
   const flows = new FlowProducer({ connection: q.redis });
   onTestFinished(() => flows.close());

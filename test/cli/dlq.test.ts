@@ -43,7 +43,7 @@ describe("reading, with no handlers folder", () => {
     const { cwd, dlq } = await setUp([...many(3), invalid]);
     const { stdout } = await dlq("summary", "--where", '{"n":{"$ne":0}}', "--queue", "default");
     expect(stdout).toContain('3 dead letters in queue "default", 2 causes');
-    expect(stdout).toContain('2 letters (67%)  failed in "work"  cause aaaaaaaa');
+    expect(stdout).toContain('2 dead letters (67%)  failed in "work"  cause aaaaaaaa');
     const [, command] = /postroom (dlq list .*)/.exec(stdout);
     const listed = await promisify(execFile)("sh", ["-c", `"$0" "$1" ${command}`, process.execPath, CLI], {
       cwd,
@@ -119,7 +119,7 @@ describe("replay", () => {
     const patched = await dlq("replay", "--all", "--patch", '{"x":1}', "--json");
     expect(patched).toMatchObject({ status: 0, stdout: '{"replayed":2,"skipped":1}\n' });
     expect(patched.stderr).toContain("Skipped 1 that the edit did not fix");
-    expect((await dlq("replay", "--id", "bad", "--body", "new.json")).stdout).toContain("Replayed 1 letter");
+    expect((await dlq("replay", "--id", "bad", "--body", "new.json")).stdout).toContain("Replayed 1 dead letter");
     expect(await room.status()).toMatchObject({ waiting: 3, dead: 0 });
   });
 
@@ -131,8 +131,8 @@ describe("replay", () => {
     const { status, stdout } = await run.ended;
     const { waiting, dead } = await room.status();
     expect([status, waiting + dead]).toEqual([1, 1000]);
-    expect(stdout).toContain(`Replayed ${waiting} letters`);
-    expect(stdout).toContain(`Stopped with ${dead} letters to go`);
+    expect(stdout).toContain(`Replayed ${waiting} dead letters`);
+    expect(stdout).toContain(`Stopped with ${dead} dead letters to go`);
   });
 });
 
@@ -145,15 +145,15 @@ test("discard shows what it will delete, and needs a yes", async () => {
   const [unasked, ...refused] = await Promise.all([dlq("discard", "--all"), answer("\n"), answer("")]);
   expect(unasked).toMatchObject({
     status: 2,
-    stderr: expect.stringContaining("Add --yes to delete 3 letters"),
+    stderr: expect.stringContaining("Add --yes to delete 3 dead letters"),
   });
   for (const result of refused)
     expect(result).toMatchObject({ status: 1, stdout: "Nothing was discarded.\n" });
   expect(await room.status()).toMatchObject({ dead: 3 });
 
   const agreed = await answer("y\n");
-  expect(agreed.stderr).toMatch(/2 +aaaaaaaa +failed +Job +It is down\.[^]*Delete 2 letters/);
-  expect(agreed.stdout).toContain("Discarded 2 letters");
+  expect(agreed.stderr).toMatch(/2 +aaaaaaaa +failed +Job +It is down\.[^]*Delete 2 dead letters/);
+  expect(agreed.stdout).toContain("Discarded 2 dead letters");
   expect((await dlq("discard", "--all", "--yes", "--json")).stdout).toBe('{"discarded":1}\n');
 });
 

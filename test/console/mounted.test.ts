@@ -126,8 +126,8 @@ test.each(Object.keys(HOSTS).slice(0, 3))("in %s, a browser exports, edits and r
   const editor = page.getByRole("textbox", { name: "Payload" });
   await editor.fill((await editor.inputValue()).replace('"GBP"', '"EUR", "refuse": "nå"'));
   await textOf(page.locator(".check")).toContain("It passes");
-  await press(page, "Replay 1 letter");
-  await textOf(page.getByRole("dialog")).toContain("Replayed 1 letter");
+  await press(page, "Replay 1 dead letter");
+  await textOf(page.getByRole("dialog")).toContain("Replayed 1 dead letter");
   const [again] = await fail([], queue);
   expect(again.body.replace(/\s/g, "")).toBe(payment(1, '"currency":"EUR","refuse":"nå"').body);
   expect(failed).toEqual([]);

@@ -81,14 +81,14 @@ test("a redacted value never reaches the browser, and an edit keeps it and every
   const edited = (await editor.inputValue()).replace("GBP", "CHF");
   await editor.fill(edited);
   await page.keyboard.press("Escape");
-  await press(page, "Replay 1 letter");
+  await press(page, "Replay 1 dead letter");
   await textOf(page.getByRole("dialog")).toContain("Skipped 1.");
   await press(page, "Back");
   expect(await editor.inputValue()).toBe(edited);
 
   await editor.fill(edited.replace('"CHF"', '"EUR", "refuse": "no"'));
-  await press(page, "Replay 1 letter");
-  await textOf(page.getByRole("dialog")).toContain("Replayed 1 letter");
+  await press(page, "Replay 1 dead letter");
+  await textOf(page.getByRole("dialog")).toContain("Replayed 1 dead letter");
   const seen = (await Promise.all(answers)).join();
   expect([seen.includes("[redacted]"), seen.includes(CARD)]).toEqual([true, false]);
   const [again] = await fail([], "masks");
@@ -107,11 +107,11 @@ test("a search lives in the URL, and its command and its export select the same 
   await press(page, "Filter by Payload");
   await page.keyboard.insertText('{"n": {"$gte": 58}}');
   await page.keyboard.press("Enter");
-  await textOf(page.locator("h2")).toBe("3 letters of 61");
+  await textOf(page.locator("h2")).toBe("3 dead letters of 61");
   await page.getByRole("searchbox").fill("it's $");
-  await textOf(page.locator("h2")).toBe("1 letter of 61");
+  await textOf(page.locator("h2")).toBe("1 dead letter of 61");
   await page.reload();
-  await textOf(page.locator("h2")).toBe("1 letter of 61");
+  await textOf(page.locator("h2")).toBe("1 dead letter of 61");
   expect(await page.getByRole("searchbox").inputValue()).toBe("it's $");
 
   const command = (await page.locator(".command code").textContent()).replace(/^(npx )?postroom/, "");
@@ -129,11 +129,11 @@ test("a discard states its count, and takes no letter that came later", async ()
   await fail(payments(3), "discard");
   const page = await visit("queue=discard");
   await press(page, "Discard");
-  await textOf(page.locator("dialog h2")).toBe("Discard 3 letters?");
+  await textOf(page.locator("dialog h2")).toBe("Discard 3 dead letters?");
   await fail([payment(99)], "discard");
   await textOf(page.locator(".tally")).toBe("4");
-  await press(page, "Discard 3 letters");
-  await textOf(page.locator("dialog h2")).toBe("Discarded 3 letters");
+  await press(page, "Discard 3 dead letters");
+  await textOf(page.locator("dialog h2")).toBe("Discarded 3 dead letters");
   expect((await letters("discard")).map(({ key }) => key)).toEqual(["order-99"]);
 });
 
@@ -155,17 +155,17 @@ test("ticked rows are discarded or replayed, and no others", async () => {
   await box(2).click({ modifiers: ["Shift"] });
   await box(1).uncheck();
   await press(bar, "Discard");
-  await press(page, "Discard 2 letters");
+  await press(page, "Discard 2 dead letters");
   await press(page, "Done");
-  await textOf(page.locator("h2")).toBe("4 letters");
+  await textOf(page.locator("h2")).toBe("4 dead letters");
   await textOf(page.locator("tbody .name code")).toBe("order-1 order-3 order-4 order-5");
   await textOf(bar).toBe("");
 
   await box(3).focus();
   for (const key of ["j", "x"]) await page.keyboard.press(key);
   await press(bar, "Replay");
-  await press(page, "Replay 1 letter");
-  await textOf(page.locator("dialog h2")).toBe("Replayed 1 letter");
+  await press(page, "Replay 1 dead letter");
+  await textOf(page.locator("dialog h2")).toBe("Replayed 1 dead letter");
   expect((await letters("ticks")).map(({ key }) => key)).toEqual(["order-1", "order-3", "order-5"]);
 });
 
@@ -183,14 +183,14 @@ test("a slow replay shows progress, outlives its page, and can be stopped", asyn
   const page = await visit("queue=slow");
   await press(page, "Replay");
   await page.getByLabel("letters a second").fill("fast");
-  expect(await page.getByRole("button", { name: "Replay 5 letters" }).isDisabled()).toBe(true);
+  expect(await page.getByRole("button", { name: "Replay 5 dead letters" }).isDisabled()).toBe(true);
   await page.getByLabel("letters a second").fill("0.002");
   await textOf(page.locator("dialog .command")).toContain("dlq replay --all --rate 0.002");
-  await press(page, "Replay 5 letters");
+  await press(page, "Replay 5 dead letters");
   await textOf(page.locator("dialog .progress")).toContain("1 of 5");
   await page.reload();
   await press(page.locator(".tray"), "Stop");
-  await textOf(page.locator(".tray")).toContain("Stopped. Replayed 1 letter");
+  await textOf(page.locator(".tray")).toContain("Stopped. Replayed 1 dead letter");
   expect(await room.status({ queue: "slow" })).toMatchObject({ waiting: 1, dead: 4 });
 });
 
@@ -204,7 +204,7 @@ test("the keyboard alone opens a letter, which shows its steps, stack and header
   expect(await page.locator("details pre").textContent()).toContain("payments.ts");
 
   for (const key of ["Tab", "Tab", "Tab", "Enter"]) await page.keyboard.press(key);
-  await textOf(page.locator("dialog h2")).toBe("Discard 1 letter?");
+  await textOf(page.locator("dialog h2")).toBe("Discard 1 dead letter?");
   expect(await focused()).toBe("Cancel");
   await page.keyboard.press("Escape");
   await until("the focus is back", async () => (await focused()) === "Discard");
@@ -247,7 +247,7 @@ test.each([
 
   await expectView(".causes", "stranger");
   await press(page, `Discard cause ${mixed.invalid.cause}`);
-  await expectView("dialog", "Discard 1 letter?");
+  await expectView("dialog", "Discard 1 dead letter?");
   await show("view=letters&queue=mixed&since=1d");
   await press(page, "Filter by Reason");
   await expectView("table", "order-1");

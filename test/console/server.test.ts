@@ -94,7 +94,7 @@ test.each([
   ["/api/search?queue=default&resaon=invalid", undefined, 400, "Did you mean"],
   ["/api/search?queue=default&where={", undefined, 400, "The payload filter"],
   ["/api/search?queue=default&limit=0", undefined, 400, "limit is 0"],
-  ["/api/letter?queue=default&id=none", undefined, 404, "no such letter"],
+  ["/api/letter?queue=default&id=none", undefined, 404, "no such dead letter"],
   ["/api/jobs", "{", 400, "The request"],
   ["/api/jobs", { kind: "dryrun", search: "x" }, 400, "kind is"],
   ["/api/jobs", { kind: "discard", search: "x" }, 410, "has expired"],

@@ -47,8 +47,8 @@ test("an operator walks from the 53 webhook letters through a dry run, an edit a
   await textOf(dialog.locator(".check")).toContain("The bytes cannot be read");
   await page.keyboard.insertText(",");
   await textOf(dialog.locator(".check")).toContain("It passes");
-  await press(dialog, "Replay 1 letter");
-  await textOf(dialog).toContain("Replayed 1 letter");
+  await press(dialog, "Replay 1 dead letter");
+  await textOf(dialog).toContain("Replayed 1 dead letter");
   await press(dialog, "Done");
   await textOf(page.locator("main")).toContain("The queue has 52 dead letters");
 
@@ -58,15 +58,15 @@ test("an operator walks from the 53 webhook letters through a dry run, an edit a
   await dialog.getByLabel("Merge patch").fill(PATCH);
   await press(dialog, "Dry run");
   await textOf(dialog).toContain("would pass");
-  const [, mended, left] = /(\d+) would pass\s+(\d+) would fail/.exec(await dialog.innerText()).map(Number);
-  expect([mended > 0, left > 0, mended + left]).toEqual([true, true, largest.count]);
+  const [, fixed, left] = /(\d+) would pass\s+(\d+) would fail/.exec(await dialog.innerText()).map(Number);
+  expect([fixed > 0, left > 0, fixed + left]).toEqual([true, true, largest.count]);
   expect(await room.status()).toMatchObject({ waiting: 1, dead: 52 });
 
   await dialog.getByLabel("letters a second").fill("100");
-  await press(dialog, `Replay ${largest.count} letters`);
-  await textOf(dialog).toContain(`Replayed ${mended} letters`);
+  await press(dialog, `Replay ${largest.count} dead letters`);
+  await textOf(dialog).toContain(`Replayed ${fixed} dead letters`);
   await textOf(dialog).toContain(`Skipped ${left}.`);
   await press(dialog, "Done");
-  await textOf(page.locator("h1")).toContain(`${52 - mended} dead letters`);
-  expect(await drain()).toMatchObject({ handled: mended + 1, dead: 0 });
+  await textOf(page.locator("h1")).toContain(`${52 - fixed} dead letters`);
+  expect(await drain()).toMatchObject({ handled: fixed + 1, dead: 0 });
 }, 300_000);

@@ -75,7 +75,7 @@ describe("a patch", () => {
 describe("a new body", () => {
   test.each([
     ["a payload", envelope("{}"), '{"state":"a"}', '{"state":"a"}'],
-    ["a mended envelope", envelope("{}"), envelope('{"state":"a"}'), '{"state":"a"}'],
+    ["a fixed envelope", envelope("{}"), envelope('{"state":"a"}'), '{"state":"a"}'],
     ["an envelope, where the type was unreadable", '{"type":', envelope('{"state":"a"}'), '{"state":"a"}'],
     [
       "a payload with a type field",

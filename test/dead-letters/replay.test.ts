@@ -83,10 +83,10 @@ describe("a dry run", () => {
     await before.feed(bodies.map((body) => ({ type: "Job", body })));
     const stored = await before.letters();
 
-    const Mended = message("Job", Job.schema, { repair: (raw) => ({ n: Number(raw.n) }) });
+    const Repaired = message("Job", Job.schema, { repair: (raw) => ({ n: Number(raw.n) }) });
     const seen = [];
     const after = open([
-      handler(Mended, { name: "work", canHandle: ({ n }) => n > 0, handle: () => seen.push(1) }),
+      handler(Repaired, { name: "work", canHandle: ({ n }) => n > 0, handle: () => seen.push(1) }),
     ]);
     let causes;
     const result = await after.dead.replay(

@@ -78,8 +78,8 @@ describe("the user's code", () => {
   });
 
   test("is suspected when it has forgotten to return the payload", async () => {
-    const Mended = message("t", z.object({}), { repair: (raw) => void (raw.n = 1) });
-    expect((await readAs(Mended, "{}")).message).toMatch(/repair.*returned nothing/);
+    const Repaired = message("t", z.object({}), { repair: (raw) => void (raw.n = 1) });
+    expect((await readAs(Repaired, "{}")).message).toMatch(/repair.*returned nothing/);
   });
 
   const Tree = (leaf) => z.union([z.array(z.lazy(() => Tree(leaf))), z.number().refine(leaf)]);

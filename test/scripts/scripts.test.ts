@@ -47,7 +47,7 @@ test("replay replays a selection only if it passes a dry run", async () => {
     run("replay", "--all"),
     run("replay", "--cause", "aaaaaaaa", "--dry-run"),
   ]);
-  expect(none).toMatchObject({ status: 1, stderr: expect.stringContaining("Say which letters") });
+  expect(none).toMatchObject({ status: 1, stderr: expect.stringContaining("Say which dead letters") });
   expect(all).toMatchObject({ status: 1, stdout: expect.stringContaining("1 would pass and 1 would fail") });
   expect(tried).toMatchObject({
     status: 0,
