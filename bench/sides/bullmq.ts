@@ -1,7 +1,7 @@
 import { createPostgresBackend, Queue, setDefaultBackendFactory, Worker } from "bullmq";
 import { Redis } from "ioredis";
 import { analyze } from "./postgres.js";
-import { RollCall } from "./roll-call.js";
+import { DeliveryChecker } from "./delivery-checker.js";
 import {
   expectCount,
   type Fill,
@@ -33,7 +33,7 @@ export async function fill(order: Fill): Promise<void> {
 }
 
 export async function work(order: Work): Promise<Result> {
-  const roll = new RollCall(order);
+  const roll = new DeliveryChecker(order);
   const handle = handlerOf(roll.tick, order.delay);
   const worker = new Worker(order.queue, (job) => handle(schema.parse(job.data)), {
     connection: connect(order.url),

@@ -1,7 +1,7 @@
 import { EventEmitter } from "node:events";
 import { Logger, makeWorkerUtils, run } from "graphile-worker";
 import { analyze, untilNone } from "./postgres.js";
-import { RollCall } from "./roll-call.js";
+import { DeliveryChecker } from "./delivery-checker.js";
 import { type Fill, handlerOf, inChunks, payloads, type Result, schema, type Work } from "./workload.js";
 
 /** By default it writes a line for each job. */
@@ -28,7 +28,7 @@ export async function fill(order: Fill): Promise<void> {
 
 export async function work(order: Work & { readonly isBatching?: boolean }): Promise<Result> {
   // Jobs that were added together have the same time, and a named queue takes those in any order.
-  const roll = new RollCall({ ...order, keys: undefined });
+  const roll = new DeliveryChecker({ ...order, keys: undefined });
   const handle = handlerOf(roll.tick, order.delay);
   await run({
     connectionString: order.url,

@@ -1,6 +1,6 @@
 import { Queue, Worker } from "groupmq";
 import { Redis } from "ioredis";
-import { RollCall } from "./roll-call.js";
+import { DeliveryChecker } from "./delivery-checker.js";
 import {
   expectCount,
   type Fill,
@@ -24,7 +24,7 @@ export async function fill(order: Fill): Promise<void> {
 
 export async function work(order: Work): Promise<Result> {
   const queue = new Queue({ redis: new Redis(order.url), namespace: order.queue });
-  const roll = new RollCall(order);
+  const roll = new DeliveryChecker(order);
   const handle = handlerOf(roll.tick, order.delay);
   const worker = new Worker({
     queue,

@@ -1,7 +1,7 @@
 import pg from "pg";
 import { handler } from "postroom";
 import { timeWorker, Update } from "./postroom.js";
-import { RollCall } from "./roll-call.js";
+import { DeliveryChecker } from "./delivery-checker.js";
 import { expectCount, type Result, type Work } from "./workload.js";
 
 interface Order extends Work {
@@ -12,7 +12,7 @@ interface Order extends Work {
 
 /** Stores each message as a row, through a pool with pg's defaults. */
 export async function work(order: Order): Promise<Result> {
-  const roll = new RollCall(order);
+  const roll = new DeliveryChecker(order);
   const pool = new pg.Pool({ connectionString: order.database });
   await pool.query("CREATE TABLE updates (n integer PRIMARY KEY, account text, amount numeric, note text)");
   const single = handler(Update, {

@@ -1,5 +1,5 @@
 import kafkajs, { type EachBatchHandler, type Kafka, type KafkaMessage } from "kafkajs";
-import { RollCall } from "./roll-call.js";
+import { DeliveryChecker } from "./delivery-checker.js";
 import { Stopwatch } from "./stopwatch.js";
 import {
   expectCount,
@@ -19,7 +19,7 @@ const sum = (offsets: Iterable<string>): number => [...offsets].reduce((all, one
 
 /** It commits after each batch, which is its default. The clock runs until the last of those commits. */
 export async function work(order: Work & { readonly inBatches?: boolean }): Promise<Result> {
-  const roll = new RollCall(order);
+  const roll = new DeliveryChecker(order);
   const handle = handlerOf(roll.tick, order.delay);
   const consumer = connect(order.url).consumer({ groupId: `${order.queue}-kafkajs` });
   const offsets = new Map<number, string>();

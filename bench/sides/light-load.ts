@@ -3,7 +3,7 @@ import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { handler } from "postroom";
 import { inRoom, KeyedUpdate } from "./postroom.js";
-import { RollCall } from "./roll-call.js";
+import { DeliveryChecker } from "./delivery-checker.js";
 import { expectCount, mix, payloadOf, type Place } from "./workload.js";
 
 interface Trickle extends Place {
@@ -50,7 +50,7 @@ export function listen(
   order: Trickle & { readonly idle: number },
 ): Promise<{ latencies: number[]; idleCpuPercent: number[]; idleMB: number }> {
   const sent = order.count + FIRST_FEW;
-  const roll = new RollCall({ sent, take: sent, patience: order.patience });
+  const roll = new DeliveryChecker({ sent, take: sent, patience: order.patience });
   const latencies: number[] = [];
   const record = handler(KeyedUpdate, {
     name: "record",

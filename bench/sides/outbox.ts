@@ -4,7 +4,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import pg from "pg";
 import { database, handler, type PostroomOptions } from "postroom";
 import { inRoom, KeyedUpdate, timeWorker, Update } from "./postroom.js";
-import { RollCall } from "./roll-call.js";
+import { DeliveryChecker } from "./delivery-checker.js";
 import { Stopwatch } from "./stopwatch.js";
 import { expectCount, mix, payloadOf, payloads, type Place, type Result, type Work } from "./workload.js";
 
@@ -95,7 +95,7 @@ export function steps(order: Application & { readonly marks: "inbox" | "by hand"
       CREATE TABLE accounts (id int PRIMARY KEY, updates int DEFAULT 0);
       INSERT INTO accounts SELECT generate_series(0, ${ACCOUNTS - 1})`);
     const work: Work = { ...order, sent: order.count, take: order.count, concurrency: CONNECTIONS };
-    const roll = new RollCall(work);
+    const roll = new DeliveryChecker(work);
     const Db = database("bench", () => pool);
     const update = (client: pg.PoolClient, n: number): Promise<unknown> =>
       client.query("UPDATE accounts SET updates = updates + 1 WHERE id = $1", [n % ACCOUNTS]);
@@ -173,7 +173,7 @@ export function trickle(order: Application): Promise<number[]> {
 
 /** The milliseconds from just before each COMMIT in another process until an idle worker's handler starts. */
 export function latencies(order: Application): Promise<number[]> {
-  const roll = new RollCall({ sent: order.count, take: order.count, patience: order.patience });
+  const roll = new DeliveryChecker({ sent: order.count, take: order.count, patience: order.patience });
   const handledAt: number[] = [];
   const record = handler(KeyedUpdate, {
     name: "record",

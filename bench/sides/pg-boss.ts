@@ -1,6 +1,6 @@
 import PgBoss from "pg-boss";
 import { analyze, untilNone } from "./postgres.js";
-import { RollCall } from "./roll-call.js";
+import { DeliveryChecker } from "./delivery-checker.js";
 import { type Fill, handlerOf, inChunks, payloads, type Result, schema, type Work } from "./workload.js";
 
 export async function fill(order: Fill): Promise<void> {
@@ -14,7 +14,7 @@ export async function fill(order: Fill): Promise<void> {
 
 /** One batch at a time, of `concurrency` jobs. Without `notifyWorker` it would sleep for seconds after each. */
 export async function work(order: Work): Promise<Result> {
-  const roll = new RollCall(order);
+  const roll = new DeliveryChecker(order);
   const handle = handlerOf(roll.tick, order.delay);
   const boss = await new PgBoss(order.url).start();
   const options = { batchSize: order.concurrency ?? 1, priority: false };

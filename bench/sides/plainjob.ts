@@ -1,7 +1,7 @@
 import { createRequire } from "node:module";
 import { DatabaseSync } from "@photostructure/sqlite";
 import { better, type Connection, defineQueue, defineWorker, JobStatus, type Queue } from "plainjob";
-import { RollCall } from "./roll-call.js";
+import { DeliveryChecker } from "./delivery-checker.js";
 import { expectCount, type Fill, handlerOf, payloads, type Result, schema, type Work } from "./workload.js";
 
 /** Its default logger prints four lines for each job. */
@@ -51,7 +51,7 @@ export async function fill(order: Fill): Promise<void> {
 
 export async function work(order: Work): Promise<Result> {
   const queue = open(order.url);
-  const roll = new RollCall(order);
+  const roll = new DeliveryChecker(order);
   const handle = handlerOf(roll.tick, order.delay);
   const worker = defineWorker(order.queue, (job) => handle(schema.parse(JSON.parse(job.data))), {
     queue,

@@ -1,5 +1,5 @@
 import { Consumer, stringDeserializers } from "@platformatic/kafka";
-import { RollCall } from "./roll-call.js";
+import { DeliveryChecker } from "./delivery-checker.js";
 import { handlerOf, type Result, schema, type Work } from "./workload.js";
 
 /** It is slower with its default of 10 MiB. */
@@ -7,7 +7,7 @@ const FETCH = 256 * 1024;
 
 /** It commits what it has fetched, handled or not. The clock runs until one more commit, of the last offsets. */
 export async function work(order: Work): Promise<Result> {
-  const roll = new RollCall(order);
+  const roll = new DeliveryChecker(order);
   const handle = handlerOf(roll.tick, order.delay);
   const consumer = new Consumer({
     clientId: "bench",

@@ -7,7 +7,7 @@ import {
   type Postroom,
   type PostroomOptions,
 } from "postroom";
-import { RollCall } from "./roll-call.js";
+import { DeliveryChecker } from "./delivery-checker.js";
 import { Stopwatch } from "./stopwatch.js";
 import {
   expectCount,
@@ -55,7 +55,7 @@ export async function fill(order: Fill): Promise<void> {
 }
 
 export function work(order: Work): Promise<Result> {
-  const roll = new RollCall(order);
+  const roll = new DeliveryChecker(order);
   const handle = handlerOf(roll.tick, order.delay);
   const handlers = Array.from({ length: order.types ?? 1 }, (_, n) =>
     handler(message(typeName(n, order.types), schema), { name: `record-${n}`, handle }),
@@ -67,7 +67,7 @@ export function work(order: Work): Promise<Result> {
 export function timeWorker(
   order: Work,
   handlers: PostroomOptions["handlers"],
-  roll: RollCall,
+  roll: DeliveryChecker,
   options: PostroomOptions = {},
 ): Promise<Result> {
   return inRoom(order, { ...options, handlers, concurrency: order.concurrency }, async (room) => {

@@ -1,6 +1,6 @@
 import { action, handler, rules } from "postroom";
 import { timeWorker, Update as UpdateType } from "./postroom.js";
-import { RollCall } from "./roll-call.js";
+import { DeliveryChecker } from "./delivery-checker.js";
 import { Stopwatch } from "./stopwatch.js";
 import {
   accountOf,
@@ -54,7 +54,7 @@ function expectedChecksum(numbers: Iterable<number>, count: number): number {
 const range = (from: number, count: number): number[] => Array.from({ length: count }, (_, at) => from + at);
 
 export async function postroom(order: Work & Size): Promise<Result> {
-  const roll = new RollCall(order);
+  const roll = new DeliveryChecker(order);
   let checksum = 0;
   const group = range(0, order.rules).map((id) => ({
     id,

@@ -1,6 +1,6 @@
 import { handler, message, throttle } from "postroom";
 import { inRoom } from "./postroom.js";
-import { RollCall } from "./roll-call.js";
+import { DeliveryChecker } from "./delivery-checker.js";
 import { Stopwatch } from "./stopwatch.js";
 import { type Result, schema, typeName, type Update, type Work } from "./workload.js";
 
@@ -18,7 +18,7 @@ const Counted = message(
 
 /** The rate at which a backlog gets through. The first window is left out, since its calls all start at once. */
 export function backlog(order: Order): Promise<Result & { handBacks: number }> {
-  const roll = new RollCall(order);
+  const roll = new DeliveryChecker(order);
   const starts: number[] = [];
   const step = handler(Counted, {
     name: "call",
@@ -62,7 +62,7 @@ export function pastOneTenant(order: Work): Promise<Result> {
 
 /** Every message has a throttle key of its own. */
 export function manyKeys(order: Work): Promise<Result> {
-  const roll = new RollCall(order);
+  const roll = new DeliveryChecker(order);
   const step = handler(Counted, {
     name: "call",
     throttle: throttle(order.queue, { max: 10, per: 1000 }),

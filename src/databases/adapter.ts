@@ -33,7 +33,10 @@ export interface Database {
 export interface Adapter {
   readonly name: string;
   recognises(handle: object): boolean;
-  /** Undefined if the object is plainly not an open transaction. SQL has the last word on the others. */
+  /**
+   * Undefined if the object is clearly not an open transaction. Other objects are verified by an SQL
+   * statement.
+   */
   session(handle: never): Session | undefined;
   /** Undefined if the object is a transaction or a single connection, and not a pool. */
   database(handle: never): Database | undefined;

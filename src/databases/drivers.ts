@@ -73,7 +73,7 @@ export async function withPgClient<T>(pool: PgPool, use: (client: PgClient) => P
   try {
     return await use(client);
   } catch (error) {
-    // The ROLLBACK may have failed too, as with `query_timeout`, and nobody may get the connection then.
+    // The ROLLBACK may have failed too, as with `query_timeout`. The connection must then not be reused.
     isSound = await client.query("SELECT pg_current_xact_id_if_assigned()::text AS xid").then(
       ({ rows }) => rows[0]?.xid === null,
       () => false,

@@ -173,7 +173,7 @@ const drizzle: Adapter = {
           }),
       };
     }
-    // On a single pg Client, Drizzle would merge the transactions of steps that run side by side.
+    // On a single pg Client, Drizzle would merge the transactions of steps that run concurrently.
     if (!("totalCount" in client)) return undefined;
     return {
       poolSize,
@@ -240,7 +240,10 @@ function adapterOf(handle: unknown): Adapter | undefined {
   return isObject(handle) ? ADAPTERS.find((adapter) => adapter.recognises(handle)) : undefined;
 }
 
-/** The session of what a caller passed as `transaction`. Throws a ConfigError if it is plainly none. */
+/**
+ * The session of what a caller passed as `transaction`. Throws a ConfigError if it is clearly not a
+ * transaction.
+ */
 export function sessionOf(transaction: unknown): Session {
   const adapter = adapterOf(transaction);
   if (!adapter) {
@@ -262,7 +265,7 @@ export function databaseOf(value: unknown, subject: string): Database {
   const database = adapter.database(value as never);
   if (database) return database;
   throw new ConfigError(
-    `${subject} is a single ${adapter.name} connection or a transaction. Steps run side by side, each in a ` +
+    `${subject} is a single ${adapter.name} connection or a transaction. Steps run concurrently, each in a ` +
       "transaction of its own, so it must be a pool, or a database object that is built on one.",
   );
 }

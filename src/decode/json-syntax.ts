@@ -12,7 +12,7 @@ const WORD = /-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?(?![\w.])|true|false|nu
 const ESCAPE = /\\(?:["\\/bfnrt]|u[\da-fA-F]{4})/y;
 
 /** Common mistakes that people and lax serializers make when writing JSON. */
-const HABITS = [
+const COMMON_MISTAKES = [
   [/^\/[/*]|^#/, "there is a comment, which JSON does not allow"],
   [/^'/, "there is a single quote where JSON needs a double quote"],
   [/^[\u2018\u2019\u201c-\u201e]/, "there is a curly quote where JSON needs a straight double quote"],
@@ -93,5 +93,5 @@ function afterString(text: string, start: number): number | JsonSyntaxError {
 function syntaxError(text: string, offset: number, problem: string): JsonSyntaxError {
   if (offset >= text.length) return { offset, problem: "it is cut short" };
   const found = text.slice(offset, offset + 12);
-  return { offset, problem: HABITS.find(([habit]) => habit.test(found))?.[1] ?? problem };
+  return { offset, problem: COMMON_MISTAKES.find(([habit]) => habit.test(found))?.[1] ?? problem };
 }

@@ -35,7 +35,9 @@ export class BatchRun {
   readonly #options: BatchOptions<unknown>;
   readonly #jitter = Math.random();
   #releaseSlot: () => void = ignore;
-  /** Calls that may still fail in a row before this counts as an outage, and the search for bad items ends. */
+  /**
+   * How many more calls may fail in a row before this counts as an outage, and the search for bad items ends.
+   */
   #patience = 0;
   #fullPatience = 0;
 
@@ -61,7 +63,7 @@ export class BatchRun {
     }
   }
 
-  /** Halves a failed call until the items that fail are alone. */
+  /** Bisects a failed call until the failing items are isolated. */
   async #isolate({ items, error, wasAlone }: FailedCall): Promise<void> {
     if (wasAlone) {
       if (items[0]) this.#fail(items[0], error);
@@ -75,7 +77,8 @@ export class BatchRun {
         if (failed) await this.#isolate(failed);
         continue;
       }
-      // Each spends an attempt. One that would become a dead letter by that gets a call of its own first.
+      // Each item uses up an attempt. One that would become a dead letter as a result first gets a call of
+      // its own.
       for (const item of half) {
         const isLast = isPermanent(error) || item.ctx.run.ledger.isLastAttempt(this.#step);
         const failed = isLast ? await this.#attempt([item]) : { error };
@@ -155,7 +158,8 @@ export class BatchRun {
       observation?.end(COMPLETED);
     } catch (error) {
       observation?.end(resultOfError(first.run.ledger, step, error));
-      // A call that threw says nothing certain of its items, but for a rollback that `fail` itself caused.
+      // If a call threw, its `fail` reports are unreliable, unless the throw is the rollback that `fail`
+      // itself caused.
       if (error !== ROLLBACK) failures.clear();
       throw error;
     } finally {

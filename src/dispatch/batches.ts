@@ -7,7 +7,7 @@ import { BatchRun, type Item } from "./batch-run.js";
 import type { StepContext } from "./context.js";
 
 /** A batch that has not started. */
-interface Forming {
+interface OpenBatch {
   readonly step: Step;
   readonly options: BatchOptions<unknown>;
   readonly queue: string;
@@ -19,7 +19,7 @@ interface Forming {
 
 /** Collects messages into batches. There is one open batch for each step, queue and throttle key. */
 export class Batches {
-  readonly #forming = new Map<Step, Map<string, Forming>>();
+  readonly #forming = new Map<Step, Map<string, OpenBatch>>();
   #waits = true;
   #isFlushDue = false;
 
@@ -104,8 +104,8 @@ export class Batches {
     if (batch.items.length >= options.size) this.#start(batch);
   }
 
-  #open(batch: Forming): Forming {
-    const ofStep = this.#forming.get(batch.step) ?? new Map<string, Forming>();
+  #open(batch: OpenBatch): OpenBatch {
+    const ofStep = this.#forming.get(batch.step) ?? new Map<string, OpenBatch>();
     this.#forming.set(batch.step, ofStep.set(batch.name, batch));
     if (this.#waits) {
       batch.timer = setTimeout(() => this.#start(batch), batch.options.wait);
@@ -119,7 +119,7 @@ export class Batches {
     return batch;
   }
 
-  #start({ step, options, name, items, timer }: Forming): void {
+  #start({ step, options, name, items, timer }: OpenBatch): void {
     clearTimeout(timer);
     const ofStep = this.#forming.get(step);
     ofStep?.delete(name);
@@ -127,7 +127,7 @@ export class Batches {
     launch(step, options, items);
   }
 
-  #all(): Forming[] {
+  #all(): OpenBatch[] {
     return [...this.#forming.values()].flatMap((ofStep) => [...ofStep.values()]);
   }
 }

@@ -24,7 +24,10 @@ export class StepContext implements Context {
   readonly #run: Run;
   readonly #step: Step | undefined;
   #phase: "asking" | "handling" | "over" = "asking";
-  /** Most contexts only see `canHandle` say no, so all that they do not need is kept apart. */
+  /**
+   * Most contexts are used only for a `canHandle` that returns false, so the remaining state is allocated
+   * lazily.
+   */
   #lazy: LazyState | undefined;
   #isTaken = false;
 
@@ -123,7 +126,7 @@ export class StepContext implements Context {
     this.#state.transaction = transaction;
   }
 
-  /** What a commit or a batch has made of the step. An abort that comes afterwards does not void it. */
+  /** The step's result as decided by a commit or a batch. A later abort does not change it. */
   get decided(): LazyState["decided"] {
     return this.#lazy?.decided;
   }
@@ -140,7 +143,7 @@ export class StepContext implements Context {
     return this.#lazy?.sends !== undefined && this.#lazy.sends.size > 0;
   }
 
-  /** When the step's time-out began anew, after a wait that is not the step's own. */
+  /** When the step's time-out was restarted, after a wait that postroom itself caused. */
   get excusedUntil(): number | undefined {
     return this.#lazy?.excusedUntil;
   }
@@ -153,7 +156,7 @@ export class StepContext implements Context {
   /** For a call that has returned. Throws if that return cannot be trusted. */
   close(): void {
     this.#phase = "over";
-    // Code that sees its signal aborted may return early, so its return proves nothing.
+    // Code that sees its signal aborted may return early, so returning does not mean success.
     if (this.#run.aborted && !this.#lazy?.decided) throw this.#run.aborted;
     if (this.#lazy?.doom) throw this.#lazy.doom.error;
   }
@@ -193,7 +196,7 @@ export class StepContext implements Context {
     return this.#run.deps.watchdog.watch(this.#pendingSends().contents(), this.#timeout, this);
   }
 
-  /** The same, and they are not given again. */
+  /** Like `checkSends`, but also clears the messages. */
   async takeSends(): Promise<Addressed[]> {
     const messages = await this.checkSends();
     this.#pendingSends().clear();

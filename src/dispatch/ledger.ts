@@ -9,7 +9,7 @@ import type { Step } from "../registry/route.js";
 import { withoutOwnFrames } from "./own-frames.js";
 import { MustWait, type Ticket, type Wait, WaitList } from "./waiting.js";
 
-/** How the offer of a message to a step ends. */
+/** The result of offering a message to a step. */
 export type StepResult =
   | { readonly kind: "declined" }
   | { readonly kind: "completed" }
@@ -39,7 +39,7 @@ const NOT_KEPT: ErrorInfo = {
   stack: "",
 };
 
-/** A throw is a failure, unless it asks for a wait that the step may still have. */
+/** A thrown error is a failure, unless it is a deferral that the step is still allowed. */
 export function resultOfError(ledger: Ledger, { name, retry }: Subject, error: unknown): StepResult {
   const wait = MustWait.waitIn(error);
   if (wait) return wait;
@@ -48,7 +48,7 @@ export function resultOfError(ledger: Ledger, { name, retry }: Subject, error: u
   return { kind: "wait", delay: deferral.delay ?? backOff(retry, 1), isDeferral: true };
 }
 
-/** What each step of a message has ended in, in earlier deliveries and in this one. */
+/** The result of each step of a message, from earlier deliveries and from this one. */
 export class Ledger {
   /** Nothing has happened to the message before this delivery. */
   readonly fresh: boolean;
@@ -132,7 +132,10 @@ export class Ledger {
     return leader && { kind: "wait", delay: 0, ticket: leader.followers.enter(undefined) };
   }
 
-  /** `isTaken` is false if the step's `canHandle` has not said yes. `rewrite` has the last word on an error. */
+  /**
+   * `isTaken` is false if the step's `canHandle` has not returned true. `rewrite` may change an error before
+   * it is stored.
+   */
   record(subject: Subject, result: StepResult, isTaken: boolean, rewrite?: ErrorRewrite): void {
     this.#leaders?.get(subject)?.followers.close();
     this.#leaders?.delete(subject);
@@ -180,7 +183,7 @@ export class Ledger {
     };
   }
 
-  /** Spends one of the step's attempts. */
+  /** Uses up one of the step's attempts. */
   #fail({ name: step, retry }: Subject, thrown: unknown, isTaken: boolean, rewrite?: ErrorRewrite): void {
     const { attempts: before = 0, deferringSince } = this.#open?.get(step) ?? {};
     const attempts = before + 1;

@@ -3,7 +3,7 @@ import type { MiddlewareDefinition } from "../define/steps.js";
 import type { StepContext } from "./context.js";
 import { MustWait } from "./waiting.js";
 
-/** What `next` returns: a promise that notes whether anyone has looked at it. */
+/** The promise that `next` returns. It records whether it was awaited. */
 class Call<T = void> extends Promise<T> {
   static override readonly [Symbol.species] = Promise;
   seen = false;
@@ -55,7 +55,8 @@ export function throughMiddleware(
     }
     hasReturned = true;
     if (calls.length === 0) warnOfSkip(layer, ctx);
-    // A middleware that forgot to await `next` must not let a step that runs on, or has failed, count as done.
+    // If a middleware forgot to await `next`, a step that is still running or has failed must not count as
+    // done.
     const unobserved = calls.filter(({ seen, ended }) => !seen || !ended);
     await Promise.allSettled(unobserved);
     await Promise.all(unobserved);

@@ -9,8 +9,8 @@ import type { Run } from "./run.js";
 import { honorPause, inTransaction, startHandle, throttleKeyOf, throttleRequest } from "./stages.js";
 
 /**
- * The way of a step: ask, admit, transaction, middleware, handle, publish, record. It never throws, and it
- * makes no promise unless a stage has to wait.
+ * The path of a step: canHandle, admission, transaction, middleware, handle, publish, record. It never
+ * throws, and it creates no promise unless a stage has to wait.
  */
 export function offer(run: Run, step: Step): MaybeAsync<StepResult> {
   const { ledger } = run;
@@ -115,7 +115,7 @@ async function publish(run: Run, ctx: StepContext): Promise<void> {
 /** Every result of a step passes through here. */
 function record(run: Run, step: Step, ctx: StepContext, result: StepResult): StepResult {
   ctx.end();
-  // An abort is no failure of the step, whatever it made the step throw.
+  // An abort does not count as a failure of the step, whatever it made the step throw.
   const counted = run.aborted && result.kind === "failed" && ctx.decided !== "failed" ? undefined : result;
   if (counted) run.ledger.record(step, counted, ctx.isTaken, run.batchRedaction && storableError(run));
   run.deps.breaker?.ended(step, run, counted, ctx.isTaken);

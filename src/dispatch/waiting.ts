@@ -1,6 +1,6 @@
 import { ignore } from "../base/maybe-async.js";
 
-/** The result of a step that cannot run now. It spends no attempt. */
+/** The result of a step that cannot run now. It does not use up an attempt. */
 export interface Wait {
   readonly kind: "wait";
   /** Milliseconds before the message is due again, if it is handed back to the queue. */
@@ -19,7 +19,7 @@ export class MustWait extends Error {
   readonly #wait: Wait;
 
   constructor(wait: Wait) {
-    super("The step must wait, and will run later. This spends no attempt.");
+    super("The step must wait, and will run later. This does not use up an attempt.");
     this.#wait = wait;
   }
 
@@ -59,8 +59,8 @@ export class Ticket {
   /** It is time to ask for admission again. */
   isAwake = false;
   /**
-   * Set only while its message is parked. One that is busy with another step is passed over: it would hold up
-   * everyone behind it, and for ever if that other step is among them.
+   * Set only while its message is parked. A message that is busy with another step is skipped: it would block
+   * everyone behind it, and deadlock if that other step is among them.
    */
   onWake: (() => void) | undefined;
   readonly list: WaitList;

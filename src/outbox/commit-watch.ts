@@ -2,7 +2,10 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { atMost } from "../base/deadline.js";
 import type { Database } from "../transports/postgres/database.js";
 
-/** The pause between two looks: short for a lone transaction, and longer when they are many or old. */
+/**
+ * The interval between two polls: short for a single transaction, and longer if there are many or they are
+ * old.
+ */
 const PAUSE_MS = { least: 2, busy: 20, most: 100 };
 /** Sends that follow each other more closely than this, on average, make a sender busy. */
 const BUSY_GAP_MS = 8;

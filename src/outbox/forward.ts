@@ -49,9 +49,10 @@ const TAKE_TURN = `SELECT pg_try_advisory_xact_lock(${LOCKS.relay}, hashtext($1)
   set_config('enable_sort', 'off', true), set_config('jit', 'off', true)`;
 
 /**
- * Moves one batch of a queue's rows to the broker, and deletes them. Undefined if another relay is at that queue.
+ * Moves one batch of a queue's rows to the broker, and deletes them. Undefined if another relay is working on
+ * that queue.
  *
- * The lock only spares the broker repeats. Order does not depend on it: every relay sends the oldest rows that
+ * The lock only avoids duplicate sends. Order does not depend on it: every relay sends the oldest rows that
  * are left, and deletes a row only once the broker has it.
  */
 export async function forward(
@@ -145,7 +146,10 @@ function outgoing(
   return row.unique && unique > 0 ? { ...record, unique } : record;
 }
 
-/** Gives the reason for each record that the broker refuses for good, by its index. The others are stored. */
+/**
+ * Returns the reason for each record that the broker rejects permanently, by its index. The others are
+ * stored.
+ */
 async function sendAll(
   { broker }: RelayDeps,
   queue: string,

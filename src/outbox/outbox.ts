@@ -134,7 +134,7 @@ export class Outbox {
     );
   }
 
-  /** Resolves, once the tables are fit for use, with what tells this database from any other. */
+  /** Resolves with the database's unique identity, once the tables are ready for use. */
   ready(): Promise<string> {
     return (this.#identity ??= this.db.query<[string]>(`SELECT ${IDENTITY}`).then(
       (rows) => rows[0]?.[0] ?? "",

@@ -8,12 +8,12 @@ import { prune } from "../transports/postgres/upkeep.js";
 import { forward, type RelayDeps } from "./forward.js";
 import { type Backlog, readBacklogs } from "./rows.js";
 
-/** How long to leave a queue to the relay that is at it. */
+/** How long to wait before retrying a queue that another relay is working on. */
 const YIELD_MS = 100;
-const UPKEEP_MS = 15_000;
+const MAINTENANCE_MS = 15_000;
 const REMIND_MS = 300_000;
 /** Queues that are moved at once. Each takes a connection and a batch's worth of memory. */
-const SIDE_BY_SIDE = 4;
+const CONCURRENT_QUEUES = 4;
 const RELEASE_ROWS = 2000;
 
 const READING = "reading the outbox";
@@ -23,7 +23,7 @@ const RELAYING = "relaying from the outbox";
 export interface RelayTotals {
   /** Messages that the broker has taken. */
   relayed: number;
-  /** Messages that it has refused for good, and that are now dead letters. */
+  /** Messages that the broker has rejected permanently, and that are now dead letters. */
   rejected: number;
 }
 
@@ -53,8 +53,9 @@ interface Lane {
 /**
  * Moves the outbox rows of one destination to its broker.
  *
- * Ids commit out of order, so there is no cursor. Each look asks for the rows that the last look's snapshot did
- * not show, and moves each queue's position back to the lowest of them. Queues then go on independently.
+ * Ids commit out of order, so there is no cursor. Each poll asks for the rows that the previous poll's
+ * snapshot did not show, and moves each queue's position back to the lowest of them. Queues then proceed
+ * independently.
  */
 export class Relay {
   readonly totals: RelayTotals = { relayed: 0, rejected: 0 };
@@ -62,7 +63,10 @@ export class Relay {
   readonly #host: RelayHost;
   readonly #lanes = new Map<string, Lane>();
   #snapshot = "";
-  /** The next look starts from the head of each queue, as after a failover, which can turn the ids back. */
+  /**
+   * The next poll starts from the head of each queue, as after a failover, which can reset the ids to lower
+   * values.
+   */
   #rescan = true;
   #lookAt = 0;
   /** When the first row that is set aside is due. */
@@ -76,22 +80,23 @@ export class Relay {
   }
 
   /**
-   * Resolves once it has stopped and its last batches have ended. `onStart` is called after the first look, whether
-   * or not the database answered. An error that retrying cannot fix goes to the host's `fail` before that.
+   * Resolves once it has stopped and its last batches have ended. `onStart` is called after the first poll,
+   * whether or not the database answered. An error that retrying cannot fix goes to the host's `fail` before
+   * that.
    */
   async run(onStart: () => void): Promise<void> {
     const { outbox } = this.#deps;
     const { stopping } = this.#host;
     const unsubscribe = outbox.db.notifications.listen(outbox.topic(""), () => this.#lookSoon());
     stopping.addEventListener("abort", () => this.#wake?.());
-    let [failures, upkeepAt, hasLooked] = [0, 0, false];
+    let [failures, maintenanceAt, hasLooked] = [0, 0, false];
     while (!stopping.aborted) {
       if (performance.now() >= this.#lookAt) {
         this.#lookAt = performance.now() + outbox.db.notifications.pollMs;
         try {
           await this.#look();
-          if (performance.now() >= upkeepAt) {
-            upkeepAt = performance.now() + UPKEEP_MS;
+          if (performance.now() >= maintenanceAt) {
+            maintenanceAt = performance.now() + MAINTENANCE_MS;
             const upkeep = this.#upkeep(!hasLooked);
             if (!hasLooked) await upkeep;
           }
@@ -195,13 +200,13 @@ export class Relay {
     );
   }
 
-  /** Returns when the next lane that rests may go on. */
+  /** Returns the time at which the next paused queue may continue. */
   #startBatches(): number {
     const lanes = [...this.#lanes];
     let running = lanes.filter(([, lane]) => lane.running !== undefined).length;
     let next = Infinity;
     for (const [queue, lane] of lanes) {
-      if (lane.running || running >= SIDE_BY_SIDE || this.#host.stopping.aborted) continue;
+      if (lane.running || running >= CONCURRENT_QUEUES || this.#host.stopping.aborted) continue;
       if (lane.notBefore > performance.now()) {
         next = Math.min(next, lane.notBefore);
         continue;
@@ -274,7 +279,7 @@ export class Relay {
     const reported = this.#elsewhere;
     this.#elsewhere = new Map();
     for (const { destination, queue, rows, lagMs } of backlogs) {
-      if (!isFirst && lagMs < UPKEEP_MS) continue;
+      if (!isFirst && lagMs < MAINTENANCE_MS) continue;
       const name = JSON.stringify([destination, queue]);
       const last = reported.get(name) ?? -Infinity;
       this.#elsewhere.set(name, now - last < REMIND_MS ? last : now);

@@ -88,7 +88,10 @@ export function senderRedacts({ fields }: OutboxRow): readonly string[] {
   return (JSON.parse(fields) as { redact?: string[] }).redact ?? [];
 }
 
-/** Names a row for good. The time is part of it because a restored database gives out the same ids again. */
+/**
+ * Identifies a row permanently. The time is part of it because a restored database gives out the same ids
+ * again.
+ */
 export function rowName(schemaIdentity: string, { sentAt, id }: OutboxRow): string {
   return `outbox-${schemaIdentity}-${Math.floor(sentAt)}-${id}`;
 }
@@ -105,7 +108,7 @@ export interface Backlog {
 /** The backlog of every destination, for one queue or for all. A queue with no due row is left out. */
 export async function readBacklogs(db: Database, queue?: string): Promise<Backlog[]> {
   const delayed = `${db.schema}.outbox_delayed`;
-  // Delayed rows may be many for good, so only the due ones are read, one destination after another.
+  // There may always be many delayed rows, so only the due ones are read, one destination after another.
   const rows = await db.query<[string, string, string, string]>(
     `WITH RECURSIVE known (name) AS (
        SELECT min(destination) FROM ${delayed}

@@ -55,7 +55,10 @@ export interface Effect {
   readonly origin: string | undefined;
 }
 
-/** The mark of an effect, as 32 hexadecimal digits. A restart has a mark of its own beside the usual one. */
+/**
+ * The inbox's deduplication key for an effect, as 32 hexadecimal digits. A replay with `restart` has an
+ * additional key.
+ */
 export function markOf({ queue, group, step, type, id, origin }: Effect, restart?: string): string {
   return digest(queue, group, step, type, origin === undefined ? id : [origin], restart);
 }

@@ -2,7 +2,7 @@ import { ignore } from "../base/maybe-async.js";
 
 const LONGEST_SLICE = 50;
 /** After a slow turn, answers from the broker get this long to arrive before user code runs again. */
-const BREATHER = 2;
+const IO_PAUSE_MS = 2;
 
 /**
  * Leases are renewed by timers, which cannot fire while user code holds the event loop. This hands out the loop
@@ -78,7 +78,7 @@ export class EventLoop {
   #endSlice(took: number): void {
     if (took > this.#slice) this.#allowance = Math.max(Math.floor((this.#started * this.#slice) / took), 1);
     else if (this.#started >= this.#allowance) this.#allowance *= 4;
-    if (took > 2 * this.#slice) setTimeout(() => this.#beginTurn(), BREATHER);
+    if (took > 2 * this.#slice) setTimeout(() => this.#beginTurn(), IO_PAUSE_MS);
     else this.#beginTurn();
   }
 

@@ -25,7 +25,7 @@ const LETTER_WRITE = "dead-letter write";
  * Restarting a worker does not fix its broker, so it stays healthy through an outage of this many times the
  * `lease` option.
  */
-const PATIENCE = 15;
+const HEALTHY_OUTAGE_FACTOR = 15;
 
 /** Whether a worker is making progress, and the log lines that say when that changes. */
 export class Health {
@@ -94,7 +94,7 @@ export class Health {
   }
 
   #lasting(): [name: string, trouble: Trouble][] {
-    const limit = performance.now() - PATIENCE * this.#lease;
+    const limit = performance.now() - HEALTHY_OUTAGE_FACTOR * this.#lease;
     return [...this.#troubles].filter(([, { since }]) => since < limit);
   }
 }

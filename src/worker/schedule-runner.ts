@@ -30,14 +30,14 @@ export interface ScheduleHost {
   readonly send: (type: MessageType, input: unknown, options: SendOptions) => Promise<unknown>;
 }
 
-interface WorkerLife {
+interface WorkerLifecycle {
   readonly queues: readonly string[];
   readonly log: Logger;
   readonly stopping: AbortSignal;
   readonly fail: (error: unknown) => void;
 }
 
-interface ScheduleDeps extends Pick<ScheduleHost, "send">, Pick<WorkerLife, "log" | "stopping"> {
+interface ScheduleDeps extends Pick<ScheduleHost, "send">, Pick<WorkerLifecycle, "log" | "stopping"> {
   /** The queue that the schedule's type goes to. */
   readonly queue: string;
   readonly state: SharedState;
@@ -52,7 +52,7 @@ interface ScheduleDeps extends Pick<ScheduleHost, "send">, Pick<WorkerLife, "log
 export function prepareSchedules(
   { schedules, settings }: Registry,
   host: ScheduleHost,
-  { queues, log, stopping, fail }: WorkerLife,
+  { queues, log, stopping, fail }: WorkerLifecycle,
 ): () => Promise<void> {
   const runners = schedules.flatMap((schedule) => {
     const queue = schedule.type.options.queue ?? host.queue;
@@ -89,7 +89,7 @@ interface Progress {
   readonly version: number;
   readonly cron: string;
   readonly timezone: string;
-  /** No time up to this one remains to be sent. */
+  /** Every scheduled time up to this one has been sent. */
   readonly through: number;
 }
 
@@ -170,7 +170,7 @@ class ScheduleRunner {
     this.#due = left;
     this.#triedThrough = this.#cursor;
     if (left.length === 0) [this.#retryAt, this.#failures] = [Infinity, 0];
-    // A time that went through suggests that whatever failed the others has passed.
+    // A successful send suggests that the cause of the earlier failures is gone, so retry those now.
     else if (hasSent) this.#retryAt = now;
     else if (isRetry || this.#failures === 0) this.#retryAt = Date.now() + backOff(RETRY, ++this.#failures);
   }

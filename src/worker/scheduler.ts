@@ -118,7 +118,7 @@ export class Scheduler {
 
   #startNext(): boolean {
     const hasLoner = this.#loners.size > 0 && !this.#isClosed;
-    const line = hasLoner ? this.#loners.at(0)?.line : this.#neediest();
+    const line = hasLoner ? this.#loners.at(0)?.line : this.#leastBusyLine();
     if (!line || (hasLoner && this.#running > 0) || !this.#loop.mayStart()) return false;
     const task = hasLoner ? this.#loners.shift()?.task : (line.resuming.shift() ?? line.waiting.shift());
     this.#isAlone = hasLoner;
@@ -132,7 +132,7 @@ export class Scheduler {
    * The line with the fewest running; ties take turns. One slot stays free for each line that has none, up to
    * a quarter of all, so that a queue of slow messages cannot shut out another that is idle just now.
    */
-  #neediest(): Line | undefined {
+  #leastBusyLine(): Line | undefined {
     const lines = this.#lines;
     let best: Line | undefined;
     let reserved = 0;

@@ -3,7 +3,7 @@ import { promisify } from "node:util";
 import { afterAll, describe, expect, it } from "vitest";
 import { type Figure, isMet, race, spread } from "../../bench/figure.js";
 import { Lab, ROOT } from "../../bench/lab.js";
-import { RollCall } from "../../bench/sides/roll-call.js";
+import { DeliveryChecker } from "../../bench/sides/delivery-checker.js";
 import { payloadOf } from "../../bench/sides/workload.js";
 
 const bench = (...args: string[]) =>
@@ -41,7 +41,7 @@ describe("a side", () => {
 
 describe("the roll call", () => {
   const call = (numbers: number[], keys?: number) => {
-    const roll = new RollCall({ sent: 3, take: 3, keys, patience: 1 });
+    const roll = new DeliveryChecker({ sent: 3, take: 3, keys, patience: 1 });
     roll.complete.catch(() => {});
     for (const n of numbers) roll.tick(payloadOf(n, keys));
     return () => roll.finish();

@@ -119,7 +119,9 @@ describe("replay", () => {
     const patched = await dlq("replay", "--all", "--patch", '{"x":1}', "--json");
     expect(patched).toMatchObject({ status: 0, stdout: '{"replayed":2,"skipped":1}\n' });
     expect(patched.stderr).toContain("Skipped 1 that the edit did not fix");
-    expect((await dlq("replay", "--id", "bad", "--body", "new.json")).stdout).toContain("Replayed 1 dead letter");
+    expect((await dlq("replay", "--id", "bad", "--body", "new.json")).stdout).toContain(
+      "Replayed 1 dead letter",
+    );
     expect(await room.status()).toMatchObject({ waiting: 3, dead: 0 });
   });
 

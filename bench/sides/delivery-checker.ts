@@ -2,7 +2,7 @@ import { Stopwatch } from "./stopwatch.js";
 import { accountOf, type Result, type Update, type Work } from "./workload.js";
 
 /** Records each message that a side handles, and fails the side if one is lost, repeated or out of order. */
-export class RollCall {
+export class DeliveryChecker {
   handled = 0;
   /** When the side began to connect. */
   startedAt = performance.now();
