@@ -3,6 +3,7 @@ import { resolve } from "node:path";
 import type { Command } from "commander";
 import { ConfigError } from "../base/config-error.js";
 import { withDefaults } from "../base/option-checks.js";
+import { printable } from "../base/printable.js";
 import type { Definitions } from "../registry/settings.js";
 import { defaultLogger } from "../room/default-logger.js";
 import { loadHandlers } from "../room/load-handlers.js";
@@ -20,6 +21,8 @@ import { note } from "./output/print.js";
 import { readableLog } from "./output/readable-log.js";
 
 const CONFIG_FILES = ["ts", "mts", "js", "mjs"].map((ending) => `postroom.config.${ending}`);
+
+const QUEUES_NAMED = 10;
 
 interface Needs {
   /** The command reads `--queue` itself, and may get several. */
@@ -50,7 +53,12 @@ export async function withRoom<T>(
     return (definitions ??= loadHandlers(flags.handlers ?? "handlers"));
   });
   try {
-    return await use(room);
+    const result = await use(room);
+    // A command that needs the handlers has failed by now. One that can do without them must not hide a typo.
+    if (definitions && flags.handlers !== undefined && !existsSync(flags.handlers)) {
+      note(`warning: there is no handlers folder at ${flags.handlers}, so the command ran without one.`, "yellow");
+    }
+    return result;
   } finally {
     await room.close();
   }
@@ -78,6 +86,22 @@ export function noteIfLocal(command: Command, room: Room): void {
   note(
     `This is the local file ${databasePath(room.url)}. For another queue, set POSTROOM_URL or --url.`,
     "dim",
+  );
+}
+
+/** Called when a queue is empty. A misspelt queue or a wrong URL looks the same, and must not pass for good news. */
+export async function warnIfUnlisted(room: Room): Promise<void> {
+  // The client may be allowed to read one queue, but not to list them.
+  const queues = await room.queues().catch(() => undefined);
+  if (queues === undefined || queues.includes(room.queue)) return;
+  const unlisted = `warning: \`status --all\` lists no queue "${printable(room.queue)}"`;
+  const names = queues.slice(0, QUEUES_NAMED).map((name) => `"${printable(name)}"`);
+  const more = queues.length > QUEUES_NAMED ? " and more" : "";
+  note(
+    queues.length === 0
+      ? `${unlisted}, nor any other. Check the URL.`
+      : `${unlisted}. It lists ${names.join(", ")}${more}.`,
+    "yellow",
   );
 }
 

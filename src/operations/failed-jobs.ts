@@ -20,11 +20,15 @@ export async function importFailedJobs(source: WaitingSource): Promise<{ importe
       "Only BullMQ has failed jobs. Give the queue's redis:// URL with --url or POSTROOM_URL.",
     );
   }
-  const trial = new DryRun(await registryIfAny(source), source.queue, source.log);
+  const registry = await registryIfAny(source);
+  const trial = new DryRun(registry, source.queue, source.log);
   try {
     const toLetter = (job: FailedJob): Letter =>
       letterOfJob(trial.runOf({ ...job, progress: undefined }), job);
-    return { imported: await inspector.importFailedJobs(source.queue, toLetter) };
+    const imported = await inspector.importFailedJobs(source.queue, toLetter);
+    if (imported > 0 && registry.routes.size === 0)
+      source.log.warn("The jobs were imported without handlers, so nothing in their dead letters will be masked.");
+    return { imported };
   } finally {
     await trial.close();
   }

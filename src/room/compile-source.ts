@@ -97,9 +97,8 @@ function withEsbuild({ file, text, options }: Source): Emitted {
     const [first] = (error as Partial<Esbuild.TransformFailure>).errors ?? [];
     if (!first?.location) throw error;
     const { line, column } = first.location;
-    throw new SyntaxError(`${first.text} (${relative(process.cwd(), file)}:${line}:${column + 1})`, {
-      cause: error,
-    });
+    // eslint-disable-next-line preserve-caught-error -- as a cause, it would repeat the message twice over
+    throw new SyntaxError(`${first.text} (${relative(process.cwd(), file)}:${line}:${column + 1})`);
   }
 }
 

@@ -12,6 +12,7 @@ import { runInThisContext } from "node:vm";
 import { ConfigError } from "../base/config-error.js";
 import { errorMessage } from "../base/describe-error.js";
 import { nativeImport, nativeRequire } from "../base/lazy-load.cjs";
+import { likelyEncoding, readText } from "../decode/text.js";
 import { compile, type Compiled, isTypeScript, type Source } from "./compile-source.js";
 import { compilerOptionsFor, isEsModule, isInPackage, resolveImport } from "./project.js";
 
@@ -132,7 +133,7 @@ function requireFile(file: string, attempt: Attempt): unknown {
 
 /** Compiles a file and starts it. It has the variables of CommonJS and of an ES module, whichever it is. */
 function evaluate(file: string, attempt: Attempt, async: boolean): Loaded {
-  const text = readFileSync(file, "utf8");
+  const text = readSource(file);
   const { code } = attempt.compile({ file, text, async, options: compilerOptionsFor(file) });
   // The last two names are those that jiti's transform gives to import() and import.meta.resolve().
   const parameters = "exports, require, module, __filename, __dirname, jitiImport, jitiESMResolve";
@@ -241,6 +242,13 @@ function reachesTypeScript(file: string, seen: Set<string>): boolean {
   seen.add(file);
   const imports = readOrEmpty(file).matchAll(/\b(?:from|import|require)\s*\(?\s*["'](\.\.?\/[^"']+)["']/g);
   return [...imports].some(([, path = ""]) => reachesTypeScript(resolve(dirname(file), path), seen));
+}
+
+/** Windows PowerShell writes UTF-16. Any other file is read as Node would read it, even if it is not valid UTF-8. */
+function readSource(file: string): string {
+  const bytes = readFileSync(file);
+  const encoding = likelyEncoding(bytes);
+  return encoding === "UTF-16LE" || encoding === "UTF-16BE" ? readText(bytes, "The file") : bytes.toString();
 }
 
 function readOrEmpty(file: string): string {

@@ -1,6 +1,9 @@
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { expect, test } from "vitest";
 import { exported } from "../dead-letters/rig.js";
-import { jsonLines, project, runCli } from "../support/cli.js";
+import { jsonLines, project, runCli, startCli } from "../support/cli.js";
+import { until } from "../support/wait.js";
 
 const HANDLERS = `
 import { database, handler, listener, message, throttle } from "postroom";
@@ -51,6 +54,55 @@ test("dlq import and --since take a time in any spelling, and summary shows each
     Array(3).fill("2026-01-01T00:00:00.000Z"),
   );
   expect(summary.stdout).toContain("2 × HTTP 503\n  1 × HTTP 401");
+});
+
+test("status shows how far ahead a throttle is booked", async () => {
+  const slow = HANDLERS.replace("max: 10, per: 1000", "max: 1, per: 3_600_000").replace(/.*\bDb\b.*/g, "");
+  const cwd = project({ "handlers/job.js": slow, "postroom.config.js": "export default { lease: 3000 };" });
+  await runCli(["send", "--type", "Job", "--file", "-"], { cwd, input: '{"n":1}\n{"n":2}\n{"n":3}' });
+  startCli(["worker"], { cwd });
+  const table = /^THROTTLE +HELD BY WORKERS +BOOKED AHEAD\ngateway +0 +[12] h/m;
+  await until("status has the table", async () => table.test((await runCli(["status"], { cwd })).stdout));
+});
+
+test("check and peek point out a misspelt queue, which would otherwise pass for an empty one", async () => {
+  const cwd = project({ "handlers/job.js": HANDLERS });
+  await runCli(["send", "Job", '{"n":1}', "--queue", "orders"], { cwd });
+  const [checked, peeked, elsewhere, right] = await Promise.all([
+    runCli(["check", "--queue", "order", "--json"], { cwd }),
+    runCli(["peek", "--queue", "order"], { cwd }),
+    runCli(["check", "--queue", "orders", "--url", "sqlite:other.db"], { cwd }),
+    runCli(["check", "--queue", "orders"], { cwd }),
+  ]);
+  expect(checked).toMatchObject({ status: 0, stdout: '{"checked":0,"wouldPass":0,"wouldFail":0}\n' });
+  for (const { stderr } of [checked, peeked]) expect(stderr).toContain('no queue "order". It lists "orders".');
+  expect(elsewhere.stderr).toContain('no queue "orders", nor any other. Check the URL.');
+  expect(right.stderr).toBe("");
+});
+
+test("a command that can do without handlers says when the folder that it was given is missing", async () => {
+  const cwd = project({ "handlers/job.js": HANDLERS });
+  await runCli(["send", "Job", '{"n":1}'], { cwd });
+  const [peeked, status] = await Promise.all([
+    runCli(["peek", "--handlers", "handler"], { cwd }),
+    runCli(["status", "--handlers", "handler"], { cwd }),
+  ]);
+  expect(peeked).toMatchObject({ status: 0, stderr: expect.stringContaining("no handlers folder at handler,") });
+  expect(status.stderr).not.toContain("handlers folder");
+});
+
+test("a transform file may be UTF-16, as Windows PowerShell writes it, and a syntax error takes one line", async () => {
+  const cwd = project({ "handlers/job.js": HANDLERS, "broken.js": "export default (payload) => {" });
+  writeFileSync(join(cwd, "wide.js"), "\uFEFFexport default () => ({ n: 1 });\r\n", "utf16le");
+  const input = JSON.stringify(exported("l1", { type: "Job", recordType: "Job", body: "{}" }));
+  await runCli(["dlq", "import", "--file", "-"], { cwd, input });
+  const [wide, broken] = await Promise.all(
+    ["wide.js", "broken.js"].map((file) =>
+      runCli(["dlq", "replay", "--all", "--dry-run", "--json", "--transform", file], { cwd }),
+    ),
+  );
+  expect(jsonLines(wide.stdout)).toEqual([{ selected: 1, wouldPass: 1, wouldFail: 0 }]);
+  expect(broken.stderr).toBe("error: broken.js cannot be loaded: Unexpected end of file (broken.js:1:30)\n");
 });
 
 test.concurrent.for([

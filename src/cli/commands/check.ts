@@ -2,7 +2,7 @@ import type { Command } from "commander";
 import { printable } from "../../base/printable.js";
 import { check, type CheckReport, type MissingStep } from "../../operations/check.js";
 import { withExamples } from "../flags.js";
-import { noteIfLocal, withRoom } from "../open-room.js";
+import { noteIfLocal, warnIfUnlisted, withRoom } from "../open-room.js";
 import { paint, printJson } from "../output/print.js";
 import { count, number } from "../output/words.js";
 import { keepHeapSmall, longRun } from "./dlq/long-run.js";
@@ -34,7 +34,9 @@ export function addCheckCommand(program: Command): void {
         if (wantsJson(command)) await printJson({ checked, wouldPass, wouldFail });
         if (!wantsJson(command) || wasStopped || wouldFail + missingSteps.length > 0)
           await say(command, ...describe(room.queue, result, wasStopped));
-        if (checked === 0) noteIfLocal(command, room);
+        if (checked > 0 || wasStopped) return;
+        await warnIfUnlisted(room);
+        noteIfLocal(command, room);
       }),
     );
   withExamples(command, "check", "check --handlers dist/handlers --queue orders --json");

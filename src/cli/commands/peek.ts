@@ -3,7 +3,7 @@ import { printable } from "../../base/printable.js";
 import { peek, PEEK_LIMIT, type PeekedMessage } from "../../operations/peek.js";
 import type { Room } from "../../room/room.js";
 import { once, repeated, wholeNumberFlag, withExamples } from "../flags.js";
-import { noteIfLocal, withRoom } from "../open-room.js";
+import { noteIfLocal, warnIfUnlisted, withRoom } from "../open-room.js";
 import { note, printJson } from "../output/print.js";
 import { ProgressBar } from "../output/progress-bar.js";
 import { type Column, StreamedTable } from "../output/table.js";
@@ -82,6 +82,7 @@ async function listMessages(
     await say(command, `No match among the ${count(read, "message")} in ${queue}.`);
   else if (listed === 0) {
     await say(command, `No message waits in ${queue}.`);
+    await warnIfUnlisted(room);
     noteIfLocal(command, room);
   } else if (limit === undefined && listed === PEEK_LIMIT && waiting > listed) {
     note(

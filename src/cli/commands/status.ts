@@ -55,7 +55,7 @@ async function showStatus(command: Command, room: Room): Promise<void> {
   for (const some of batches(queues, AT_ONCE))
     statuses.push(...(await Promise.all(some.map((queue) => room.status({ queue })))));
 
-  if (statuses.length === 0) await say(command, "There are no queues yet.");
+  if (statuses.length === 0) await say(command, noQueues(room));
   else if (flags.json) for (const status of statuses) await printJson(status);
   else await print([...describe(statuses), ...(await describeThrottles(room, statuses))].join("\n"));
 
@@ -66,10 +66,16 @@ async function showStatus(command: Command, room: Room): Promise<void> {
     noteIfLocal(command, room);
 }
 
+function noQueues({ url }: Room): string {
+  return url.startsWith("kafka")
+    ? "The URL's group reads no topic yet. Check its group=, or name a topic with --queue."
+    : "There are no queues yet.";
+}
+
 function noWorker({ queue, waiting, active = 0 }: Status): string {
   const warning = `warning: queue "${queue}" has ${count(waiting, "message")} waiting and no worker.`;
   return active > 0
-    ? `${warning} Some are claimed, by a worker that has died or by one of 1.0.0, which is not counted.`
+    ? `${warning} Some are claimed, by a worker that has died or by one that is not counted: 1.0.0's, or BullMQ's own.`
     : `${warning} Start one with: postroom worker --queue ${quote(queue)}`;
 }
 

@@ -8,7 +8,7 @@ import type { Room } from "../../../room/room.js";
 import { once, withExamples } from "../../flags.js";
 import { Input } from "../../input/input.js";
 import { describePlace, readItems } from "../../input/items.js";
-import { withRoom } from "../../open-room.js";
+import { warnIfUnlisted, withRoom } from "../../open-room.js";
 import { note, paint, print, printJson } from "../../output/print.js";
 import { ProgressBar } from "../../output/progress-bar.js";
 import { count, number } from "../../output/words.js";
@@ -60,6 +60,7 @@ async function importJobs(command: Command, room: Room): Promise<void> {
     );
     await print(`  ${paint("cyan", nextCommand(command, "summary"))}`);
   }
+  if (result.imported === 0) await warnIfUnlisted(room);
 }
 
 async function importFile(command: Command, room: Room, file: string): Promise<void> {
