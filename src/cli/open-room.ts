@@ -56,7 +56,10 @@ export async function withRoom<T>(
     const result = await use(room);
     // A command that needs the handlers has failed by now. One that can do without them must not hide a typo.
     if (definitions && flags.handlers !== undefined && !existsSync(flags.handlers)) {
-      note(`warning: there is no handlers folder at ${flags.handlers}, so the command ran without one.`, "yellow");
+      note(
+        `warning: there is no handlers folder at ${flags.handlers}, so the command ran without one.`,
+        "yellow",
+      );
     }
     return result;
   } finally {

@@ -133,7 +133,8 @@ async function contentOf(subject: Subject, edit: Edit): Promise<Content> {
       wireRoute: stored.type && registry.route(stored.type),
       wireValue: parseSource(stored.text),
     };
-    return redactionOf({ registry, queue: letter.queue, record, ...read }, letter.type).text(text);
+    const redaction = redactionOf({ registry, queue: letter.queue, record, ...read }, letter.type);
+    return maskMoved(letter, redaction.text(text));
   };
   const result = await runTransform(edit.transform, letter, stored, {
     timeout: registry.settings.timeout,
@@ -141,6 +142,11 @@ async function contentOf(subject: Subject, edit: Edit): Promise<Content> {
   });
   if ("skipped" in result) throw new InvalidEditError(result.skipped);
   return { type, body: result.text, basis: { ...stored, ...result } };
+}
+
+/** An edit sees the payload before its `repair` or conversion, where a secret may be at a place that no path names. */
+function maskMoved(letter: Letter, text: string): string {
+  return letter.redactWhole ? redactionOfLetter(letter).text(text) : text;
 }
 
 /** The payload that a patch or a transform starts from, and the type of the result. */
@@ -237,8 +243,8 @@ async function encoded({ letter, registry }: Subject, { type: name, body, basis 
       bodyBase64: undefined,
     });
     throw new InvalidEditError(
-      text(error.message),
-      error.issues.map(({ path, message }) => ({ path, message: text(message) })),
+      maskMoved(letter, text(error.message)),
+      error.issues.map(({ path, message }) => ({ path, message: maskMoved(letter, text(message)) })),
     );
   }
 }

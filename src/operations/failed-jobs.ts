@@ -27,7 +27,9 @@ export async function importFailedJobs(source: WaitingSource): Promise<{ importe
       letterOfJob(trial.runOf({ ...job, progress: undefined }), job);
     const imported = await inspector.importFailedJobs(source.queue, toLetter);
     if (imported > 0 && registry.routes.size === 0)
-      source.log.warn("The jobs were imported without handlers, so nothing in their dead letters will be masked.");
+      source.log.warn(
+        "The jobs were imported without handlers, so nothing in their dead letters will be masked.",
+      );
     return { imported };
   } finally {
     await trial.close();

@@ -21,16 +21,21 @@ test("dlq import --failed-jobs makes dead letters of them once, and those can be
     await until("it has failed", async () => (await queue.getFailedCount()) === failed);
   };
   const [bare, cwd] = [project(), project({ "handlers/welcome.js": HANDLERS })];
+  let stderr: string;
   const run = async (command, at = cwd) => {
     const args = [...command.split(" "), "--json", "--url", SHARED_URL, "--queue", q.name];
-    return jsonLines((await runCli(args, { cwd: at })).stdout);
+    const ended = await runCli(args, { cwd: at });
+    stderr = ended.stderr;
+    return jsonLines(ended.stdout);
   };
 
   await add("Ann", 1);
   expect(await run("dlq import --failed-jobs", bare)).toEqual([{ imported: 1 }]);
+  expect(stderr).toContain("nothing in their dead letters will be masked");
   await add("Bob", 2);
   await worker.close();
   expect(await run("dlq import --failed-jobs")).toEqual([{ imported: 1 }]);
+  expect(stderr).toBe("");
 
   const [ann, bob] = await run("dlq list");
   expect(ann).toMatchObject({

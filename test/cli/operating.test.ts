@@ -75,7 +75,8 @@ test("check and peek point out a misspelt queue, which would otherwise pass for 
     runCli(["check", "--queue", "orders"], { cwd }),
   ]);
   expect(checked).toMatchObject({ status: 0, stdout: '{"checked":0,"wouldPass":0,"wouldFail":0}\n' });
-  for (const { stderr } of [checked, peeked]) expect(stderr).toContain('no queue "order". It lists "orders".');
+  for (const { stderr } of [checked, peeked])
+    expect(stderr).toContain('no queue "order". It lists "orders".');
   expect(elsewhere.stderr).toContain('no queue "orders", nor any other. Check the URL.');
   expect(right.stderr).toBe("");
 });
@@ -87,7 +88,10 @@ test("a command that can do without handlers says when the folder that it was gi
     runCli(["peek", "--handlers", "handler"], { cwd }),
     runCli(["status", "--handlers", "handler"], { cwd }),
   ]);
-  expect(peeked).toMatchObject({ status: 0, stderr: expect.stringContaining("no handlers folder at handler,") });
+  expect(peeked).toMatchObject({
+    status: 0,
+    stderr: expect.stringContaining("no handlers folder at handler,"),
+  });
   expect(status.stderr).not.toContain("handlers folder");
 });
 

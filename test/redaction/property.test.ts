@@ -73,6 +73,9 @@ beforeAll(async () => {
   stored = (
     await onEachQueue((queue) => collect(room.deadLetters({ queue }).list({}, { reveal: true })))
   ).flat();
+  // These stay waiting. A waiting message has not been through its conversion, which alone knows where the secrets are.
+  for (const { envelope, queue, record } of CASES)
+    if (envelope !== "converted") await room.sendRaw([record], { queue });
 });
 
 describe(`with seed ${SEED}, no secret is in`, () => {
@@ -163,14 +166,29 @@ describe(`with seed ${SEED}, no secret is in`, () => {
     expectMasked(outputs.join(""), "Payload", OPEN_VALUE);
   });
 
-  test("peek and check", async () => {
-    // A waiting message has not been through its conversion, which alone knows where the secrets are.
-    for (const { envelope, queue, record } of CASES)
-      if (envelope !== "converted") await room.sendRaw([record], { queue });
-    const peeked = await onEachQueue((queue) => cli("peek", "--json", "--limit", "100", "--queue", queue));
-    expectMasked(peeked.join(""), OPEN_VALUE);
+  test("a transform's errors", async () => {
+    const transform = (payload) => {
+      throw new Error(
+        `transform refused ${JSON.stringify(payload, (_, value) => (typeof value === "bigint" ? String(value) : value))}`,
+      );
+    };
+    const forecasts: unknown[] = [];
+    const onForecast = (causes) => forecasts.push(causes);
+    await onEachQueue((queue) =>
+      room.deadLetters({ queue }).replay({ all: true }, { transform, dryRun: true, onForecast }),
+    );
+    expectMasked(forecasts, "transform refused");
+  });
+
+  // The table shows the payload as its schema sees it, and the JSON shows the stored body.
+  test.each([["peek"], ["peek --json"]])("%s", async (command) => {
+    const peek = (queue) => cli(...command.split(" "), "--limit", "100", "--queue", queue);
+    expectMasked((await onEachQueue(peek)).join(""), "id-[redacted]", OPEN_VALUE);
+  });
+
+  test("check", async () => {
     const { stdout, stderr } = await runCli(["check", ...FLAGS], { cwd, cleanUp });
-    expectMasked(stdout, "refused");
+    expectMasked(stdout, "refused", "first  id-[redacted]");
     expectMasked(stderr, "validator logs");
   });
 
@@ -194,6 +212,8 @@ describe(`with seed ${SEED}, no secret is in`, () => {
         (body ? some : stored).map(({ id, queue }) => ask(`${path}?queue=${queue}&id=${id}`, body)),
       );
 
+    const waiting = await onEachQueue((queue) => ask(`waiting?queue=${queue}&limit=200`));
+    expectMasked(waiting.join(""), "id-[redacted]", OPEN_VALUE);
     expectMasked(found.join(""), "refused");
     expectMasked((await ofEachSearch("page?from=0&size=200")).join(""), "refused");
     expectMasked((await ofEachSearch("export")).join(""), OPEN_VALUE);
