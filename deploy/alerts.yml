@@ -17,10 +17,26 @@ groups:
         annotations:
           summary: The worker {{ $labels.instance }} is not ready. Its /readyz says why.
 
-      # A queue that holds only messages sent with a long delay looks the same: leave such queues out.
+      # Unsettled messages that are not delayed. Kafka has no delayed ones.
+      - record: postroom:due
+        expr: |
+          max by (job, queue) (postroom_queue_depth - postroom_queue_delayed or postroom_queue_depth)
+
+      # Queues that have delayed or parked messages while a throttle of their workers is holding messages back.
+      - record: postroom:throttled
+        expr: |
+          max by (job, queue) (postroom_queue_delayed > 0 or max_over_time(postroom_parked[5m]) > 0)
+          and on (job) (
+            max_over_time(postroom_throttle_parked[5m]) > 0 or max_over_time(postroom_throttle_backlog_seconds[5m]) > 0
+          )
+
+      # Messages that wait for a throttle are no stall, unless its steps hang. Messages that only fail are one.
       - alert: PostroomQueueStalled
         expr: |
-          max by (job, queue) (postroom_queue_depth) > 0
+          (
+            postroom:due > 0 unless (postroom:throttled unless max by (job, queue) (postroom_in_flight) > 0)
+            or sum by (job, queue) (rate(postroom_retries_total[10m])) > 0
+          )
           unless sum by (job, queue) (rate(postroom_messages_total[5m])) > 0
         for: 10m
         labels: { severity: critical }
@@ -29,12 +45,22 @@ groups:
 
       - alert: PostroomBacklog
         expr: |
-          max by (job, queue) (postroom_queue_depth) > 1000
-          and max by (job, queue) (postroom_queue_depth) > 600 * sum by (job, queue) (rate(postroom_messages_total[5m]))
+          postroom:due > 1000
+          and postroom:due > 600 * sum by (job, queue) (rate(postroom_messages_total[5m]))
+          unless postroom:throttled
         for: 15m
         labels: { severity: warning }
         annotations:
           summary: At the current rate {{ $labels.queue }} holds more than ten minutes of work.
+
+      - alert: PostroomThrottleBacklog
+        expr: |
+          max by (job, queue) (postroom_queue_depth) > 3600 * sum by (job, queue) (rate(postroom_messages_total[5m]))
+          and postroom:throttled
+        for: 15m
+        labels: { severity: info }
+        annotations:
+          summary: More than an hour of work in {{ $labels.queue }} waits for a throttle. More workers will not help.
 
       # Uses the gauge: a counter's series begins with its first dead letter, and increase() would miss that one.
       - alert: PostroomNewDeadLetters

@@ -57,6 +57,7 @@ export class Metrics {
   });
   readonly #inFlight = this.#gauge("in_flight", "Messages that this worker is running.", "queue");
   readonly #depth = this.#gauge("queue_depth", "Messages not yet settled, by any worker.", "queue");
+  readonly #delayed = this.#gauge("queue_delayed", "Unsettled messages that are not due yet.", "queue");
   readonly #age = this.#gauge("queue_oldest_age_seconds", "Age of the oldest waiting message.", "queue");
   readonly #letters = this.#gauge("dead_letters", "Dead letters in store.", "queue");
   readonly #breakers = this.#gauge("breaker_open", "1 while a step's breaker holds messages back.", "step");
@@ -145,6 +146,7 @@ export class Metrics {
     const age = depth?.oldestAgeMs === undefined ? undefined : depth.oldestAgeMs / 1000;
     for (const [gauge, value] of [
       [this.#depth, depth?.waiting],
+      [this.#delayed, depth?.delayed],
       [this.#letters, depth?.dead],
       [this.#age, age],
     ] as const) {

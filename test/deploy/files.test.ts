@@ -91,3 +91,9 @@ it("the alert rules name only metrics that a worker has, and the docs name all o
   );
   expect(documented.sort()).toEqual(served.filter((name) => name.startsWith("postroom_")).sort());
 });
+
+it("the runbook has an entry for every alert", () => {
+  const alerts = parse(read("deploy/alerts.yml")).groups[0].rules.flatMap(({ alert }) => alert ?? []);
+  const named = read("docs/runbook.md").match(/(?<=`)Postroom\w+(?=`)/g);
+  expect(new Set(named)).toEqual(new Set(alerts));
+});

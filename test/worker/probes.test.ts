@@ -127,6 +127,7 @@ describe("metrics", () => {
       'postroom_step_duration_seconds_count{step="run",result="failed"}': 3,
       'postroom_in_flight{queue="default"}': 1,
       'postroom_queue_depth{queue="default"}': 2,
+      'postroom_queue_delayed{queue="default"}': 0,
       'postroom_queue_oldest_age_seconds{queue="default"}': expect.any(Number),
       'postroom_dead_letters{queue="default"}': 3,
     });
