@@ -26,6 +26,11 @@ export function addCommonFlags(program: Command): void {
     .option("--json", "print the result as JSON");
 }
 
+/** How to call this program again. When run through npm or npx, `postroom` is usually not on the PATH. */
+export function programName(): string {
+  return process.env.npm_command === undefined ? "postroom" : "npx postroom";
+}
+
 /** Adds examples, each without the leading `postroom`, to the end of a command's help. */
 export function withExamples(command: Command, ...examples: string[]): Command {
   const lines = examples.map((example) => `  postroom ${example}`);

@@ -27,7 +27,7 @@ export interface Reading {
 }
 
 /** Confluent Schema Registry framing: byte 0, then a big-endian schema id. */
-const PREFIX_BYTES = 5;
+export const PREFIX_BYTES = 5;
 
 export function schemaIdOf(bytes: Bytes): number | undefined {
   const first = typeof bytes === "string" ? bytes.charCodeAt(0) : bytes[0];

@@ -3,6 +3,7 @@ import type { QueueRecord } from "../records/record.js";
 import type { Session } from "../transports/postgres/connections.js";
 import type { Database } from "../transports/postgres/database.js";
 import { decodeRecord } from "../transports/postgres/rows.js";
+import { POSTGRES_EPOCH_MS } from "../transports/postgres/stored-messages.js";
 
 /** What one statement reads, unless a single row is larger. */
 const PAGE = { rows: 2000, bytes: 2 * 2 ** 20 };
@@ -29,8 +30,6 @@ export interface Page {
   readonly isFull: boolean;
 }
 
-/** PostgreSQL counts microseconds from the year 2000. */
-const POSTGRES_EPOCH_MS = Date.UTC(2000, 0);
 const HEAD_BYTES = 40;
 
 /**

@@ -1,5 +1,6 @@
 // Reading and rewriting JSON as text. Nothing here builds the values of a body: parsed, a body of 8 MiB can
 // take 200 MB, and a worker may hold one copy of those already.
+import { PREFIX_BYTES } from "../decode/body.js";
 import { type Envelope, fromBase64, opensJson } from "../decode/envelopes.js";
 import { BACKSLASH, isSpace, OPEN_ARRAY, OPEN_OBJECT, skipSpace, valueEnd } from "../decode/json-scan.js";
 import { eachEntry } from "../decode/json-source.js";
@@ -11,9 +12,6 @@ import { type Bytes, toBuffer } from "../records/record.js";
 
 /** JSON in a string in JSON in a string: deeper than this, a string is not opened. */
 export const MAX_LAYERS = 3;
-
-/** Byte 0, then the id of a schema in a Confluent Schema Registry. */
-const PREFIX_BYTES = 5;
 
 /** The fields by which an envelope is recognised. */
 export const ENVELOPE_FIELD =

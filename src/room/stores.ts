@@ -107,12 +107,11 @@ export class Stores {
       );
     }
     const stopping = new AbortController();
-    const running = Promise.all([import("../worker/relay-process.js"), this.outbox()]).then(
-      ([{ runRelay }, outbox]) => {
-        const deps = this.#relayDeps(outbox);
-        return deps ? runRelay(deps, settings, stopping) : { relayed: 0, rejected: 0 };
-      },
-    );
+    const loading = import("../worker/relay-process.js").then(({ runRelay }) => runRelay);
+    const running = Promise.all([loading, this.outbox()]).then(([runRelay, outbox]) => {
+      const deps = this.#relayDeps(outbox);
+      return deps ? runRelay(deps, settings, stopping) : { relayed: 0, rejected: 0 };
+    });
     const ended = running.then(ignore, ignore);
     const stop = (): Promise<void> => (stopping.abort(), ended);
     return { stop, ended, done: ended.then(() => running) };

@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import { ConfigError } from "../../base/config-error.js";
 import type { Room } from "../../room/room.js";
-import { type CommonFlags, portFlag, withExamples } from "../flags.js";
+import { type CommonFlags, portFlag, programName, withExamples } from "../flags.js";
 import { withRoom } from "../open-room.js";
 import { note, print, printJson } from "../output/print.js";
 
@@ -41,8 +41,7 @@ async function serve(room: Room, flags: Flags, token: string | undefined): Promi
   // Loaded here, so that no other command pays for the web server.
   const { startConsole } = await import("../../console/server.js");
   const { commandLine } = await import("../../console/app.js");
-  // When run through npm or npx, `postroom` is usually not on the PATH.
-  const program = process.env.npm_command === undefined ? "postroom" : "npx postroom";
+  const program = programName();
   const running = await startConsole(room, {
     port: flags.port ?? PORT,
     host: flags.host?.replace(/^\[(.*)\]$/, "$1") ?? "127.0.0.1",

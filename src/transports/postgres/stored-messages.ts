@@ -11,7 +11,7 @@ export interface StoredMessage {
 }
 
 /** PostgreSQL counts microseconds from the year 2000. */
-const POSTGRES_EPOCH_MS = Date.UTC(2000, 0);
+export const POSTGRES_EPOCH_MS = Date.UTC(2000, 0);
 
 /** Takes apart what the SQL function `read_messages` gives. A message is undefined if its row is gone. */
 export function* parseMessages(hex: string | null): Generator<[id: number, StoredMessage | undefined]> {

@@ -2,6 +2,7 @@ import type { Command } from "commander";
 import { printable } from "../../../base/printable.js";
 import { hidePasswords } from "../../../base/secrets.js";
 import { quote } from "../../../base/shell-word.js";
+import { programName } from "../../flags.js";
 import { SELECTION_FLAGS } from "./selection-flags.js";
 
 type Flags = Readonly<Record<string, unknown>>;
@@ -18,9 +19,7 @@ export function nextCommand(command: Command, words: string, flags: Flags = {}):
         : [];
     }),
   );
-  // When run through npm or npx, `postroom` is usually not on the PATH.
-  const program = process.env.npm_command === undefined ? "postroom" : "npx postroom";
-  return printable([program, "dlq", words, ...spelt].join(" "));
+  return printable([programName(), "dlq", words, ...spelt].join(" "));
 }
 
 /** The selection flags that `command` was given, plus any flags named in `others`. */

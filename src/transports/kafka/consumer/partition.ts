@@ -1,4 +1,5 @@
 import { Fifo } from "../../../base/fifo.js";
+import { MAX_TIMER } from "../../../base/option-checks.js";
 import type { Progress } from "../../../records/progress.js";
 import { type Bytes, type QueueRecord, toBuffer } from "../../../records/record.js";
 import { NO_EPOCH } from "../client/metadata.js";
@@ -13,8 +14,6 @@ const OVERHEAD = 400;
 const MIN_STRIDE = 8;
 const CAREFUL_STRIDE = 64;
 const MAX_STRIDE = 8192;
-/** The longest that a timer can wait. */
-const MAX_WAIT = 2 ** 31 - 1;
 
 /** A record from when it is fetched until it is finished. */
 export interface Entry {
@@ -186,7 +185,7 @@ export class Partition implements TopicPartition {
       this.schedule(entry);
       this.#events.runnable();
     };
-    const timer = setTimeout(wake, Math.min(wait, MAX_WAIT));
+    const timer = setTimeout(wake, Math.min(wait, MAX_TIMER));
     this.#timers.add(timer);
   }
 
