@@ -3,7 +3,7 @@ import { ConfigError } from "../base/config-error.js";
 import { Fifo } from "../base/fifo.js";
 import { NewerFormatError } from "../base/format-version.js";
 import { ignore } from "../base/maybe-async.js";
-import { type Database, sqlState, statementError } from "../databases/adapter.js";
+import { type Database, dig, sqlState, statementError } from "../databases/adapter.js";
 import { databaseOf } from "../databases/libraries.js";
 import type { StepTransactions, TransactionWork } from "../dispatch/deps.js";
 import { MustWait } from "../dispatch/waiting.js";
@@ -17,6 +17,16 @@ const WAIT_MS = 1000;
 const CONTENDED = ["55P03", "40001", "40P01"];
 /** A missing grant, function or schema. */
 const SET_UP_WRONGLY = ["42501", "42883", "3F000"];
+/** A wrong password, role or database name. */
+const LOGIN_REFUSED = ["28P01", "28000", "3D000"];
+/** How the server, Node, postgres.js, Prisma and pg each say that no connection can be had. */
+const UNREACHABLE =
+  /^(08|57P|53300|ECONN|ENOTFOUND|EAI_AGAIN|ETIMEDOUT|E\w+UNREACH|EPIPE|CONNECT|P10(01|02|17))|Connection terminated|timeout exceeded when trying to connect/;
+
+function isAboutConnecting(error: unknown): boolean {
+  const code = String(sqlState(error) ?? dig(error, "code") ?? dig(error, "cause", "code"));
+  return LOGIN_REFUSED.includes(code) || UNREACHABLE.test(`${code} ${String(dig(error, "message"))}`);
+}
 
 /** The worker, as the inbox sees it. Neither of these throws. */
 interface InboxHost {
@@ -68,19 +78,24 @@ export class Inbox implements StepTransactions {
     const [first] = runs;
     if (!first) return;
     const { services, watchdog } = first.deps;
-    const made = services.get(token, step.timeout, first.registry.provided);
-    const value: unknown =
-      made instanceof Promise ? await watchdog.watch(made, step.timeout, { abort: ignore }) : made;
     const subject = `The database "${token.name}" (${token.site})`;
+    let value = services.get(token, step.timeout, first.registry.provided);
+    try {
+      if (value instanceof Promise) value = await watchdog.watch(value, step.timeout, { abort: ignore });
+    } catch (error) {
+      // `create` may connect, as TypeORM's `initialize` does. Its other errors are the step's, as with a service.
+      throw isAboutConnecting(error) ? this.#wait(error, subject) : error;
+    }
     const pool = this.#pools.get(value) ?? this.#addPool(value, subject);
     const transaction = new StepTransaction(this.#outbox, this.#settings, work);
     await pool.acquire();
+    const unverified = (): string | undefined => (pool.isVerified ? undefined : subject);
     try {
       if (runs.every(({ aborted }) => aborted)) throw new MustWait({ kind: "wait", delay: 0 });
       if (!pool.isVerified) await this.#outbox.ready();
-      await transaction.run(pool.database, pool.isVerified ? undefined : subject);
+      await transaction.run(pool.database, unverified());
     } catch (error) {
-      throw transaction.isStepsFailure(error) ? error : this.#wait(error);
+      throw transaction.isStepsFailure(error) ? error : this.#wait(error, unverified());
     } finally {
       pool.release();
       if (transaction.hasMarked) pool.isVerified = true;
@@ -108,12 +123,18 @@ export class Inbox implements StepTransactions {
     }
   }
 
-  /** Trouble that is not the step's spends no attempt. What waiting cannot fix ends the worker. */
-  #wait(error: unknown): unknown {
+  /**
+   * Trouble that is not the step's spends no attempt. What waiting cannot fix ends the worker. `unverified` names a
+   * database that has never worked. One that has worked may refuse a login for a while, as when a password rotates.
+   */
+  #wait(error: unknown, unverified?: string): unknown {
     if (MustWait.waitIn(error)) return error;
     const state = sqlState(error) ?? "";
     if (error instanceof ConfigError || error instanceof NewerFormatError) {
       this.#host.fail(error);
+    } else if (unverified !== undefined && LOGIN_REFUSED.includes(state)) {
+      const { message } = statementError(`${unverified} cannot connect`, error);
+      this.#host.fail(new ConfigError(`${message}. Check the connection settings of its pool.`));
     } else if (SET_UP_WRONGLY.includes(state)) {
       const { message } = statementError("A step's transaction cannot use postroom's tables", error);
       this.#host.fail(

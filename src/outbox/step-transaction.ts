@@ -1,3 +1,4 @@
+import { atMost } from "../base/deadline.js";
 import { ignore } from "../base/maybe-async.js";
 import { MAX_TIMER } from "../base/option-checks.js";
 import { type Database, dig, Gate, type Session, sqlState, statementError } from "../databases/adapter.js";
@@ -20,6 +21,9 @@ export interface InboxSettings {
 const XID = "pg_current_xact_id()::text";
 /** How many keep-alive ticks the application's pool gets to begin or to end a transaction. */
 const PATIENCE_TICKS = 30;
+/** It goes by the transaction's id, which also finds the right backend behind a pooler. */
+const CANCEL = "SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE backend_xid = $1::xid8::xid";
+const CANCEL_WAIT_MS = 2000;
 /** Errors of COMMIT that say nothing about the step: connection trouble, and a server that shuts down. */
 const CONNECTION_LOST = /^(08|57P|25P03)/;
 
@@ -39,6 +43,8 @@ export class StepTransaction {
   #sent: readonly Addressed[] = [];
   #ticks = 0;
   #isPinging = false;
+  #isInterrupted = false;
+  #xid = "";
   /** Rolls back while the step's code is still running. */
   #interrupt: (reason: Error) => void = ignore;
 
@@ -95,6 +101,7 @@ export class StepTransaction {
     try {
       if (subject !== undefined) await this.#outbox.verify(session, subject);
       const { xid, unmarked } = await this.#mark(session);
+      this.#xid = xid;
       if (this.#phase === "abandoned") throw new Error("The transaction began too late.");
       if (unmarked.length > 0) {
         this.#sent = [...(await this.#call(handle, session, unmarked)).values()].flat();
@@ -105,8 +112,18 @@ export class StepTransaction {
     } catch (error) {
       this.#enter("rolling back");
       this.#failure = { error };
+      if (this.#isInterrupted) await this.#cancelStatement(session);
       throw error;
     }
+  }
+
+  /**
+   * ROLLBACK would wait behind a statement of the step, and the mark would keep other workers from the message
+   * meanwhile. This is awaited so that it cannot hit the ROLLBACK. If it fails, `statement_timeout` still applies.
+   */
+  async #cancelStatement(session: Session): Promise<void> {
+    if (dig(session, "connection", "readyForQuery") === true) return;
+    await atMost(CANCEL_WAIT_MS, this.#outbox.db.query(CANCEL, [this.#xid]).catch(ignore));
   }
 
   async #mark(session: Session): Promise<{ xid: string; unmarked: Run[] }> {
@@ -196,7 +213,9 @@ export class StepTransaction {
   #interruptIfAborted(): void {
     const { runs } = this.#work;
     const reason = runs[0]?.aborted;
-    if (reason && runs.every(({ aborted }) => aborted)) this.#interrupt(reason);
+    if (!reason || !runs.every(({ aborted }) => aborted)) return;
+    this.#isInterrupted = true;
+    this.#interrupt(reason);
   }
 }
 

@@ -1,11 +1,11 @@
 import { readFileSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
-import pg from "pg";
 import { database, handler } from "postroom";
 import { expect, onTestFinished, test } from "vitest";
 import { startProxy } from "../conformance/proxy.js";
 import { project, ROOT, startCli } from "../support/cli.js";
 import { collect, gate, until } from "../support/wait.js";
+import { LIBRARIES } from "./libraries.js";
 import { application, Echo, Note } from "./rig.js";
 
 const booking = (app, more = {}, Db = app.Db) =>
@@ -96,15 +96,18 @@ test("a statement that outlasts the time-out is ended, and does not keep the ste
   expect(await collect(room.deadLetters().list())).toMatchObject([{ error: { name: "TimeoutError" } }]);
 });
 
-test("a database that is away costs no attempt", async () => {
+// TypeORM's `initialize` connects, and so may any other `create`.
+test.each(["pg", "TypeORM"])("a database of %s that is away costs no attempt", async (library) => {
   const app = await application("sqlite");
   const proxy = await startProxy(Number(new URL(app.databaseUrl).port));
   onTestFinished(() => proxy.close());
   const connectionString = Object.assign(new URL(app.databaseUrl), { port: proxy.port }).href;
-  const Db = database("far", () => new pg.Pool({ connectionString }).on("error", () => {}), {
-    close: (pool) => pool.end(),
+  let far;
+  const Db = database("far", async () => (far = await LIBRARIES[library](connectionString, 2)).db, {
+    close: () => far.close(),
   });
-  const room = app.room({ handlers: [booking(app, {}, Db)], retry: { attempts: 1 } });
+  const handle = ({ text }, ctx) => far.note(ctx.get(Db), text);
+  const room = app.room({ handlers: [booking(app, { handle }, Db)], retry: { attempts: 1 } });
   proxy.cut();
   await room.send(Note, { text: "a" });
   const draining = room.drain();
@@ -112,6 +115,14 @@ test("a database that is away costs no attempt", async () => {
   proxy.restore();
   expect(await draining).toMatchObject({ handled: 1, retried: 0, dead: 0 });
   expect(await app.notes()).toEqual(["a"]);
+});
+
+test("any other error of a database's create fails the attempt, as that of a service does", async () => {
+  const app = await application("postgres");
+  const Db = database("broken", () => Promise.reject(new TypeError("settings is undefined")));
+  const room = app.room({ handlers: [booking(app, {}, Db)], retry: { attempts: 1 } });
+  await room.send(Note, { text: "a" });
+  expect(await room.drain()).toMatchObject({ dead: 1 });
 });
 
 test("a step that outlasts the grace is rolled back, and runs again elsewhere", async () => {

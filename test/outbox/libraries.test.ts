@@ -1,11 +1,12 @@
 import { ConfigError, database, handler } from "postroom";
 import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
-import { collect, gate } from "../support/wait.js";
+import { collect, gate, until } from "../support/wait.js";
 import { LIBRARIES } from "./libraries.js";
 import { generatePrismaClient } from "./prisma.js";
 import { application, Echo, freshDatabase, Note } from "./rig.js";
 
 const UNDO = new Error("undo");
+const SLEEPING = "SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'";
 const undone = (work) => expect(work).rejects.toThrow("undo");
 
 // The first run on a machine installs Prisma's generator.
@@ -114,6 +115,44 @@ describe.each(Object.keys(LIBRARIES))("%s", (library) => {
     expect(await room.drain()).toMatchObject({ handled: 1, dead: 1 });
     expect(late).toBeInstanceOf(Error);
     expect(await app.notes()).toEqual(["next"]);
+  });
+
+  test("a stop cancels the step's running statement, so that another worker can take the message", async () => {
+    const app = await application("postgres", { library, poolSize: 1 });
+    const book = (handle) =>
+      handler(Note, {
+        name: "book",
+        transaction: app.Db,
+        timeout: 3_600_000,
+        handle: (_, ctx) => handle(ctx.get(app.Db)),
+      });
+    const isSleeping = async () => (await app.query(SLEEPING)).length > 0;
+    // The second statement waits behind the first, where the library lets it.
+    const sleep = (tx) => Promise.all([1, 2].map(() => app.sql(tx, "SELECT pg_sleep(3600)")));
+    const room = app.room({ handlers: [book(sleep)] });
+    await room.send(Note, { text: "" });
+    const worker = await room.work({ grace: 0 });
+    await until("the statement runs", isSleeping);
+    await worker.stop();
+    await until("the statement has ended", async () => !(await isSleeping()), 20_000);
+
+    const next = app.room({ handlers: [book((tx) => app.note(tx, "next"))] });
+    expect(await next.drain()).toMatchObject({ handled: 1, retried: 0 });
+    expect(await app.notes()).toEqual(["next"]);
+  });
+
+  test("a database that does not exist stops the worker and costs no attempt", async () => {
+    const app = await application("postgres");
+    const Db = database("missing", async () => {
+      const missing = await LIBRARIES[library](`${app.databaseUrl}_missing`, 1);
+      onTestFinished(() => missing.close());
+      return missing.db;
+    });
+    const book = handler(Note, { name: "book", transaction: Db, handle() {} });
+    const room = app.room({ handlers: [book], retry: { attempts: 1 } });
+    await room.send(Note, { text: "" });
+    await expect(room.drain()).rejects.toThrow(/"missing".*does not exist.*Check the connection settings/);
+    expect(await room.status()).toMatchObject({ waiting: 1, dead: 0 });
   });
 });
 
