@@ -27,7 +27,8 @@ export class Services {
 
   /** `timeout` is the caller's. A `create` that has outlasted the time-out of its first caller is made again. */
   get(token: Creatable, timeout: number, provided: Provided): unknown {
-    if (this.#replacements.has(token.name)) return this.#replacements.get(token.name);
+    if (token.kind === "service" && this.#replacements.has(token.name))
+      return this.#replacements.get(token.name);
     const given = provided.find(token);
     if (given) return given.value;
     const current = this.#current.get(token);

@@ -26,4 +26,11 @@ export class Provided {
     }
     return undefined;
   }
+
+  /** The token itself if it has a value, or else one of its kind and name that has. */
+  standInFor<T extends Token>(token: T): T {
+    if (this.find(token)) return token;
+    const isNamesake = (other: Token): other is T => other.kind === token.kind && other.name === token.name;
+    return [...this.#entries.keys()].find(isNamesake) ?? token;
+  }
 }

@@ -114,7 +114,9 @@ async function transact(
     journals.get(run)?.ran.add(step.name);
   }
   try {
-    const value = await first.deps.services.get(database, step.timeout, first.registry.provided);
+    // A test that cannot import the token makes one of the same name, and must not reach the real database.
+    const { provided } = first.registry;
+    const value = await first.deps.services.get(provided.standInFor(database), step.timeout, provided);
     for (const [run, messages] of await body(value, [...unmarked.values()])) await publish(messages, run);
   } catch (error) {
     for (const mark of unmarked.keys()) marks.delete(mark);

@@ -46,6 +46,21 @@ test("in the harness, the value of a database is the step's transaction", async 
   expect(await valueOf(Db, provide(Db, "fake"), { transaction: Db })).toEqual(["fake"]);
 });
 
+test("the harness matches a database by name, so that a test does not reach the real one", async () => {
+  const Db = database("db", () => "real");
+  const namesake = database("db", () => "other");
+  const options = { transaction: Db };
+  expect(await valueOf(Db, provide(namesake, "fake"), options)).toEqual(["fake"]);
+  expect(await valueOf(Db, [provide(namesake, "fake"), provide(Db, "own")], options)).toEqual(["own"]);
+});
+
+test("a service and a database of one name do not stand in for each other", async () => {
+  const Db = database("shop", () => "database");
+  const Pool = service("shop", () => "service");
+  const replace = (harness) => harness.replace(Pool, "replaced");
+  expect(await valueOf(Db, provide(Pool, "given"), { transaction: Db }, replace)).toEqual(["database"]);
+});
+
 test("ctx.set and the harness's replace win over provide", async () => {
   const Clock = service("clock", () => "made");
   const set = middleware((ctx, next) => (ctx.set(Clock, "set"), next()));
