@@ -5,6 +5,8 @@ import { ROOT } from "../support/cli.js";
 const paths = [
   "README.md",
   "CONTRIBUTING.md",
+  "examples/nestjs/README.md",
+  "examples/shop/README.md",
   ...readdirSync(join(ROOT, "docs"), { recursive: true, encoding: "utf8" }).map((name) => `docs/${name}`),
 ];
 
