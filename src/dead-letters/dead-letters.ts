@@ -21,7 +21,7 @@ export interface DeadLetters {
   /** Undefined if there is no such dead letter. */
   get(id: string, options?: ViewOptions): Promise<Letter | undefined>;
   /** The dead letters that match, by cause, largest first. Default: all of them. */
-  summary(selection?: Selection): Promise<CauseSummary[]>;
+  summary(selection?: Selection): Promise<SummaryOfAnyRelease[]>;
   /** Checks the dead letters against the current definitions, and changes nothing. */
   replay(selection: Selection, options: ReplayOptions & { readonly dryRun: true }): Promise<DryRunResult>;
   /** Puts the dead letters back on the queue, oldest first. The selection is fixed at the start. */
@@ -39,12 +39,21 @@ export interface DeadLetters {
   import(letters: Iterable<Letter> | AsyncIterable<Letter>): Promise<{ readonly imported: number }>;
 }
 
+/** `variants` is optional only so that a fake written for 1.0.0 still compiles. */
+type SummaryOfAnyRelease = Omit<CauseSummary, "variants"> & Partial<Pick<CauseSummary, "variants">>;
+
+/** What `deadLetters` of a room returns. */
+export interface FullDeadLetters extends DeadLetters {
+  /** The dead letters that match, by cause, largest first. Default: all of them. */
+  summary(selection?: Selection): Promise<CauseSummary[]>;
+}
+
 /** A registered symbol, since the console may come from the package's other copy, CommonJS or ES. */
 const SOURCE = Symbol.for("postroom.letterSource");
 
-export function openDeadLetters(source: LetterSource): DeadLetters {
+export function openDeadLetters(source: LetterSource): FullDeadLetters {
   // A worker needs none of these operations, so each is loaded when it is first called.
-  const dead: DeadLetters = {
+  const dead: FullDeadLetters = {
     async *list(selection = {}, options = {}) {
       checkOptions("view", options);
       const selector = selectorOf(selection, source);

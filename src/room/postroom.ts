@@ -1,4 +1,4 @@
-import type { DeadLetters } from "../dead-letters/dead-letters.js";
+import type { DeadLetters, FullDeadLetters } from "../dead-letters/dead-letters.js";
 import type { Sendable, SendOptions } from "../define/context.js";
 import type { MessageType } from "../define/message.js";
 import type { Totals } from "../worker/job.js";
@@ -83,15 +83,25 @@ export interface Postroom {
    * make it reject.
    */
   drain(options?: WorkOptions): Promise<Totals>;
-  /** Moves messages from `outbox` to the broker, for a service that has no worker. Every worker does so too. */
-  relay(options?: RelayOptions): Relay;
+  /** Optional only so that a fake written for 1.0.0 still compiles. What `createPostroom` returns always has it. */
+  relay?: FullPostroom["relay"];
   deadLetters(options?: QueueOption): DeadLetters;
   status(options?: QueueOption): Promise<Status>;
   /** Stops its workers and relays, waits for sends under way, and disconnects. */
   close(): Promise<void>;
 }
 
+/** What `createPostroom` returns. */
+export interface FullPostroom extends Postroom {
+  /** Moves messages from `outbox` to the broker, for a service that has no worker. Every worker does so too. */
+  relay(options?: RelayOptions): Relay;
+  deadLetters(options?: QueueOption): FullDeadLetters;
+}
+
 /** Opens a room. Wrong options throw at once; nothing connects until it is used. */
-export function createPostroom(options: PostroomOptions = {}): Postroom {
+export function createPostroom(options?: PostroomOptions): FullPostroom;
+/** No call takes this overload. `ReturnType` and mocking libraries read it, and so accept any `Postroom`. */
+export function createPostroom(options?: PostroomOptions): Postroom;
+export function createPostroom(options: PostroomOptions = {}): FullPostroom {
   return new Room(options);
 }

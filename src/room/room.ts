@@ -3,7 +3,7 @@ import { ConfigError, throwIfInvalid } from "../base/config-error.js";
 import { andThen, ignore, type MaybeAsync } from "../base/maybe-async.js";
 import { aName, fields } from "../base/option-checks.js";
 import { warnOnce } from "../base/warn-once.js";
-import { type DeadLetters, openDeadLetters } from "../dead-letters/dead-letters.js";
+import { type FullDeadLetters, openDeadLetters } from "../dead-letters/dead-letters.js";
 import { PayloadReader } from "../dead-letters/payload-reader.js";
 import type { SendOptions } from "../define/context.js";
 import { PermanentError } from "../define/errors.js";
@@ -28,7 +28,7 @@ import {
 import { RunningWorker } from "../worker/worker.js";
 import { defaultLogger } from "./default-logger.js";
 import { assertOptions, type PostroomOptions, resolveUrl } from "./options.js";
-import type { Postroom, QueueOption, Status, TransactionOption } from "./postroom.js";
+import type { FullPostroom, QueueOption, Status, TransactionOption } from "./postroom.js";
 import { closed, Stores } from "./stores.js";
 import { type RawMessage, rawRecord } from "../sending/raw-record.js";
 import { SchemaDeadlines } from "../sending/schema-deadlines.js";
@@ -38,7 +38,7 @@ import type { Sender } from "../sending/sender.js";
 const checkQueueOption = fields({ queue: aName });
 
 /** `Postroom`, and what the command line and the console need beyond it. */
-export class Room implements Postroom {
+export class Room implements FullPostroom {
   readonly url: string;
   readonly outboxUrl: string | undefined;
   readonly queue: string;
@@ -125,7 +125,7 @@ export class Room implements Postroom {
     return relay;
   }
 
-  deadLetters(options?: QueueOption): DeadLetters {
+  deadLetters(options?: QueueOption): FullDeadLetters {
     const queue = this.#queueIn(options);
     const store = async (): Promise<ReturnType<Transport["letters"]>> =>
       (await this.#stores.transport()).letters(queue);

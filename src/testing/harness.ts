@@ -56,12 +56,19 @@ export interface Harness {
   ): Promise<Delivery>;
   /** Dispatches bytes or text once, untouched. */
   deliverRaw(record: RawRecord | string | Uint8Array): Promise<Delivery>;
-  /** Dispatches once the message that a schedule, or the one with this name, sends at `at`. Default: its next time. */
-  fire(schedule: Definition<"schedule"> | string, at?: Date): Promise<Delivery>;
+  /** Optional only so that a fake written for 1.0.0 still compiles. What `createHarness` returns always has it. */
+  fire?: FullHarness["fire"];
   /** From now on `ctx.get(service)` gives `value`, which is never closed. */
   replace<T>(service: Token<T>, value: NoInfer<T | Awaited<T>>): Harness;
   /** Closes the services that were made, and rejects if one of them fails to. */
   close(): Promise<void>;
+}
+
+/** What `createHarness` returns. */
+export interface FullHarness extends Harness {
+  /** Dispatches once the message that a schedule, or the one with this name, sends at `at`. Default: its next time. */
+  fire(schedule: Definition<"schedule"> | string, at?: Date): Promise<Delivery>;
+  replace<T>(service: Token<T>, value: NoInfer<T | Awaited<T>>): FullHarness;
 }
 
 const checkOptions = fields({
@@ -75,7 +82,7 @@ const checkOptions = fields({
  * Runs the production dispatcher with no broker and no waiting between attempts. Errors in the definitions
  * reject every delivery, as they would stop a worker.
  */
-export function createHarness(options: HarnessOptions): Harness {
+export function createHarness(options: HarnessOptions): FullHarness {
   throwIfInvalid("the options of createHarness", required(checkOptions)(options, "options"));
 
   const { handlers, queue: ownQueue = "default", logger: log = pino({ enabled: false }) } = options;
@@ -95,7 +102,7 @@ export function createHarness(options: HarnessOptions): Harness {
   const arrive = async (queue: string, record: QueueRecord): Promise<Delivery> =>
     deliver(await start(), worker, queue, { record, nativeId: randomUUID(), progress: undefined });
 
-  const harness: Harness = {
+  const harness: FullHarness = {
     async deliver(type, input, sendOptions) {
       await start();
       const queue = destination(type, sendOptions, ownQueue);
