@@ -146,13 +146,19 @@ export class StepTransaction {
   }
 
   #call(handle: unknown, session: Session, unmarked: readonly Run[]): ReturnType<TransactionWork["body"]> {
-    const { runs, step, body } = this.#work;
+    const { runs, body } = this.#work;
     this.#phase = "running";
     this.#session = session;
     return new Promise((resolve, reject) => {
       this.#interrupt = reject;
-      // The items of a batch are parked, and their aborts are noticed at the next tick.
-      if (!step.batch) for (const run of runs) run.onAbort = () => this.#interruptIfAborted();
+      for (const run of runs) {
+        // The items of a batch are parked, and have a listener already.
+        const { onAbort } = run;
+        run.onAbort = () => {
+          onAbort?.();
+          this.#interruptIfAborted();
+        };
+      }
       (this.#body = body(handle, unmarked).then(resolve)).catch(reject);
     });
   }

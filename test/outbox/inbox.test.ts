@@ -142,6 +142,21 @@ test("a step that outlasts the grace is rolled back, and runs again elsewhere", 
   expect(await app.notes()).toEqual(["a"]);
 });
 
+test("a stop cancels the running statement of a batch before the room closes", async () => {
+  const app = await application("postgres");
+  const handle = ([{ ctx }]) => ctx.get(app.Db).query("SELECT pg_sleep(3600)");
+  const batch = { size: 2, wait: 60_000, handle };
+  const room = app.room({ handlers: [booking(app, { handle: undefined, batch, timeout: 3_600_000 })] });
+  await room.sendMany(Note, [{ text: "a" }, { text: "b" }]);
+  const worker = await room.work({ grace: 0 });
+  await until("the statement runs", app.isSleeping);
+  await worker.stop();
+  await room.close();
+  await until("the statement has ended", async () => !(await app.isSleeping()), 20_000);
+  await app.room({ handlers: [booking(app)] }).drain();
+  expect((await app.notes()).sort()).toEqual(["a", "b"]);
+});
+
 const FREEZING = `
 import { writeFileSync } from "node:fs";
 import pg from "pg";

@@ -6,7 +6,6 @@ import { generatePrismaClient } from "./prisma.js";
 import { application, Echo, freshDatabase, Note } from "./rig.js";
 
 const UNDO = new Error("undo");
-const SLEEPING = "SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'";
 const undone = (work) => expect(work).rejects.toThrow("undo");
 
 // The first run on a machine installs Prisma's generator.
@@ -126,15 +125,14 @@ describe.each(Object.keys(LIBRARIES))("%s", (library) => {
         timeout: 3_600_000,
         handle: (_, ctx) => handle(ctx.get(app.Db)),
       });
-    const isSleeping = async () => (await app.query(SLEEPING)).length > 0;
     // The second statement waits behind the first, where the library lets it.
     const sleep = (tx) => Promise.all([1, 2].map(() => app.sql(tx, "SELECT pg_sleep(3600)")));
     const room = app.room({ handlers: [book(sleep)] });
     await room.send(Note, { text: "" });
     const worker = await room.work({ grace: 0 });
-    await until("the statement runs", isSleeping);
+    await until("the statement runs", app.isSleeping);
     await worker.stop();
-    await until("the statement has ended", async () => !(await isSleeping()), 20_000);
+    await until("the statement has ended", async () => !(await app.isSleeping()), 20_000);
 
     const next = app.room({ handlers: [book((tx) => app.note(tx, "next"))] });
     expect(await next.drain()).toMatchObject({ handled: 1, retried: 0 });

@@ -17,6 +17,8 @@ export const Note = message("NOTE", z.object({ text: z.string(), key: z.string()
 });
 export const Echo = message("ECHO", z.object({ text: z.string() }));
 
+const SLEEPING = "SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'";
+
 /** An application's database, with the table `notes`. */
 export async function freshDatabase() {
   const server = process.env.POSTROOM_TEST_POSTGRES_URL;
@@ -65,6 +67,8 @@ export async function application(transport: string, { library = "pg", poolSize 
     Db: database("app", () => app.db),
     query: (text, values = []) => sql(databaseUrl, text, values),
     notes: async () => (await sql(databaseUrl, "SELECT text FROM notes ORDER BY id")).map(({ text }) => text),
+    /** Whether a statement is inside `pg_sleep`. */
+    isSleeping: async () => (await sql(databaseUrl, SLEEPING)).length > 0,
     /** A connection with an open transaction. */
     async begin() {
       const client = new pg.Client(databaseUrl).on("error", () => {});
