@@ -141,9 +141,11 @@ export class Room implements FullPostroom {
   async status(options?: QueueOption): Promise<Status> {
     const queue = this.#queueIn(options);
     const transport = await this.#stores.transport();
+    // This may throw, which would leave the rejection of a promise before it in the list unhandled.
+    const letters = transport.letters(queue);
     const [{ waiting, ...rest }, dead, workers, outbox] = await Promise.all([
       transport.depth(queue),
-      transport.letters(queue).count(),
+      letters.count(),
       countWorkers(transport, queue, this.log),
       this.#stores.outboxStatus(queue),
     ]);

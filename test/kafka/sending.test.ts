@@ -1,3 +1,4 @@
+import { createPostroom } from "postroom";
 import { describe, expect, it } from "vitest";
 import { until } from "../support/wait.js";
 import { API, proxyToKafka } from "./proxy.js";
@@ -23,6 +24,13 @@ describe.concurrent("sending to Kafka", () => {
       "postroom-type=JOB",
       "postroom-id=42",
     ]);
+  });
+
+  // Vitest fails the run on an unhandled rejection, which would end the caller's process.
+  it("refuses a status with no group, and leaves no rejection unhandled", async ({ onTestFinished: end }) => {
+    const room = createPostroom({ url: brokerUrl() });
+    end(() => room.close());
+    await expect(room.status()).rejects.toThrow(/needs a consumer group/);
   });
 
   it("refuses a delay, and exactly the records that the broker would find too large", async ({
