@@ -53,7 +53,8 @@ export class InboundReader {
       if (!decode || !body) return;
       const value = this.#call("decode", () => decode(body, this.#view));
       const keep = (result: unknown): void => void (this.#decoded = { value: result, source: this.#json });
-      return isThenable(value) ? value.then(keep, fail) : keep(value);
+      if (isThenable(value)) return value.then(keep, fail);
+      keep(value);
     } catch (thrown) {
       return fail(thrown);
     }

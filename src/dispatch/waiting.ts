@@ -49,7 +49,9 @@ export type ParkReason = "admission" | "batch" | "publish";
 export const UNLIMITED_SLOT: Slot = {
   isAlone: false,
   canPark: false,
-  park: async (_reason, until) => void (await until),
+  park: async (_reason, until) => {
+    await until;
+  },
   borrow: () => Promise.resolve(ignore),
   nextTurn: () => undefined,
 };

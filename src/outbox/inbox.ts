@@ -7,7 +7,7 @@ import { type Database, dig, sqlState, statementError } from "../databases/adapt
 import { databaseOf } from "../databases/libraries.js";
 import type { StepTransactions, TransactionWork } from "../dispatch/deps.js";
 import { MustWait } from "../dispatch/waiting.js";
-import { prune } from "../transports/postgres/upkeep.js";
+import { prune } from "../transports/postgres/maintenance.js";
 import type { Outbox } from "./outbox.js";
 import { type InboxSettings, StepTransaction } from "./step-transaction.js";
 
@@ -16,7 +16,7 @@ const WAIT_MS = 1000;
 /** Another transaction has the mark, or had it and has committed: lock time-out, serialization failure, deadlock. */
 const CONTENDED = ["55P03", "40001", "40P01"];
 /** A missing grant, function or schema. */
-const SET_UP_WRONGLY = ["42501", "42883", "3F000"];
+const SETUP_ERRORS = ["42501", "42883", "3F000"];
 /** A wrong password, role or database name. */
 const LOGIN_REFUSED = ["28P01", "28000", "3D000"];
 /** How the server, Node, postgres.js, Prisma and pg each say that no connection can be had. */
@@ -124,8 +124,9 @@ export class Inbox implements StepTransactions {
   }
 
   /**
-   * Trouble that is not the step's spends no attempt. What waiting cannot fix ends the worker. `unverified` names a
-   * database that has never worked. One that has worked may refuse a login for a while, as when a password rotates.
+   * An error that is not the step's own does not use up an attempt. One that retrying cannot fix stops the worker.
+   * `unverified` names a database that has never worked. One that has worked may refuse a login for a while, as
+   * when a password rotates.
    */
   #wait(error: unknown, unverified?: string): unknown {
     if (MustWait.waitIn(error)) return error;
@@ -135,7 +136,7 @@ export class Inbox implements StepTransactions {
     } else if (unverified !== undefined && LOGIN_REFUSED.includes(state)) {
       const { message } = statementError(`${unverified} cannot connect`, error);
       this.#host.fail(new ConfigError(`${message}. Check the connection settings of its pool.`));
-    } else if (SET_UP_WRONGLY.includes(state)) {
+    } else if (SETUP_ERRORS.includes(state)) {
       const { message } = statementError("A step's transaction cannot use postroom's tables", error);
       this.#host.fail(
         new ConfigError(`${message}. \`postroom migrate --print\` lists the tables and the grants.`),

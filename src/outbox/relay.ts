@@ -4,7 +4,7 @@ import { errorMessage } from "../base/describe-error.js";
 import { NewerFormatError } from "../base/format-version.js";
 import type { Letter } from "../records/letter.js";
 import type { QueueRecord } from "../records/record.js";
-import { prune } from "../transports/postgres/upkeep.js";
+import { prune } from "../transports/postgres/maintenance.js";
 import { forward, type RelayDeps } from "./forward.js";
 import { type Backlog, readBacklogs } from "./rows.js";
 
@@ -97,8 +97,8 @@ export class Relay {
           await this.#look();
           if (performance.now() >= maintenanceAt) {
             maintenanceAt = performance.now() + MAINTENANCE_MS;
-            const upkeep = this.#upkeep(!hasLooked);
-            if (!hasLooked) await upkeep;
+            const maintenance = this.#maintenance(!hasLooked);
+            if (!hasLooked) await maintenance;
           }
           [failures, hasLooked] = [0, true];
           this.#host.trouble(undefined, READING);
@@ -249,7 +249,7 @@ export class Relay {
   }
 
   /** Never rejects. */
-  async #upkeep(isFirst: boolean): Promise<void> {
+  async #maintenance(isFirst: boolean): Promise<void> {
     const { outbox, destination, log } = this.#deps;
     const { db } = outbox;
     try {
@@ -268,7 +268,7 @@ export class Relay {
       while (await prune(db, "outbox_unique", expired, [destination.name, keepMs]));
     } catch (error) {
       if (error instanceof NewerFormatError) this.#host.fail(error);
-      log.debug(`The outbox's upkeep failed, and will be tried again: ${errorMessage(error)}`);
+      log.debug(`The outbox's maintenance failed, and will be tried again: ${errorMessage(error)}`);
     }
   }
 

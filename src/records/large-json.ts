@@ -19,7 +19,10 @@ export function* jsonPieces(value: unknown): Generator<string> {
     long.push(field);
     short = { ...short, [name]: (mark ??= randomUUID()) };
   }
-  if (mark === undefined) return yield JSON.stringify(value);
+  if (mark === undefined) {
+    yield JSON.stringify(value);
+    return;
+  }
   for (const [at, between] of JSON.stringify(short).split(mark).entries()) {
     yield between;
     const text = long[at] ?? "";

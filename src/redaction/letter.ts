@@ -51,8 +51,9 @@ export function redactionOfLetter(letter: Letter): Redaction {
 export function maskLetter(letter: Letter): Letter {
   if (!letter.redact?.length) return letter;
   if (letter.cause === DAMAGED_CAUSE) {
-    const { bodyBase64: _, ...rest } = letter;
-    return { ...rest, masked: true, body: MASK };
+    const hidden = { ...letter, masked: true as const, body: MASK };
+    delete hidden.bodyBase64;
+    return hidden;
   }
   const redaction = redactionOfLetter(letter);
   const shown = redaction.record(letter);

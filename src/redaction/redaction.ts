@@ -198,10 +198,16 @@ export class Redaction {
   ): void {
     const seen = new Set<unknown>();
     const all = (value: unknown): void => {
-      if (!isContainer(value) || isDate(value) || ArrayBuffer.isView(value)) return visit(value, false);
+      if (!isContainer(value) || isDate(value) || ArrayBuffer.isView(value)) {
+        visit(value, false);
+        return;
+      }
       if (seen.has(value)) return;
       seen.add(value);
-      if (Array.isArray(value) || value instanceof Set) return value.forEach(all);
+      if (Array.isArray(value) || value instanceof Set) {
+        value.forEach(all);
+        return;
+      }
       if (typeof value.toJSON === "function") all(Reflect.apply(value.toJSON, value, []));
       for (const [key, child] of value instanceof Map ? value : Object.entries(value)) {
         visit(key, true);

@@ -95,7 +95,7 @@ export function redactWholeOf(run: RedactedRun, letter: Letter): Letter["redactW
     const own = redactionOf(run);
     const stored = redactionOfLetter(letter);
     const isPlain = isPlainJson(run);
-    const isRebuilt = run.wireRoute?.conversion ?? run.wireRoute?.type.options.repair;
+    const isRebuilt = Boolean(run.wireRoute?.conversion) || run.wireRoute?.type.options.repair !== undefined;
     const whole = (!isPlain || isRebuilt) && missesSecrets(run, stored) ? "body" : undefined;
     // Where postroom has parsed the body, only a value that the schema has changed can be left.
     const shortest = whole || (!isPlain && stored.body() === MASK) ? 1 : MIN_COPY_LENGTH;
@@ -114,7 +114,8 @@ export function missesSecrets(run: RedactedRun, stored: Redaction): boolean {
   const misses = (payload: unknown): boolean => {
     let isMissed = false;
     stored.eachSecret(payload, (value) => {
-      const text = typeof value === "object" ? "" : String(value as string | number | boolean | undefined);
+      const scalar = value as string | number | boolean | undefined;
+      const text = typeof value === "object" ? "" : String(scalar);
       if (value !== undefined && /[\p{L}\p{N}]/u.test(text))
         isMissed ||= !stored.ownText(text).includes(MASK);
     });

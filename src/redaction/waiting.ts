@@ -37,8 +37,9 @@ export async function maskWaiting(
   const json = recordToJson(record);
   let shown = redaction.record(json);
   if (decoded && redaction.isActive && hidesTooLittle(run, decoded)) {
-    const { bodyBase64: _, ...rest } = shown;
-    shown = { ...rest, body: HIDDEN };
+    const hidden = { ...shown, body: HIDDEN };
+    delete hidden.bodyBase64;
+    shown = hidden;
   }
   const id = redaction.id(messageId);
   const text = decoded && payloadText(decoded, record);

@@ -25,7 +25,8 @@ export function inboundErrors(definitions: readonly InboundDefinition[]): string
       report("its first argument must be a queue's name or an array of them.");
     }
     // JavaScript callers may leave the options out.
-    checkOptions((options as unknown) ?? {}, "").forEach(report);
+    const given: unknown = options;
+    checkOptions(given ?? {}, "").forEach(report);
     for (const queue of new Set(queues)) {
       const earlier = siteByQueue.get(queue);
       if (earlier === undefined) siteByQueue.set(queue, site);

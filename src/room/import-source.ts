@@ -159,7 +159,7 @@ function evaluate(file: string, attempt: Attempt, async: boolean): Loaded {
   const resolvePath = (specifier: string): string =>
     isBuiltin(specifier) ? specifier : resolveImport(specifier, file, "require");
 
-  const module = Object.assign(new Module(file), { filename: file, exports: {} as unknown });
+  const module = Object.assign(new Module(file), { filename: file, exports: {} });
   module.require = Object.assign(requireFrom, ownRequire, { resolve: resolvePath });
   const entry = { module, done: undefined as unknown };
   loaded.set(file, entry);

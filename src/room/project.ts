@@ -48,6 +48,7 @@ export function resolveImport(specifier: string, importer: string, by: "import" 
   for (const candidate of new Set([...aliases, specifier])) {
     for (const name of new Set([candidate, candidate.replace(/\.jsx?$/, ".tsx")])) {
       try {
+        // eslint-disable-next-line @typescript-eslint/no-deprecated -- esmResolve ignores the "require" condition
         return realpathSync(by === "import" ? fileURLToPath(jiti.esmResolve(name)) : jiti.resolve(name));
       } catch (error) {
         if (name === specifier) failure = error;

@@ -82,9 +82,15 @@ function collect(condition: Condition, parent: Path, kindsByPath: Map<string, Se
     for (const part of condition.parts) collect(part, parent, kindsByPath);
     return;
   }
-  if (condition.kind === "not") return collect(condition.part, parent, kindsByPath);
+  if (condition.kind === "not") {
+    collect(condition.part, parent, kindsByPath);
+    return;
+  }
   const path = [...parent, ...condition.path];
-  if (condition.kind === "item") return collect(condition.item, path, kindsByPath);
+  if (condition.kind === "item") {
+    collect(condition.item, path, kindsByPath);
+    return;
+  }
   const kinds = kindsByPath.get(path.join(".")) ?? new Set();
   kindsByPath.set(path.join("."), kinds);
   if (condition.kind === "in") for (const value of condition.values) kinds.add(kindOf(value));

@@ -12,7 +12,7 @@ import { queueLetters } from "./letters.js";
 import { sqlArray } from "./rows.js";
 import { callExchange, LETTERS_REFUSED, RENEW_BELOW } from "./sql/exchange.js";
 import { parseMessages, type StoredMessage } from "./stored-messages.js";
-import { Maintenance } from "./upkeep.js";
+import { Maintenance } from "./maintenance.js";
 
 interface Reply {
   readonly lost?: true;
@@ -42,7 +42,7 @@ export class PostgresConsumer implements Consumer {
   readonly #call: string;
   readonly #timer = new TurnTimer(() => void this.#turn());
   readonly #claimSize: ClaimSize;
-  readonly #upkeep: Maintenance;
+  readonly #maintenance: Maintenance;
   readonly #unsubscribe: () => void;
   #lease: Lease;
   /** A request that failed, and may or may not have been applied. */
@@ -81,7 +81,7 @@ export class PostgresConsumer implements Consumer {
     this.#claimSize = new ClaimSize(receiver);
     this.#lease = this.#newLease();
     this.#takeOverFrom = afterOutage ? performance.now() + RECONNECT_MS : 0;
-    this.#upkeep = new Maintenance(db, queue, options.log, (error) => this.#fail(error));
+    this.#maintenance = new Maintenance(db, queue, options.log, (error) => this.#fail(error));
     this.#unsubscribe = db.notifications.listen(queue, () => {
       this.#mayHaveWork = true;
       this.#wake();
@@ -113,7 +113,7 @@ export class PostgresConsumer implements Consumer {
   end(): void {
     this.#state = "ended";
     this.#timer.clear();
-    this.#upkeep.stop();
+    this.#maintenance.stop();
     this.#unsubscribe();
     this.#onEmpty?.();
     for (const answer of this.#drainChecks.splice(0)) answer(false);

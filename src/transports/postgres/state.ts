@@ -1,7 +1,7 @@
 import type { SharedState, StateChange, StateReply } from "../capabilities.js";
 import type { Database } from "./database.js";
 import { FOR_EVER_MS, hashOf, sqlArray } from "./rows.js";
-import { prune } from "./upkeep.js";
+import { prune } from "./maintenance.js";
 
 const PRUNE_EVERY_MS = 30_000;
 

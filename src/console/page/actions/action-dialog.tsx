@@ -1,6 +1,5 @@
 import type { JSX } from "preact";
 import { useRef } from "preact/hooks";
-import type { Found } from "../../protocol.js";
 import { go, here } from "../address.js";
 import { useApp, useSearch } from "../context.js";
 import { Command } from "../parts/command.js";
