@@ -13,14 +13,14 @@ import { checkQueueName, refusal, sqlArray } from "../transports/postgres/rows.j
 import { KEEP_ALIVE_MS, type Outbox, silenceMs } from "./outbox.js";
 
 export interface InboxSettings {
-  /** Milliseconds for which a mark counts. */
+  /** Milliseconds for which an inbox mark is kept. */
   readonly retention: number;
   readonly lease: number;
 }
 
 const XID = "pg_current_xact_id()::text";
 /** How many keep-alive ticks the application's pool gets to begin or to end a transaction. */
-const PATIENCE_TICKS = 30;
+const POOL_TIMEOUT_TICKS = 30;
 /** It goes by the transaction's id, which also finds the right backend behind a pooler. */
 const CANCEL = "SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE backend_xid = $1::xid8::xid";
 const CANCEL_WAIT_MS = 2000;
@@ -56,7 +56,8 @@ export class StepTransaction {
 
   /** With a `subject`, it first checks that the pool leads to the outbox's database. */
   async run(database: Database, subject: string | undefined): Promise<void> {
-    // Code that ignores its time-out gets as long again, and so do the schemas of its sends.
+    // Code that ignores its time-out gets a second period of the same length, and so do the schemas of its
+    // sends.
     const limit = Math.min(4 * this.#work.step.timeout + 60_000, MAX_TIMER);
     let timer: NodeJS.Timeout | undefined;
     try {
@@ -164,8 +165,8 @@ export class StepTransaction {
   }
 
   /**
-   * The last statement is ours, unless the driver vouches for the transaction. After an SQL error that the step swallowed it fails, whereas COMMIT would
-   * roll back and most libraries would report success.
+   * Run one last statement, unless the driver confirms that the transaction is healthy. It fails if the step
+   * swallowed an SQL error, whereas COMMIT would roll back and most libraries would report success.
    */
   async #finish(session: Session, xid: string): Promise<void> {
     if (this.#sent.length === 0 && !this.#gate.mayHaveEnded && session.isInTransaction?.()) return;
@@ -200,12 +201,17 @@ export class StepTransaction {
     this.#ticks = 0;
   }
 
-  /** Ticks are counted, not time, so that a blocked event loop is not taken for a silent server. */
+  /**
+   * Counts timer ticks instead of elapsed time, so that a blocked event loop is not mistaken for a silent
+   * server.
+   */
   #tick(abandon: (error: Error) => void): void {
     if (this.#phase !== "running") {
-      if (++this.#ticks < PATIENCE_TICKS) return;
+      if (++this.#ticks < POOL_TIMEOUT_TICKS) return;
       this.#phase = "abandoned";
-      abandon(new Error(`The pool gave no answer for ${(PATIENCE_TICKS * KEEP_ALIVE_MS) / 1000} seconds`));
+      abandon(
+        new Error(`The pool gave no answer for ${(POOL_TIMEOUT_TICKS * KEEP_ALIVE_MS) / 1000} seconds`),
+      );
       return;
     }
     this.#interruptIfAborted();
