@@ -134,7 +134,11 @@ export function createHarness(options: HarnessOptions): FullHarness {
       return arrive(ownQueue, { body, type, key, headers: Object.entries(headers) });
     },
     replace(service, value) {
-      if (!isService(service)) throw new ConfigError("replace takes a token made by service().");
+      if (!isService(service)) {
+        throw new ConfigError(
+          "replace takes a token made by service(). For a database() or a token(), add provide(token, value) to handlers.",
+        );
+      }
       // eslint-disable-next-line @typescript-eslint/unbound-method -- it is looked at, not called
       replacements.set(service.name, isAsyncFunction(service.create) ? Promise.resolve(value) : value);
       return harness;

@@ -54,6 +54,11 @@ test("the harness matches a database by name, so that a test does not reach the 
   expect(await valueOf(Db, [provide(namesake, "fake"), provide(Db, "own")], options)).toEqual(["own"]);
 });
 
+test("replace says how to give a database its value", () => {
+  const Db = database("db", () => "real");
+  expect(() => createHarness({ handlers: [] }).replace(Db, "fake")).toThrow(/add provide\(token, value\)/);
+});
+
 test("a service and a database of one name do not stand in for each other", async () => {
   const Db = database("shop", () => "database");
   const Pool = service("shop", () => "service");
