@@ -30,7 +30,7 @@ export async function letters(lab: Lab, transport: Transport): Promise<Figure[]>
   const seconds = (piles: Pile[], of: keyof Pile): number[] =>
     piles.map((it) => it[of].handled / it[of].rate);
   const growth = (of: keyof Pile): Figure => ({
-    label: `Time of ${of}, beside 10,000 letters`,
+    label: `Time of ${of}, beside 10,000 dead letters`,
     unit: "×",
     values: ratios(seconds(whole, of), seconds(tenth, of)),
     target: { atMost: 10 },

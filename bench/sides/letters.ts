@@ -64,7 +64,7 @@ export function summary(order: Order): Promise<Result> {
     const result = stopwatch.stop(order.count);
     expectCount("Causes", causes.length, 3);
     expectCount(
-      "Letters counted",
+      "Dead letters counted",
       causes.reduce((all, { count }) => all + count, 0),
       order.count,
     );
@@ -81,7 +81,7 @@ export function replay(order: Order): Promise<Result> {
     const result = stopwatch.stop(order.count);
     const { waiting, dead } = await room.status();
     expectCount("Messages back on the queue", waiting, order.count);
-    expectCount("Letters left", dead, 0);
+    expectCount("Dead letters left", dead, 0);
     return result;
   });
 }

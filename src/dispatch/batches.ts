@@ -76,7 +76,7 @@ export class Batches {
       if (run.slot.isAlone) launch(step, options, [item]);
       else this.#add(step, options, item);
     });
-    await ctx.excuse(run.slot.isAlone ? ended : run.slot.park("batch", ended));
+    await ctx.withTimeoutPaused(run.slot.isAlone ? ended : run.slot.park("batch", ended));
     if (failure) throw failure.error;
   }
 

@@ -144,8 +144,8 @@ export class StepContext implements Context {
   }
 
   /** When the step's time-out was restarted, after a wait that postroom itself caused. */
-  get excusedUntil(): number | undefined {
-    return this.#lazy?.excusedUntil;
+  get timeoutRestartedAt(): number | undefined {
+    return this.#lazy?.timeoutRestartedAt;
   }
 
   /** `ctx.send` works from here on. */
@@ -158,7 +158,7 @@ export class StepContext implements Context {
     this.#phase = "over";
     // Code that sees its signal aborted may return early, so returning does not mean success.
     if (this.#run.aborted && !this.#lazy?.decided) throw this.#run.aborted;
-    if (this.#lazy?.doom) throw this.#lazy.doom.error;
+    if (this.#lazy?.forcedFailure) throw this.#lazy.forcedFailure.error;
   }
 
   end(): void {
@@ -176,18 +176,18 @@ export class StepContext implements Context {
   }
 
   /** Makes `error` the step's result, even if a middleware swallows it. */
-  doom(error: unknown): unknown {
-    this.#state.doom ??= { error };
+  forceFailure(error: unknown): unknown {
+    this.#state.forcedFailure ??= { error };
     return error;
   }
 
   /** Stops the step's time-out while it waits for postroom itself. */
-  async excuse<T>(wait: Promise<T>): Promise<T> {
-    this.#state.excusedUntil = Infinity;
+  async withTimeoutPaused<T>(wait: Promise<T>): Promise<T> {
+    this.#state.timeoutRestartedAt = Infinity;
     try {
       return await wait;
     } finally {
-      this.#state.excusedUntil = performance.now();
+      this.#state.timeoutRestartedAt = performance.now();
     }
   }
 
@@ -277,8 +277,8 @@ interface LazyState {
   throttleKey?: string | null;
   transaction?: unknown;
   decided?: "completed" | "failed" | undefined;
-  excusedUntil?: number;
-  doom?: { readonly error: unknown };
+  timeoutRestartedAt?: number;
+  forcedFailure?: { readonly error: unknown };
   fork?: StepContext;
 }
 

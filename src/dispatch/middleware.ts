@@ -88,7 +88,7 @@ class InnerCalls {
     } catch (error) {
       ctx.sends?.truncate(sentBefore);
       // The writes of the failed call are still in the transaction, so it must not commit.
-      if (ctx.transaction !== undefined) ctx.doom(error);
+      if (ctx.transaction !== undefined) ctx.forceFailure(error);
       this.#isRefused ||= MustWait.waitIn(error) !== undefined;
       // A wait must not hide an earlier failure, or a step that always fails would never run out of attempts.
       if (!this.#isRefused || !this.#thrown) this.#thrown = { error };

@@ -39,9 +39,9 @@ export function throttleRequest(throttle: Throttle, step: Step, ctx: StepContext
 export function startHandle(ctx: StepContext, permit: Permit | undefined): Promise<void> | undefined {
   ctx.throwIfAborted();
   const turn = ctx.run.slot.nextTurn();
-  if (turn) return ctx.excuse(turn);
+  if (turn) return ctx.withTimeoutPaused(turn);
   if (!permit || permit.use()) return undefined;
-  return ctx.excuse(permit.renew()).then((wait) => {
+  return ctx.withTimeoutPaused(permit.renew()).then((wait) => {
     if (wait) throw new MustWait(wait);
   });
 }

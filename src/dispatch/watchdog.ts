@@ -3,7 +3,7 @@ import { inCleanContext } from "../base/async-context.js";
 interface Abortable {
   abort(reason: Error): void;
   /** If set, the time-out counts from here: Infinity while the code waits for postroom itself. */
-  readonly excusedUntil?: number | undefined;
+  readonly timeoutRestartedAt?: number | undefined;
 }
 
 interface Watch {
@@ -93,9 +93,9 @@ export class Watchdog {
     const now = performance.now();
     this.#wakeAt = Infinity;
     for (const watch of this.#watches.filter(({ deadline }) => deadline <= now)) {
-      const excused = Math.min(watch.target.excusedUntil ?? -Infinity, now) + watch.timeout;
-      if (excused > now) {
-        watch.deadline = excused;
+      const restartedDeadline = Math.min(watch.target.timeoutRestartedAt ?? -Infinity, now) + watch.timeout;
+      if (restartedDeadline > now) {
+        watch.deadline = restartedDeadline;
       } else if (watch.expired) {
         this.#remove(watch);
         watch.reject(watch.expired);
