@@ -27,7 +27,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: worker
-          image: registry.example.com/postroom-worker:1.0.0
+          image: registry.example.com/postroom-worker:1.1.0
           args: [worker, --port, "9464", --grace, 30s]
           env:
             - name: POSTROOM_URL

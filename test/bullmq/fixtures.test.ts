@@ -9,6 +9,7 @@ const WRITE = {
   list: (redis, key, items) => redis.rpush(key, ...items),
   set: (redis, key, members) => redis.sadd(key, ...members),
   zset: (redis, key, scored) => redis.zadd(key, ...scored.flat()),
+  expiries: (redis, key, left) => redis.zadd(key, ...left.flatMap(([ms, name]) => [Date.now() + ms, name])),
 };
 
 test.each(RELEASES)(

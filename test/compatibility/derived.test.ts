@@ -4,6 +4,7 @@ import { createHarness } from "postroom/testing";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { z } from "zod";
 import { causeOf } from "../../src/dead-letters/cause.js";
+import { derivedOrigin, markOf, originOf, withOrigin } from "../../src/records/origin.js";
 import { letterJobId } from "../../src/transports/bullmq/letter-store.js";
 import { partitionOf } from "../../src/transports/kafka/client/partitioner.js";
 import { readCommitState } from "../../src/transports/kafka/group/commit-state.js";
@@ -52,6 +53,29 @@ test("the id of a letter's BullMQ job", () => {
   expect(letterJobId("made:elsewhere")).toBe(
     "letter.e86ce3b62d4bab8e9fb3500a22c451b5e03838017753a22326a0d75259a48fe5",
   );
+});
+
+test("origins and inbox marks", () => {
+  const record = { key: null, headers: [], body: "{}" };
+  const origin = originOf({ queue: "orders", record, wireId: undefined }, "row 1");
+  expect(origin).toBe("913533feaeabfb04424b22e2c7300307");
+  expect(derivedOrigin(origin, "book", 0)).toBe("0c37f3572931ec19663e5a99aa8bd899");
+  expect(withOrigin(record, "orders", origin).headers).toEqual([
+    ["postroom-origin", "913533feaeabfb04424b22e2c7300307.fe4d6c78a67a"],
+  ]);
+  const effect = {
+    queue: "orders",
+    group: "billing",
+    step: "book",
+    type: "Job",
+    id: "m-1",
+    origin: undefined,
+  };
+  expect([markOf(effect), markOf({ ...effect, origin }), markOf(effect, "letter-1")]).toEqual([
+    "2af5168a063242a8c1e1e82f68ec231f",
+    "9736031acbb97d17490ec670cf7d9bd9",
+    "e85b5e8e5265dc8e3babd35e6d983b6b",
+  ]);
 });
 
 test("the Kafka partition of a key", () => {

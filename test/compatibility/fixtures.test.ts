@@ -134,3 +134,37 @@ describe.each(["sqlite", "bullmq", "kafka"])("the recording of 1.0.0 on %s", (fo
     expect(seen.depth).toEqual({ waiting: 0, dead: 4 });
   });
 });
+
+describe.each(["sqlite", "postgres", "bullmq", "kafka", "outbox"])("the recording of 1.1.0 on %s", (form) => {
+  const seen = RELEASES.find(({ version }) => version === "1.1.0").json(`${form}.features.json`);
+  const runs = (name, { steps } = seen.handled) =>
+    steps.filter(({ payload }) => payload.name === name).map(({ step, attempt }) => `${step} ${attempt}`);
+
+  test("remembers unique ids, inbox marks and the time that a schedule missed", () => {
+    expect(runs("once")).toEqual([]);
+    const hasInbox = form === "postgres" || form === "outbox";
+    expect(runs("booked")).toEqual(hasInbox ? ["audit 1"] : ["book 1", "audit 1"]);
+    expect(seen.scheduled.map(({ id }) => id)).toEqual(
+      form === "kafka" ? [] : ["nightly@2025-01-01T03:00:00.000Z"],
+    );
+    expect(seen.quotes).toBe(form === "sqlite" ? 1 : 0);
+  });
+
+  if (form === "outbox") {
+    test("relays due and delayed rows, and keeps the order of a key", () => {
+      expect([runs("delayed"), runs("unrelayed")]).toEqual([["report 1"], ["book 1", "audit 1"]]);
+      const keyed = seen.handled.steps.filter(({ key }) => key === "bob");
+      expect(keyed.map(({ id }) => id)).toEqual(["first", "first", "second", "second"]);
+    });
+  } else {
+    test("goes on with throttled and deferred messages, and with a dead letter that has an origin", () => {
+      expect(runs("call-2")).toEqual(["call 1"]);
+      // It began to defer a day ago, so its next deferral counts as a failure.
+      expect(runs("deferred")).toEqual(["call 1", "call 2"]);
+      expect(seen.found).toMatchObject([
+        { origin: expect.stringMatching(/^\w{32}$/), restartOf: expect.any(String), completed: ["book"] },
+      ]);
+      expect(runs("nameless", seen.restarted)).toEqual(["book 1", "audit 1"]);
+    });
+  }
+});

@@ -2,18 +2,9 @@ import { expect, test } from "vitest";
 import { expectToResume, RELEASES } from "../compatibility/releases.js";
 import { until } from "../support/wait.js";
 import { open, read } from "./reader.js";
-import { brokerUrl, commit, createTopic, freshPlace, produce, withAdmin } from "./topics.js";
+import { brokerUrl, commit, createTopic, freshPlace, produce, removeTopics } from "./topics.js";
 
 const bytes = (json) => (json?.base64 === undefined ? json : Buffer.from(json.base64, "base64"));
-
-/** A broker that outlives the run holds what the last run left. */
-const removeTopics = (names) =>
-  withAdmin(async (admin) => {
-    const present = async () => (await admin.listTopics()).filter((name) => names.includes(name));
-    const topics = await present();
-    if (topics.length > 0) await admin.deleteTopics({ topics });
-    await until("the topics are gone", async () => (await present()).length === 0);
-  });
 
 async function restoreTopic({ topic, settings, records }) {
   // Commits and parts point at offsets, which a new topic gives out from 0.

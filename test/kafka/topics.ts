@@ -67,6 +67,15 @@ export const createTopic = (topic: string, numPartitions = 1, settings = {}, add
     await until(`${topic} is served`, () => admin.fetchTopicOffsets(topic).catch(() => false));
   }, address);
 
+/** A broker that outlives the run holds what the last run left. */
+export const removeTopics = (names) =>
+  withAdmin(async (admin) => {
+    const present = async () => (await admin.listTopics()).filter((name) => names.includes(name));
+    const topics = await present();
+    if (topics.length > 0) await admin.deleteTopics({ topics });
+    await until("the topics are gone", async () => (await present()).length === 0);
+  });
+
 /** Replaces all of a topic's settings. */
 export const configure = (name: string, settings, address = undefined) =>
   withAdmin(async (admin) => {
