@@ -190,6 +190,8 @@ export class Application {
       startedAt: this.broker.clock.now,
       held: held && !held.settlement ? held : undefined,
       result: "hung",
+      // The time-out covers middleware too, which may have used nearly all of it.
+      leastPatience: (this.scenario.middleware === "slow" ? TIMEOUT : 2 * TIMEOUT) - 1,
       ...details,
     };
     this.calls.push(call);

@@ -2,12 +2,11 @@
 import type { Application } from "./application.js";
 import { LEASE, RATE, STEPS, TIMEOUT } from "./scenario.js";
 
-/** A worker waits twice the time-out for a call. Middleware takes part of that, and a blocked event loop adds to it. */
-const LEAST_PATIENCE = 2 * TIMEOUT - 100;
+/** A worker waits twice the time-out for a call, and longer if the event loop is blocked meanwhile. */
 export const MOST_PATIENCE = 2 * TIMEOUT + LEASE / 2;
 
 /** The worker is still waiting for this call. */
-export function isRunning({ startedAt, endedAt, held }, at: number, patience = LEAST_PATIENCE) {
+export function isRunning({ startedAt, endedAt, held, leastPatience }, at: number, patience = leastPatience) {
   const givesUpAt = Math.min(startedAt + patience, held?.settledAt ?? Infinity);
   return startedAt <= at && at < (endedAt ?? Infinity) && at < givesUpAt;
 }
@@ -39,10 +38,10 @@ function* ofMessage(app: Application, { record, deliveries, end }) {
   }
 
   // The broker delivers one message of a key at a time, so order holds if steps run only inside deliveries.
-  for (const { step, held, endedAt = Infinity, startedAt, isAsking } of calls) {
+  for (const { step, held, endedAt = Infinity, startedAt, isAsking, leastPatience } of calls) {
     if (!held) {
       if (!wasLost) yield `${step} started for ${n} while no worker held it`;
-    } else if (!wasCut(held) && held.settledAt < Math.min(endedAt, startedAt + LEAST_PATIENCE)) {
+    } else if (!wasCut(held) && held.settledAt < Math.min(endedAt, startedAt + leastPatience)) {
       yield `${n} was settled while ${step} ${isAsking ? "was being asked" : "ran"}`;
     }
   }
