@@ -12,7 +12,7 @@ import {
 import { select } from "./select.js";
 import { deliberateSelector, type Selection, selectorOf } from "./selection.js";
 import type { LetterSource } from "./source.js";
-import type { CauseSummary } from "./summary.js";
+import type { CauseSummary, SummaryOfAnyRelease } from "./summary.js";
 
 /** The dead letters of one queue. A field or an option that is not understood is an error, never ignored. */
 export interface DeadLetters {
@@ -38,9 +38,6 @@ export interface DeadLetters {
    */
   import(letters: Iterable<Letter> | AsyncIterable<Letter>): Promise<{ readonly imported: number }>;
 }
-
-/** `variants` is optional only so that a fake written for 1.0.0 still compiles. */
-type SummaryOfAnyRelease = Omit<CauseSummary, "variants"> & Partial<Pick<CauseSummary, "variants">>;
 
 /** What `deadLetters` of a room returns. */
 export interface FullDeadLetters extends DeadLetters {

@@ -2,7 +2,7 @@ import { throwIfInvalid } from "../base/config-error.js";
 import { aFunction, anything, type Check, fields, optional } from "../base/option-checks.js";
 import type { CauseForecast } from "./forecast.js";
 import { aFlag } from "./selection.js";
-import type { CauseSummary } from "./summary.js";
+import type { SummaryOfAnyRelease } from "./summary.js";
 import type { Transform } from "./transform.js";
 
 /** The options of `list` and `get`. */
@@ -54,7 +54,7 @@ export interface DiscardOptions extends BulkOptions {
    * Called with a summary of the selection. Nothing is deleted unless it returns true, and nothing outside
    * that summary ever is. Default: no confirmation.
    */
-  readonly confirm?: ((causes: readonly CauseSummary[]) => boolean | PromiseLike<boolean>) | undefined;
+  readonly confirm?: ((causes: readonly SummaryOfAnyRelease[]) => boolean | PromiseLike<boolean>) | undefined;
 }
 
 /** What a replay did. */

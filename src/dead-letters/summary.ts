@@ -18,6 +18,9 @@ export interface CauseSummary {
   readonly variants: readonly Variant[];
 }
 
+/** `variants` is optional only so that a fake written for 1.0.0 still compiles. */
+export type SummaryOfAnyRelease = Omit<CauseSummary, "variants"> & Partial<Pick<CauseSummary, "variants">>;
+
 interface Group {
   readonly sample: Pick<CauseSummary, "reason" | "step" | "error">;
   readonly types: Set<string>;

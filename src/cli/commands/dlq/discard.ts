@@ -2,7 +2,7 @@ import type { Command } from "commander";
 import { createInterface } from "node:readline";
 import { ConfigError } from "../../../base/config-error.js";
 import { printable } from "../../../base/printable.js";
-import type { CauseSummary } from "../../../dead-letters/summary.js";
+import type { SummaryOfAnyRelease } from "../../../dead-letters/summary.js";
 import { withExamples } from "../../flags.js";
 import { withRoom } from "../../open-room.js";
 import { printJson } from "../../output/print.js";
@@ -58,7 +58,7 @@ export function addDiscardCommand(dlq: Command): void {
 async function ask(
   command: Command,
   queue: string,
-  causes: readonly CauseSummary[],
+  causes: readonly SummaryOfAnyRelease[],
   signal?: AbortSignal,
 ): Promise<boolean> {
   const letters = count(lettersIn(causes), "dead letter");

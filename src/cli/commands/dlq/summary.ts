@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import { printable } from "../../../base/printable.js";
-import type { CauseSummary } from "../../../dead-letters/summary.js";
+import type { SummaryOfAnyRelease } from "../../../dead-letters/summary.js";
 import { withExamples } from "../../flags.js";
 import { withRoom } from "../../open-room.js";
 import { paint, print, printJson } from "../../output/print.js";
@@ -33,11 +33,11 @@ export function addSummaryCommand(dlq: Command): void {
   withExamples(addSelectionFlags(command), "dlq summary", "dlq summary --since 2h --type UI_UPDATE");
 }
 
-export function lettersIn(causes: readonly CauseSummary[]): number {
+export function lettersIn(causes: readonly SummaryOfAnyRelease[]): number {
   return causes.reduce((sum, cause) => sum + cause.count, 0);
 }
 
-function describe(command: Command, queue: string, causes: readonly CauseSummary[]): string[] {
+function describe(command: Command, queue: string, causes: readonly SummaryOfAnyRelease[]): string[] {
   const total = lettersIn(causes);
   const shown = process.stdout.isTTY ? causes.slice(0, CAUSES_ON_SCREEN) : causes;
   const rest = causes.slice(shown.length);
@@ -52,7 +52,7 @@ function describe(command: Command, queue: string, causes: readonly CauseSummary
   ];
 }
 
-function block(command: Command, summary: CauseSummary, total: number): string[] {
+function block(command: Command, summary: SummaryOfAnyRelease, total: number): string[] {
   const { cause, firstAt, lastAt } = summary;
   const span = time(firstAt) === time(lastAt) ? `at ${time(lastAt)}` : `${time(firstAt)} to ${time(lastAt)}`;
   return [
@@ -63,7 +63,7 @@ function block(command: Command, summary: CauseSummary, total: number): string[]
 }
 
 /** A cause's share of `total`, its errors and its types. `noun` is what is counted. */
-export function describeCause(summary: CauseSummary, noun: string, total: number): string[] {
+export function describeCause(summary: SummaryOfAnyRelease, noun: string, total: number): string[] {
   const { cause, reason, step, types } = summary;
   const percent = Math.round((100 * summary.count) / total);
   const share = percent === 0 ? "<1" : percent === 100 && summary.count < total ? ">99" : percent;
@@ -80,7 +80,7 @@ export function describeCause(summary: CauseSummary, noun: string, total: number
   ];
 }
 
-function errorLines({ error, variants, count: all }: CauseSummary): string[] {
+function errorLines({ error, variants = [], count: all }: SummaryOfAnyRelease): string[] {
   // If every error contains a different id, five examples are no more useful than one.
   const isAllDifferent = variants.length < all && variants.every((variant) => variant.count === 1);
   if (variants.length < 2 || isAllDifferent) return wrap(error, 2, 2);
