@@ -97,6 +97,11 @@ export class WaitList {
     return this.#awake;
   }
 
+  /** The tickets that are not passed over. */
+  get present(): number {
+    return this.#tickets.reduce((count, { onWake }) => count + Number(onWake !== undefined), 0);
+  }
+
   get hasSleeper(): boolean {
     return this.#tickets.some(isSleeper);
   }

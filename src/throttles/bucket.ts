@@ -174,7 +174,8 @@ export class Bucket {
     const wasParked = place < this.parked.size;
     const isNew = !wasParked && !request.isReserved;
     // Parked steps have priority, so a step that was not parked needs a permit beyond theirs.
-    const ahead = wasParked ? 0 : place + taken.parked;
+    // One that cannot be parked is never woken in turn, so it must not count those that are busy elsewhere.
+    const ahead = wasParked ? 0 : (request.canPark ? place : this.parked.present) + taken.parked;
     const hasLocalRoom = this.#local.free - taken.local > ahead;
     if (hasLocalRoom && window.free > ahead && (!isNew || window.isUnreserved)) {
       if (isNew) window.reserve(0, usual);

@@ -1,9 +1,12 @@
 import { FlowProducer } from "bullmq";
+import { Redis } from "ioredis";
 import pino from "pino";
 import { createPostroom, handler, message, PermanentError } from "postroom";
 import { expect, onTestFinished, test } from "vitest";
 import { z } from "zod";
+import { jsonLines, runCli } from "../support/cli.js";
 import { collect } from "../support/wait.js";
+import { startRedis } from "../brokers/redis.js";
 import { rig, SHARED_URL } from "./rig.js";
 
 const Welcome = message("welcome", z.object({ n: z.number() }));
@@ -94,4 +97,17 @@ test("a job name gets one warning for retry options that are overruled, and one 
     expect.stringMatching(/"once" has attempts: 1, but postroom will run it again.*retry: { attempts: 1 }/),
     expect.stringMatching(/"slowly" has its own backoff.*retry:/),
   ]);
+});
+
+test("status --all shows the other queues when one cannot be read, and names that one", async () => {
+  const server = await startRedis();
+  const [room, redis] = [createPostroom({ url: server.url }), new Redis(server.url)];
+  onTestFinished(() => Promise.all([room.close(), redis.quit()]).then(() => server.close()));
+  for (const queue of ["newer", "plain"]) await room.send(Welcome, { n: 1 }, { queue });
+  await redis.hset("bull:newer:meta", "postroom:format", 2);
+
+  const { status, stdout, stderr } = await runCli(["status", "--all", "--json", "--url", server.url]);
+  expect(jsonLines(stdout)).toMatchObject([{ queue: "plain", waiting: 1 }]);
+  expect(stderr).toMatch(/The queue "newer" cannot be read: .*format version 2/);
+  expect(status).toBe(1);
 });

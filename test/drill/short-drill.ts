@@ -1,3 +1,4 @@
+import { chmodSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished } from "vitest";
 import { readEvidence } from "../../drill/check.js";
@@ -9,6 +10,8 @@ export const JITI = join(ROOT, "node_modules/jiti/lib/jiti-cli.mjs");
 export async function shortDrill(transport: string) {
   const flags = ["--transport", transport, "--messages", "3000", "--passes", "1", "--lease", "1000"];
   const scratch = project();
+  // Under root, PostgreSQL runs as another user, who must be able to reach its folder.
+  chmodSync(scratch, 0o711);
   const drill = startNode([JITI, "drill/main.ts", ...flags, "--json", "--keep"], {
     env: { TMPDIR: scratch },
   });

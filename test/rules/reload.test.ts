@@ -124,7 +124,7 @@ test("SIGHUP reads the rule files again, and a broken one leaves the worker on t
   await tick(1);
   await hangUp("tick.rules.json", JSON.stringify(group([2])), /reloaded/);
   await tick(2);
-  await hangUp("tick.rules.json", '{"group":', /tick\.rules\.json, line 1.*refused/);
+  await hangUp("tick.rules.json", '{"group":', /tick\.rules\.json, line 1.*previous rules stay/);
   await tick(3);
   rmSync(join(cwd, "handlers/tick.rules.json"));
   await hangUp("new.rules.json", JSON.stringify(group([4])), /reloaded/);

@@ -26,8 +26,8 @@ function plain({ steps, messages, ...rest }) {
       batch: 0,
       ...steps[name],
     })),
-    messages: messages.map(({ queue = "main", ...actions }) => ({
-      ...{ sentAt: 0, key: null, queue, isSpecial: false },
+    messages: messages.map(({ queue = "main", isSpecial = false, ...actions }) => ({
+      ...{ sentAt: 0, key: null, queue, isSpecial },
       actions: forEachStep((name) => actions[name] ?? []),
     })),
     ...rest,
@@ -39,6 +39,19 @@ test.each([
   [
     "a message that waits in a batch does not block the throttle that the batch needs",
     { steps: { last: { throttle: "local" }, listen: { throttle: "local", batch: 2 } }, messages: [{}, {}] },
+  ],
+  [
+    "a message that waits for a full broker does not keep a suspect from its throttle",
+    {
+      ...{ seed: 1004523502, concurrency: 2, validator: "async", has: { rules: true } },
+      steps: { last: { throttle: "local" }, "rules/1": { attempts: 3, sends: true } },
+      messages: [{ isSpecial: true, "rules/1": ["defer"] }, {}, { queue: "other", isSpecial: true }],
+      events: [
+        { at: 19, kind: "refuse state", ms: 50 },
+        { at: 100, kind: "lose lease", pick: 6 },
+        { at: 5, kind: "refuse sends", ms: 5000 },
+      ],
+    },
   ],
   [
     "a stop rolls back the transaction of a step that hangs",

@@ -78,7 +78,7 @@ describe("the worker's own lines", () => {
     await room.drain();
     expect(lines.length).toBeLessThan(40);
     expect(lines.filter((line) => line.error?.message === "The disk is full.")).toHaveLength(1);
-    const leftOut = logged(/left out/).reduce((sum, { count }) => sum + count, 0);
+    const leftOut = logged(/were suppressed/).reduce((sum, { count }) => sum + count, 0);
     expect(logged(/dead letter/).length + leftOut).toBe(500);
   });
 

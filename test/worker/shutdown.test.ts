@@ -186,7 +186,7 @@ describe.concurrent("the worker command", () => {
     const { status, stderr } = await worker.ended;
     expect(status).toBe(1);
     expect(jsonLines(stderr).slice(-2)).toMatchObject([
-      { msg: expect.stringContaining("A second signal") },
+      { msg: expect.stringContaining("a second signal") },
       { running: 1, messages: [{ type: "JOB", attempt: 1 }] },
     ]);
     const attempts = [];

@@ -1,6 +1,9 @@
 import type { Command } from "commander";
 import { batches } from "../../base/batches.js";
 import { ConfigError } from "../../base/config-error.js";
+import { errorMessage } from "../../base/describe-error.js";
+import { printable } from "../../base/printable.js";
+import { hidePasswords } from "../../base/secrets.js";
 import { quote } from "../../base/shell-word.js";
 import type { Status } from "../../room/postroom.js";
 import type { Room } from "../../room/room.js";
@@ -52,10 +55,26 @@ async function showStatus(command: Command, room: Room): Promise<void> {
   const flags = command.optsWithGlobals<Flags>();
   const queues = flags.all ? await room.queues() : (flags.queue ?? [room.queue]);
   const statuses: Status[] = [];
-  for (const some of batches(queues, AT_ONCE))
-    statuses.push(...(await Promise.all(some.map((queue) => room.status({ queue })))));
+  const unreadable: string[] = [];
+  const read = (queue: string): Promise<Status[]> =>
+    room.status({ queue }).then(
+      (status) => [status],
+      (error: unknown) => {
+        if (!flags.all) throw error;
+        unreadable.push(
+          `The queue "${printable(queue)}" cannot be read: ${hidePasswords(errorMessage(error))}`,
+        );
+        return [];
+      },
+    );
+  for (const some of batches(queues, AT_ONCE)) {
+    const found = (await Promise.all(some.map(read))).flat();
+    statuses.push(...found);
+    // With the broker away, asking for each of thousands of queues would take hours.
+    if (found.length === 0) break;
+  }
 
-  if (statuses.length === 0) await say(command, noQueues(room));
+  if (queues.length === 0) await say(command, noQueues(room));
   else if (flags.json) for (const status of statuses) await printJson(status);
   else await print([...describe(statuses), ...(await describeThrottles(room, statuses))].join("\n"));
 
@@ -64,6 +83,7 @@ async function showStatus(command: Command, room: Room): Promise<void> {
   for (const warning of statuses.flatMap(outboxWarnings)) note(warning, "yellow");
   if (statuses.every(({ waiting, dead, outbox = 0 }) => waiting + dead + outbox === 0))
     noteIfLocal(command, room);
+  if (unreadable.length > 0) throw new Error(unreadable.join("\n"));
 }
 
 function noQueues({ url }: Room): string {
