@@ -43,7 +43,7 @@ export async function bullmq(lab: Lab): Promise<Figure[]> {
     groupmq: draining(lab, "bullmq", contender(lab, "groupmq"), keyed),
   });
   return [
-    race("BullMQ, concurrency 100", results.ours, "a bare BullMQ Worker", results.bare, 0.9),
+    race("BullMQ, concurrency 100", results.ours, "a bare BullMQ Worker", results.bare, 1),
     race("BullMQ, 1,000 keys, 5 ms handler", results.keyed, "groupmq", results.groupmq, 0.9),
   ];
 }
