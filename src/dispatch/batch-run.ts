@@ -186,7 +186,7 @@ export class BatchRun {
     if (!first) return;
     for (;;) {
       // An abort is about one item, and is no reason to fail the others.
-      if (first.run.aborted) throw ROLLBACK;
+      if (contexts.some(({ run }) => run.aborted)) throw ROLLBACK;
       const delayed = startHandle(first, permit);
       if (!delayed) break;
       await delayed;

@@ -54,6 +54,22 @@ test.each([
     },
   ],
   [
+    "a batch leaves out an item that was taken over while its transaction began",
+    {
+      ...{ seed: 801636768, latency: 20, middleware: "slow", has: { first: true } },
+      steps: { first: { attempts: 2, batch: 2, transaction: true } },
+      messages: [
+        { queue: "other", isSpecial: true },
+        ...[true, false, true, false].map((isSpecial) => ({ isSpecial })),
+        { queue: "other", isSpecial: true, first: ["return late"] },
+      ],
+      events: [
+        { at: 107, kind: "stop", ms: 5000, pick: 4 },
+        { at: 93, kind: "lose lease", pick: 5 },
+      ],
+    },
+  ],
+  [
     "a stop rolls back the transaction of a step that hangs",
     {
       steps: { last: { transaction: true } },
