@@ -8,6 +8,13 @@ interface Goal {
   readonly path: string | undefined;
 }
 
+interface Field {
+  readonly key: string;
+  readonly place: Place;
+  /** The field that was asked for after this one, last time. */
+  next: Field | undefined;
+}
+
 /** Keys come from messages, so each place caches only this many. */
 const MAX_REMEMBERED = 256;
 
@@ -30,7 +37,8 @@ export class Place {
   readonly #all: Map<string, Place>;
   readonly #heads: ReadonlySet<string | undefined>;
   readonly #hasIndexes: boolean;
-  readonly #fields = new Map<string, Place>();
+  readonly #fields = new Map<string, Field>();
+  #last: Field | undefined;
   #otherField: Place | undefined;
   #otherElement: Place | undefined;
 
@@ -52,13 +60,21 @@ export class Place {
       if (this.#hasIndexes && this.#heads.has(String(key))) return this.#descend(key);
       return (this.#otherElement ??= this.#descend(-1));
     }
-    let place = this.#fields.get(key);
-    if (place) return place;
+    // Objects in a list mostly have the same keys in the same order, and comparing is cheaper than hashing.
+    const expected = this.#last?.next;
+    const field = expected?.key === key ? expected : this.#fields.get(key);
+    if (field) {
+      if (this.#last) this.#last.next = field;
+      return (this.#last = field).place;
+    }
     const name = foldName(key);
     const isNamed = this.#heads.has(name) || this.#heads.has(name.slice(0, name.indexOf(".") >>> 0));
-    place = isNamed ? this.#descend(name) : (this.#otherField ??= this.#descend("\0"));
-    // Copy the key, because a string slice would keep the whole body in memory.
-    if (this.#fields.size < MAX_REMEMBERED && key.length <= 64) this.#fields.set(structuredClone(key), place);
+    const place = isNamed ? this.#descend(name) : (this.#otherField ??= this.#descend("\0"));
+    if (this.#fields.size < MAX_REMEMBERED && key.length <= 64) {
+      // Copy the key, because a string slice would keep the whole body in memory.
+      const copy = structuredClone(key);
+      this.#fields.set(copy, { key: copy, place, next: undefined });
+    }
     return place;
   }
 

@@ -8,7 +8,7 @@ import { toText } from "../records/record.js";
 import { envelopeIn, jsonText } from "./json-text.js";
 import { collectPaths, type JsonBody, maskCopies, maskPaths } from "./mask-json.js";
 import { type Place, rootOf } from "./places.js";
-import { KEY, MASK, type Range, type Search, VALUE } from "./secret-index.js";
+import { KEY, MASK, type Range, type Search, SecretFilter, VALUE } from "./secret-index.js";
 import { EVERYTHING, maskRanges, Secrets, MIN_COPY_LENGTH } from "./secrets.js";
 
 /** The placeholder for something that is hidden entirely, although only a part of it may be secret. */
@@ -16,6 +16,9 @@ export const HIDDEN = `${MASK} (hidden whole, since it could not be masked preci
 
 /** Masking holds up to three more copies of a body, which must fit a heap of 256 MB. */
 const LARGEST_BODY = 16 * 2 ** 20;
+
+/** A filter costs about as much for each character of text as indexing costs for so many bytes of a body. */
+const FILTER_COST = 200;
 
 const TELLING_VALUES: Search = { shortest: MIN_COPY_LENGTH, kinds: VALUE };
 
@@ -40,6 +43,8 @@ export interface Subject {
   readonly hidesText?: boolean | undefined;
 }
 
+export type TextRedaction = Pick<Redaction, "id" | "ownText" | "withoutPayload">;
+
 /** JSON; bytes in which the secrets cannot be told from the rest; or nothing at all. */
 type Reading = JsonBody | "opaque" | "empty";
 
@@ -48,11 +53,12 @@ export class Redaction {
   readonly #subject: Subject;
   /** The redactions whose secrets this one masks. */
   #members: readonly Redaction[];
-  readonly #readings = new Map<SourceRecord, Reading>();
+  #readings = new Map<SourceRecord, Reading>();
   /** Null if collecting them failed. */
   #secrets: Secrets | null | undefined;
   #values: Secrets | undefined;
   readonly #objects = new Set<unknown>();
+  #filter: SecretFilter | undefined;
 
   constructor(subject: Subject) {
     this.#subject = subject;
@@ -66,6 +72,20 @@ export class Redaction {
     const joint = new Redaction(members[0].#subject);
     joint.#members = members;
     return joint;
+  }
+
+  /**
+   * A redaction that masks `texts` as this one does, and hides any other text entirely. For a large body it is
+   * faster, because it indexes only the values that could be in them.
+   */
+  limitedTo(texts: readonly string[]): TextRedaction {
+    const length = texts.reduce((sum, text) => sum + text.length, 0);
+    if ((this.#subject.record.body?.length ?? 0) < FILTER_COST * length) return this;
+    const limited = new Redaction(this.#subject);
+    limited.#members = this.#members;
+    limited.#readings = this.#readings;
+    limited.#filter = new SecretFilter(texts);
+    return limited;
   }
 
   /** There are paths to mask. */
@@ -219,9 +239,16 @@ export class Redaction {
         if (isContainer(value)) this.#objects.add(value);
         all(value);
       } else if (!place.isOnTheWay || !isContainer(value) || ArrayBuffer.isView(value)) return;
-      else if (Array.isArray(value)) value.forEach((child, at) => follow(child, place.under(at)));
-      else if (value instanceof Map) value.forEach((child, key) => follow(child, place.under(String(key))));
-      else for (const key of Object.keys(value)) follow(value[key], place.under(key));
+      else if (Array.isArray(value))
+        for (let at = 0; at < value.length; at++) follow(value[at], place.under(at));
+      else if (value instanceof Map)
+        for (const [key, child] of value) follow(child, place.under(String(key)));
+      else {
+        for (const key of Object.keys(value)) {
+          const next = place.under(key);
+          if (next.leadsOn) follow(value[key], next);
+        }
+      }
     };
     follow(payload, rootOf(paths, false, false));
   }
@@ -229,7 +256,7 @@ export class Redaction {
   #mask(text: string, find: (secrets: Secrets) => Range[]): string {
     try {
       const secrets = this.#known();
-      return secrets ? maskRanges(text, find(secrets)) : HIDDEN;
+      return secrets && this.#filter?.covers(text) !== false ? maskRanges(text, find(secrets)) : HIDDEN;
     } catch {
       // An interrupted search may have left the index half sorted.
       this.#secrets = null;
@@ -246,7 +273,7 @@ export class Redaction {
 
   #known(): Secrets | null {
     if (this.#secrets !== undefined) return this.#secrets;
-    const secrets = new Secrets();
+    const secrets = new Secrets(this.#filter);
     try {
       for (const member of this.#members) if (member.isActive) this.#collect(member, secrets);
       return (this.#secrets = secrets);
@@ -269,7 +296,7 @@ export class Redaction {
 
   #collectValues(): Secrets {
     const { record, type } = this.#subject;
-    const values = new Secrets();
+    const values = new Secrets(this.#filter);
     const text = this.#jsonOf(record);
     if (text === undefined) values.addOpaque(record.body ?? "");
     else values.addValues(text, type ?? undefined);

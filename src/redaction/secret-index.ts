@@ -202,6 +202,53 @@ export class SecretIndex {
   }
 }
 
+const [OCCURS, COUNTS] = [1, 2];
+
+/**
+ * Tells which secrets could be found in a few short texts, so that the rest need not be indexed. It is a hash
+ * table of every stretch of the texts up to `LONG` characters. A collision only admits a secret too many.
+ */
+export class SecretFilter {
+  readonly #texts: readonly string[];
+  readonly #stretches = new Uint8Array(2 ** 18);
+  readonly #reader = new Reader();
+
+  constructor(texts: readonly string[]) {
+    this.#texts = texts;
+    for (const text of texts) for (let start = 0; start < text.length; start++) this.#enter(text, start);
+  }
+
+  covers(text: string): boolean {
+    return this.#texts.includes(text);
+  }
+
+  /** False only if no search of the texts can find the secret, whole or in part. */
+  admits(source: string, start: number, end: number): boolean {
+    const reader = this.#reader;
+    for (let at = start, hash = 0; ; at = reader.next) {
+      const char = reader.read(source, at, end);
+      if (char === END) return true;
+      const flags = this.#stretches[(hash = extend(hash, char)) >>> 14];
+      if (flags !== OCCURS) return flags !== 0;
+    }
+  }
+
+  #enter(text: string, start: number): void {
+    for (let at = start, hash = 0, length = 1; length <= LONG; length++) {
+      const char = this.#reader.read(text, at, text.length);
+      if (char === END) return;
+      at = this.#reader.next;
+      const slot = (hash = extend(hash, char)) >>> 14;
+      this.#stretches[slot] =
+        (this.#stretches[slot] ?? 0) | (isPart(text, start, at, length) ? COUNTS : OCCURS);
+    }
+  }
+}
+
+function extend(hash: number, char: number): number {
+  return Math.imul(hash + char + 1, 0x9e3779b1);
+}
+
 /** Whether a whole secret of `length` characters counts where it stands. */
 function isMatch(
   text: string,

@@ -11,6 +11,7 @@ import {
   MASK,
   type Range,
   type Search,
+  type SecretFilter,
   SecretIndex,
   VALUE,
 } from "./secret-index.js";
@@ -36,6 +37,12 @@ export class Secrets {
   readonly #dates: (string | Date)[] = [];
   #seconds: Set<number> | undefined;
   #opaque: BodyWords[] = [];
+  readonly #filter: SecretFilter | undefined;
+
+  /** With a `filter`, only the texts that it covers may be searched. */
+  constructor(filter?: SecretFilter) {
+    this.#filter = filter;
+  }
 
   get isEmpty(): boolean {
     return this.#index.isEmpty && this.#opaque.length === 0;
@@ -87,7 +94,13 @@ export class Secrets {
 
   /** A value that is no container, as user code has it. */
   addScalar(value: unknown): void {
-    if (typeof value === "boolean") this.#addBoolean();
+    if (typeof value === "string" || typeof value === "number" || typeof value === "bigint") {
+      const text = String(value);
+      this.#addText(text, 0, text.length, VALUE);
+      if (!text.includes("\n")) return;
+      for (const { 0: line, index } of text.matchAll(/.{4,}/g))
+        this.#addText(text, index, index + line.length, VALUE);
+    } else if (typeof value === "boolean") this.#addBoolean();
     else if (isDate(value)) {
       this.#dates.push(value);
       if (!Number.isNaN(value.getTime())) this.addScalar(value.toISOString());
@@ -96,12 +109,6 @@ export class Secrets {
       this.addScalar(bytes.toString("base64"));
       this.addScalar(bytes.toString("hex"));
       if (isUtf8(bytes)) this.addScalar(bytes.toString());
-    } else if (typeof value === "string" || typeof value === "number" || typeof value === "bigint") {
-      const text = String(value);
-      this.#addText(text, 0, text.length, VALUE);
-      if (!text.includes("\n")) return;
-      for (const { 0: line, index } of text.matchAll(/.{4,}/g))
-        this.#addText(text, index, index + line.length, VALUE);
     }
   }
 
@@ -160,13 +167,13 @@ export class Secrets {
     const digitsEnd = end;
     end = numberEnd(text, end);
     if (end - start < shortest) return end;
-    this.#index.add(this.#sourceOf(text), start, end, VALUE);
+    this.#add(text, start, end, VALUE);
     if (end === digitsEnd && end - start <= 15) return end;
     const source = text.slice(start, end);
     // Printing a number is slow, and only these can print in another way than they are written.
     if (end === digitsEnd || source.length > 20 || /[eE]|0$|^-?0\.0{6}/.test(source)) {
       const printed = String(Number(source));
-      if (printed !== source) this.#index.add(this.#index.source(printed), 0, printed.length, VALUE);
+      if (printed !== source) this.#add(printed, 0, printed.length, VALUE);
     }
     return end;
   }
@@ -188,12 +195,13 @@ export class Secrets {
     while (start < end && isSpace(text.charCodeAt(start))) start++;
     while (end > start && (isSpace(text.charCodeAt(end - 1)) || text.charCodeAt(end - 1) === BACKSLASH))
       end--;
-    if (end > start) this.#index.add(this.#sourceOf(text), start, end, kind);
+    if (end > start) this.#add(text, start, end, kind);
   }
 
-  #sourceOf(text: string): number {
+  #add(text: string, start: number, end: number, kind: number): void {
+    if (this.#filter?.admits(text, start, end) === false) return;
     if (text !== this.#lastText) this.#lastSource = this.#index.source((this.#lastText = text));
-    return this.#lastSource;
+    this.#index.add(this.#lastSource, start, end, kind);
   }
 }
 

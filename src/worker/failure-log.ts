@@ -6,7 +6,7 @@ import type { StepFailure } from "../dispatch/ledger.js";
 import type { Run } from "../dispatch/run.js";
 import type { Letter } from "../records/letter.js";
 import { isOwnError } from "../redaction/letter.js";
-import type { Redaction } from "../redaction/redaction.js";
+import type { TextRedaction } from "../redaction/redaction.js";
 import { redactionOf } from "../redaction/run.js";
 import { LogLimiter } from "./log-limiter.js";
 
@@ -30,11 +30,12 @@ export class FailureLog {
     if (!this.#log.isLevelEnabled("warn")) return;
     const cause = causeOf({ reason: "failed", step, type: null, error, issues: [] }, run.wireValue, [run.id]);
     if (!this.#limiter.admits(`failure ${cause}`)) return;
+    const redaction = redactionOf(run).limitedTo(textsOf(run, error));
     const fields = {
-      ...about(run),
+      ...about(run, redaction),
       step,
       cause,
-      error: withoutPayload(error, redactionOf(run)),
+      error: withoutPayload(error, redaction),
       retryInMs: delay,
     };
     this.#log.warn(
@@ -46,7 +47,10 @@ export class FailureLog {
   dead(run: Run, letter: Letter): void {
     const { id: letterId, reason, cause, step } = letter;
     if (!this.#log.isLevelEnabled("error") || !this.#limiter.admits(`dead letter ${cause}`)) return;
-    const redaction = redactionOf(run, letter.type);
+    const redaction = redactionOf(run, letter.type).limitedTo([
+      letter.type ?? "",
+      ...textsOf(run, letter.error),
+    ]);
     // With no JSON to compare with, words that the body shares with postroom's own would be masked.
     const error =
       !run.wireRoute && isOwnError(letter)
@@ -90,20 +94,33 @@ export class FailureLog {
   }
 }
 
-function about(run: Run, redaction = redactionOf(run)): Record<string, unknown> {
+/** The texts that `about` and `withoutPayload` mask. */
+function textsOf(run: Run, error: ErrorInfo): string[] {
+  return [run.id, error.name, error.message, ...(isShortened(error) ? [framesOf(error)] : [])];
+}
+
+function about(run: Run, redaction: TextRedaction = redactionOf(run)): Record<string, unknown> {
   const messageId = clip(redaction.id(run.id), LONGEST_ID);
   return { queue: run.queue, messageId, type: run.wireRoute?.type.name, attempt: run.attempt };
 }
 
 /** An error often quotes the payload. The dead letter has the whole text. */
-function withoutPayload({ name, message, stack }: ErrorInfo, redaction: Redaction): Partial<ErrorInfo> {
+function withoutPayload(error: ErrorInfo, redaction: TextRedaction): Partial<ErrorInfo> {
   const mask = (text: string): string => hidePasswords(redaction.withoutPayload(text));
-  // A stack begins with the message, whose lines may look like frames. If the message was shortened, there is
-  // no telling where it ends, so the frames are masked as well.
-  const frames = stack
+  const frames = framesOf(error);
+  const stack = isShortened(error) ? mask(frames) : frames;
+  return { name: mask(error.name), message: mask(error.message), ...(frames !== "" && { stack }) };
+}
+
+/** A stack begins with the message, whose lines may look like frames. */
+function framesOf({ message, stack }: ErrorInfo): string {
+  return stack
     .split("\n")
     .filter((line) => /^\s+at .*(?::\d+:\d+\)?|\(<anonymous>\))$/.test(line) && !message.includes(line))
     .join("\n");
-  const shown = message.endsWith("…") ? mask(frames) : frames;
-  return { name: mask(name), message: mask(message), ...(frames !== "" && { stack: shown }) };
+}
+
+/** There is then no telling where the message ends in the stack, so the frames are masked as well. */
+function isShortened({ message }: ErrorInfo): boolean {
+  return message.endsWith("…");
 }
