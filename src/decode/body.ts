@@ -22,7 +22,7 @@ export interface Reading {
   readonly value: unknown;
   /** The JSON that the value is, or was taken from. Undefined if the body was not read as JSON. */
   readonly source?: Parsed | undefined;
-  /** Given the schema's issues, says what was assumed about the body, if that may be their cause. */
+  /** Returns a note on what was assumed about the body, if that assumption may have caused these issues. */
   readonly explainGuess?: ((issues: readonly Issue[]) => string | undefined) | undefined;
 }
 
@@ -62,8 +62,8 @@ export function readPayload(
 }
 
 /**
- * Reads a payload that was picked out of `source`. It may be a value or JSON in a string, and only the
- * schema can tell which `"42"` is.
+ * Reads a payload that was extracted from `source`. A string may be the payload itself or JSON that encodes it.
+ * For a string such as `"42"`, only the schema can tell which.
  */
 export function readPicked(
   type: MessageType,

@@ -29,7 +29,7 @@ export function checkPayload(type: MessageType, value: unknown): MaybeAsync<unkn
   );
 }
 
-/** The same without `repair`, for a value that the user's own code made. */
+/** Like `checkPayload`, but without `repair`. It is for a value that the user's own code produced. */
 export function checkSchema(type: MessageType, value: unknown): MaybeAsync<unknown> {
   let result: MaybeAsync<StandardSchemaV1.Result<unknown>>;
   try {

@@ -17,7 +17,10 @@ export function isConnectWrapper(value: unknown): value is Container {
   );
 }
 
-/** The wrapper's payload if the type refuses the wrapper or reads nothing of it, and otherwise `whole`. */
+/**
+ * Returns the wrapper's payload if the type refuses the wrapper or uses none of its fields. Otherwise returns
+ * `whole`.
+ */
 export async function unwrapConnect(type: MessageType, whole: Reading, wrapper: Container): Promise<Reading> {
   const { source } = whole;
   if (source === undefined) return whole;
@@ -49,7 +52,7 @@ async function isWrittenForContents(type: MessageType, wrapper: Container): Prom
     return (!declaresWrapper || shared.length > 0) && acceptsContents();
   }
   if (declaresWrapper) return false;
-  // If an empty object gives the same result, nothing of the wrapper was read.
+  // If an empty object gives the same result, the schema used none of the wrapper's fields.
   return isDeepStrictEqual(asWhole, await tryPayload(type, {})) && (declared.size > 0 || acceptsContents());
 }
 
@@ -84,7 +87,7 @@ async function probe(type: MessageType): Promise<ReadonlySet<string>> {
     try {
       await run();
     } catch {
-      // Code that expects a field throws without it, but has asked for it by then.
+      // The code may throw because the field is missing, but the access has been recorded by then.
     }
   }
   return asked;

@@ -64,7 +64,7 @@ export class Decoder {
     return this.#byName.get(name) ?? this.#byFoldedName.get(foldTypeName(name));
   }
 
-  /** The same, but throws an `unknown-type` Refusal that suggests the nearest name. */
+  /** Like `find`, but throws an `unknown-type` Refusal that suggests the nearest name. */
   named(name: string): MessageType {
     return this.find(name) ?? this.#unknown(name, undefined);
   }
@@ -75,7 +75,7 @@ export class Decoder {
     return options && !headerValue(record.headers, "postroom-type")?.trim() ? options : undefined;
   }
 
-  /** Whether user code makes the payload out of the body, so that a `redact` path says nothing about the body. */
+  /** Whether user code builds the payload from the body. If so, `redact` paths cannot be applied to the body. */
   reshapes(record: Pick<QueueRecord, "type" | "headers">, queue: string): boolean {
     const options = this.inboundFor(record, queue);
     return (options?.decode ?? options?.payload) !== undefined;
@@ -120,7 +120,7 @@ export class Decoder {
           throw name === undefined ? inboundGaveNoType() : this.#unknownType(name, undefined);
         return andThen(reader.payload(type), (reading) => assemble(type, reader.id(), reading));
       });
-    // The type and the id may come from headers, and so be known even of a body that cannot be read.
+    // The type and the id may come from headers, so they may be known even if the body cannot be read.
     const fail = (thrown: unknown): never => {
       if (!(thrown instanceof Refusal)) throw thrown;
       const name = orUndefined(() => reader.typeName());
@@ -307,8 +307,8 @@ function decoded(
 }
 
 /**
- * For a fallback attempt, whose error must not replace the original one. With `mayRetry`, a RetryLaterError
- * does.
+ * Runs a fallback and ignores its error, which must not replace the original one. With `mayRetry`, a
+ * RetryLaterError is rethrown.
  */
 function orUndefined<T>(read: () => T, mayRetry = false): T | undefined {
   try {

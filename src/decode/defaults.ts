@@ -38,7 +38,10 @@ function isOpaque(value: Container): boolean {
 interface History {
   readonly varies: boolean;
   readonly value: unknown;
-  /** How often two validations agreed, each time on a new value, as they do on a field that a transform computes. */
+  /**
+   * How many times the field has been validated twice. A field that a transform computes has a new value in each
+   * message, but both validations agree on it. After `TRUSTED_AFTER` agreements it is no longer checked.
+   */
   readonly agreements: number;
 }
 
@@ -87,8 +90,8 @@ const ISO_DATE = /^\d{4}-\d\d-\d\d/;
 const DAY = 86_400_000;
 
 /**
- * Whether a value is the current second or day, on which two validations would agree although a retry would
- * not. If the body has the same text, it was more likely computed from another field.
+ * Whether a value is the current second or day. Two immediate validations would agree on it, but a later retry
+ * would not. If the body contains the same text, the value was more likely computed from another field.
  */
 function isCoarseClock(value: unknown, body: Bytes): boolean {
   const isDate = typeof value === "string" && ISO_DATE.test(value) && !value.includes(".");
@@ -106,8 +109,8 @@ function holdsTime(value: unknown, depth = 4): boolean {
 }
 
 /**
- * Two validations within one millisecond agree on a default made from the clock. This spins, because a send
- * that turned async would lose its place in order. The bound is for tests that freeze the clock.
+ * Two validations within one millisecond agree on a default made from the clock. This busy-waits, because a send
+ * that turned async would lose its place in order. The limit on iterations is for tests that freeze the clock.
  */
 function awaitNextMillisecond(): void {
   const start = Date.now();

@@ -19,7 +19,7 @@ import { type Change, writeJson, type Written } from "./write-json.js";
 
 export interface Encoded {
   readonly body: Bytes;
-  /** What a worker will make of the body. */
+  /** The payload that a worker will get from the body. */
   readonly payload: unknown;
 }
 
@@ -92,7 +92,7 @@ function storeSome(
 ): MaybeAsync<{ encoded: Encoded; lost: AddedField | undefined }> {
   const holds = ({ payload }: Encoded, { keys, value }: AddedField): boolean =>
     isDeepStrictEqual(valueAt(payload, keys), value);
-  // The elements of an array are tried together, so the cost does not grow with its square.
+  // The elements of an array are tried together, so the cost is not quadratic in its length.
   const patterns = [...new Set(fields.map(({ keys }) => patternOf(keys)))];
   const addIfKept = (kept: AddedField[], pattern: string): MaybeAsync<AddedField[]> => {
     const tried = [...kept, ...fields.filter(({ keys }) => patternOf(keys) === pattern)];
@@ -179,7 +179,7 @@ function explainRefusal(
   });
 }
 
-/** For each type, the fields at which `warnIfChanged` has looked, each with its warning if it has one. */
+/** For each type, the fields that `warnIfChanged` has already checked, each with its warning if it has one. */
 const inspected = new WeakMap<MessageType, Map<string, string | undefined>>();
 const MAX_INSPECTED = 100;
 

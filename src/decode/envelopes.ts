@@ -11,8 +11,8 @@ export interface TypeHeaders {
   /** In order of preference. Never empty. */
   readonly names: readonly string[];
   /**
-   * What may still decide the type if no name is registered. Spring and NServiceBus write their header on
-   * every record, often with the class of an envelope, so the body may know better.
+   * What may still decide the type if no name is registered. Spring and NServiceBus write their header on every
+   * record, often with the class of an envelope, so the body may name the real type.
    */
   readonly yieldsTo: "nothing" | "envelope-option" | "body";
 }
@@ -66,8 +66,8 @@ export interface Envelope {
   /** The names that it gives its type, best first. Never empty. */
   readonly names: readonly string[];
   /**
-   * Where the payload is: the value of `field` (or JSON in that string), the bytes that `field` spells in
-   * base64, the whole body, or nowhere.
+   * Where the payload is: the value of `field` (or JSON in that string), the base64-encoded bytes in `field`, the
+   * whole body, or nowhere.
    */
   readonly payload: "field" | "base64" | "flat" | "absent";
   /** Empty if the payload is flat or absent. */
@@ -157,7 +157,7 @@ function typeAndPayload(body: Container, fields: Fields): Envelope | undefined {
 const ROLES = ["messagetype", "type", "eventtype", "payload", "data", "message", "messageid"] as const;
 type Role = (typeof ROLES)[number];
 
-/** Folded names, each with the first field that is spelt so. */
+/** For each envelope role, the first field of the body whose normalised name matches it. */
 type Fields = Partial<Record<Role, string>>;
 
 function knownFields(body: Container): Fields {
@@ -169,7 +169,10 @@ function knownFields(body: Container): Fields {
   return fields;
 }
 
-/** Folding every name of every message would cost more than parsing it. Bounded, since names are input. */
+/**
+ * A cache, because normalising every field name of every message would cost more than parsing the message. Its
+ * size is bounded, because the names come from untrusted input.
+ */
 const roles = new Map<string, Role | null>();
 const MAX_REMEMBERED = 1000;
 const MAX_FIELD_LENGTH = 32;
@@ -210,7 +213,7 @@ export function opensJson(text: string): boolean {
   return /^\ufeff?\s*[{[]/.test(text);
 }
 
-/** Refuses what is not base64, which `Buffer.from` would skip silently. */
+/** Throws a Refusal for invalid base64. `Buffer.from` would silently skip the invalid characters. */
 export function fromBase64(text: string, subject: string): Buffer {
   const digits = text.replace(/\s/g, "").replace(/={1,2}$/, "");
   if (/[^\w+/-]/.test(digits) || digits.length % 4 === 1) {

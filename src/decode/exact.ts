@@ -14,7 +14,7 @@ export function keepExact(payload: unknown, paths: readonly string[], parsed: Pa
   if (split === undefined) splitCache.set(paths, (split = splitPaths(paths)));
   const places = numbersAt(payload, split);
   if (places.length === 0) return;
-  // A number that the text spells in only one way needs no second pass to be told from the others.
+  // If a value is written in only one way throughout the text, its source is known without a second pass.
   const spellings = soleSpellings(parsed.text);
   const sources = new Map<Container, Map<string | number, string>>();
   for (const [holder, key] of places) if (!spellings.get(Number(holder[key]))) sources.set(holder, new Map());

@@ -21,7 +21,10 @@ import type { Parsed } from "./exact.js";
 import { Refusal } from "./refusal.js";
 import type { Limits } from "./settings.js";
 
-/** One record on its way through an `inbound` definition. Each method throws only a Refusal, or a request to wait. */
+/**
+ * One record on its way through an `inbound` definition. Each method throws only a Refusal, a RetryLaterError or
+ * a DeferError.
+ */
 export class InboundReader {
   readonly #options: InboundOptions;
   readonly #record: QueueRecord;

@@ -16,7 +16,7 @@ const MAX_TEXT_BYTES = 400;
 /** JSON cannot hold undefined, so it can only have come from the user's code. */
 const NO_RETURN = " (a repair, conversion, codec or envelope function returned nothing)";
 
-/** `total` counts issues that were left out too. */
+/** `total` is the number of issues, including any that are not in `found`. */
 export function invalidPayload(type: MessageType, found: readonly Issue[], total = found.length): Refusal {
   const issues = found
     .slice(0, MAX_ISSUES)
@@ -29,8 +29,8 @@ export function invalidPayload(type: MessageType, found: readonly Issue[], total
 const NOTE = ". Note: ";
 
 /**
- * Adds an explanation to the message of an `invalid` Refusal. A dead letter's cause comes from its first
- * issue, so this never changes it; with no issue it would, and nothing is added.
+ * Adds an explanation to the message of an `invalid` Refusal. A dead letter's cause comes from its first issue,
+ * so the note does not change it. Without issues the cause comes from the message, so no note is added.
  */
 export function withNote(refusal: Refusal, note: string | undefined): Refusal {
   if (note === undefined || refusal.issues.length === 0) return refusal;
@@ -39,7 +39,7 @@ export function withNote(refusal: Refusal, note: string | undefined): Refusal {
   return refusal;
 }
 
-/** Takes off a message what `withNote` added to it, for a view that lists the issues on their own. */
+/** Separates the note that `withNote` added from the rest of a message, for a view that lists the issues itself. */
 export function splitNote(message: string): { text: string; note: string | undefined } {
   const at = message.lastIndexOf(NOTE);
   return at < 0

@@ -80,7 +80,7 @@ function count(text: string, char: string, limit: number): number {
   return found;
 }
 
-/** Where each number stands. The text must be valid JSON. */
+/** The position of each number. The text must be valid JSON. */
 export function numberSpans(text: string): Span[] {
   const spans: Span[] = [];
   for (let at = 0; at < text.length;) {

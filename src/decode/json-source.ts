@@ -4,7 +4,7 @@ import { replaceSpans, skipSpace, type Span, stringEnd, valueEnd } from "./json-
 import { parseJson } from "./json.js";
 import { descend, endsHere, type Keys, type Paths, splitPaths } from "./paths.js";
 
-/** Code that reads source text recurses, and this is well within the stack. */
+/** The functions that read source text are recursive. This depth is well within the stack's limit. */
 export const MAX_SOURCE_DEPTH = 1000;
 
 /** A field of an object. Its span is that of its value. */
@@ -56,8 +56,8 @@ export function membersOf(text: string): Member[] | undefined {
 }
 
 /**
- * Where the values at a dotted path stand, in order; "" is the whole value. `*`, an array that the path
- * gives no index for, and a repeated key each make for several.
+ * The positions of the values at a dotted path, in order. The path "" is the whole value. There may be several if
+ * the path has a `*`, crosses an array without an index, or matches a repeated key.
  */
 export function findSpans(text: string, path: string): Span[] {
   const spans: Span[] = [];
@@ -89,7 +89,7 @@ export function mergePatch(target: string, patch: string): string {
   return `{${Array.from(fields, ([name, source]) => `${JSON.stringify(name)}:${source}`).join(",")}}`;
 }
 
-/** The last of a repeated key counts, as for `JSON.parse`. */
+/** If a key is repeated, the last value wins, as in `JSON.parse`. */
 function fieldsOf(text: string): Map<string, string> | undefined {
   const members = membersOf(text);
   return members && new Map(members.map(({ name, start, end }) => [name, text.slice(start, end)]));

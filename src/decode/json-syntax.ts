@@ -47,7 +47,7 @@ export function findSyntaxError(text: string): JsonSyntaxError | undefined {
   return at === text.length ? undefined : syntaxError(text, at, "more text follows the value");
 }
 
-/** Passes the brackets that close after a value, and the comma before the next one. */
+/** Skips the brackets that close after a value, and the comma before the next one. */
 function nextEntry(text: string, from: number, closers: string[]): number | JsonSyntaxError {
   let at = skipSpace(text, from);
   while (closers.length > 0 && text[at] === closers.at(-1)) {

@@ -18,7 +18,7 @@ import { likelyEncoding } from "./text.js";
 /** An object or an array. */
 export type Container = Record<string, unknown>;
 
-/** Up to here a double holds every integer. */
+/** A double represents every integer up to this value exactly. */
 export const EXACT_INTEGERS = 2 ** 53;
 
 export function isContainer(value: unknown): value is Container {
@@ -100,7 +100,8 @@ export function eachNumber(
   visit: (holder: Container, key: string | number, source: string) => void,
 ): void {
   const above: [Container | undefined, string | number][] = [];
-  // Undefined under an earlier copy of a repeated key, if the last one has no container there.
+  // Undefined inside an earlier occurrence of a repeated key, if the last occurrence is not an object or an
+  // array.
   let holder: Container | undefined = root;
   let key: string | number = "value";
   for (let at = 0, end = 1; at < text.length; at = end, end = at + 1) {
@@ -124,7 +125,7 @@ export function eachNumber(
   }
 }
 
-/** Own keys. An array's are numbers, which spares a string for each element. */
+/** Own keys. An array's are numbers, which avoids allocating a string for each element. */
 export function keysOf(container: Container): Iterable<string | number> {
   return Array.isArray(container) ? container.keys() : Object.keys(container);
 }

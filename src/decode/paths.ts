@@ -13,8 +13,9 @@ export function endsHere(paths: Paths): boolean {
 }
 
 /**
- * What is left of `paths` under a field or, given a number, an element. `*` stands for any of either, and
- * a path that gives an array no index reaches every element. A field's name may hold dots itself.
+ * The remainder of `paths` inside a field, or inside an array element if `key` is a number. `*` matches any field
+ * or element, and a path with no index at an array applies to every element. A field's name may itself contain
+ * dots.
  */
 export function descend(paths: Paths, key: string | number): Paths {
   const left: (readonly string[])[] = [];
@@ -31,7 +32,10 @@ export function descend(paths: Paths, key: string | number): Paths {
   return left;
 }
 
-/** A field's name without its letter case and word separators: `messageType` and `MESSAGE_TYPE` are one. */
+/**
+ * A field's name without its letter case and word separators: `messageType` and `MESSAGE_TYPE` give the same
+ * result.
+ */
 export function foldName(name: string): string {
   return name.toLowerCase().replace(/[_-]/g, "");
 }

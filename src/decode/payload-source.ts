@@ -1,4 +1,4 @@
-// The payload's text, found without the message types: dead letters are read with no handlers folder.
+// Finds the payload's text without the message types, because dead letters can be read with no handlers folder.
 import type { Bytes, QueueRecord } from "../records/record.js";
 import { parseBody } from "./body.js";
 import {
@@ -45,7 +45,7 @@ export function readJson(bytes: Bytes | null): Parsed | undefined {
   return bytes === null ? undefined : unlessRefused(() => parseBody(bytes, MAX_SOURCE_DEPTH));
 }
 
-/** The JSON that `text` spells in base64, or undefined. */
+/** The JSON that `text` encodes in base64, or undefined. */
 export function readBase64Json(text: string): Parsed | undefined {
   return unlessRefused(() => parseBody(fromBase64(text, "It"), MAX_SOURCE_DEPTH));
 }

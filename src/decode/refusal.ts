@@ -9,9 +9,9 @@ export class Refusal extends Error {
   override readonly name: string;
   readonly reason: Extract<Reason, "malformed" | "too-large" | "unknown-type" | "invalid">;
   readonly issues: readonly Issue[];
-  /** The type that the record names, if that much could be read; as registered, if it is. */
+  /** The type that the record names, if it could be read. A registered type is given by its registered name. */
   readonly type: string | undefined;
-  /** The id in the envelope or a header, if that much could be read. */
+  /** The id in the envelope or a header, if it could be read. */
   readonly messageId: string | undefined;
 
   static {

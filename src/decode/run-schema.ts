@@ -1,5 +1,6 @@
-// Zod's Standard Schema interface tries a schema as sync first. On meeting a promise it drops that and starts
-// again, so an async refinement runs twice, and if it rejects, the dropped promise ends the process.
+// Zod's Standard Schema interface first runs a schema synchronously. If it meets a promise, it discards that run
+// and starts again asynchronously. An async refinement therefore runs twice, and if it rejects, the discarded
+// promise is an unhandled rejection that ends the process.
 import type { StandardSchemaV1 } from "@standard-schema/spec";
 import type { MaybeAsync } from "../base/maybe-async.js";
 import { isContainer } from "./json.js";
@@ -10,7 +11,7 @@ interface ZodSchema {
   safeParseAsync(value: unknown): Promise<{ data?: unknown; error?: StandardSchemaV1.FailureResult }>;
 }
 
-/** Ends the search of a `z.lazy` that makes a new schema each time. */
+/** Bounds the traversal, because a `z.lazy` may create a new schema on every call. */
 const MAX_PARTS = 50_000;
 
 const mayBeAsync = new WeakMap<StandardSchemaV1, boolean>();

@@ -10,7 +10,7 @@ export interface Limits {
 
 export const DEFAULT_LIMITS: Limits = { bodyBytes: 8 * 1024 * 1024, depth: 256, hops: 100 };
 
-/** Finds the type and the payload in a parsed body, or returns undefined to let the built-in forms try. */
+/** Finds the type and the payload in a parsed body, or returns undefined to fall back to the built-in envelopes. */
 export type EnvelopeReader = (
   // eslint-disable-next-line @typescript-eslint/no-explicit-any -- as from JSON.parse, so users need no cast
   value: any,

@@ -38,7 +38,7 @@ function decodeUtf16(bytes: Buffer, encoding: "UTF-16LE" | "UTF-16BE", subject: 
   );
 }
 
-/** The offset of the first byte that is no part of a UTF-8 character, or -1. */
+/** The offset of the first byte that is not part of a valid UTF-8 character, or -1. */
 export function firstInvalidUtf8(bytes: Buffer): number {
   const text = bytes.toString();
   let offset = 0;
@@ -46,7 +46,7 @@ export function firstInvalidUtf8(bytes: Buffer): number {
   for (let at = text.indexOf("\ufffd"); at >= 0; at = text.indexOf("\ufffd", at + 1)) {
     offset += Buffer.byteLength(text.slice(counted, at));
     counted = at;
-    // The bytes may spell U+FFFD themselves.
+    // The bytes may contain a real U+FFFD, which is valid.
     if (bytes[offset] !== 0xef || bytes[offset + 1] !== 0xbf || bytes[offset + 2] !== 0xbd) return offset;
   }
   return -1;

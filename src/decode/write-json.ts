@@ -15,7 +15,7 @@ export interface Written {
   readonly text: string;
   /** Values that JSON cannot carry at all. */
   readonly issues: readonly Issue[];
-  /** Fields that are undefined are sure to be listed only in the "thorough" mode. */
+  /** Only the "thorough" mode is guaranteed to list the fields that are undefined. */
   readonly changes: readonly Change[];
 }
 
@@ -32,7 +32,8 @@ export function writeJson(
   depth: number,
   mode: "fast" | "thorough" | "display" = "fast",
 ): Written {
-  // A cycle ends at this depth too, and soon, because the first value that is not plain ends the search.
+  // The depth limit also stops at a cycle. It does so quickly, because the first value that is not plain ends the
+  // search.
   if (mode !== "thorough" && exact.length === 0 && isPlain(value, Math.min(depth, 32))) {
     return { text: JSON.stringify(value), issues: NONE, changes: NONE };
   }

@@ -47,7 +47,7 @@ export interface Letter extends RecordJson {
   /** `ctx.id`: the same on every retry and replay. */
   readonly messageId: string;
   readonly queue: string;
-  /** The type that the record names, wherever it does; null if it names none. */
+  /** The type that the record names, in its body or outside it. Null if it names none. */
   readonly type: string | null;
   readonly reason: Reason;
   /** A fingerprint shared by dead letters that failed the same way. */
@@ -80,15 +80,15 @@ export interface Letter extends RecordJson {
   /** Paths of the payload that are masked unless revealed. */
   readonly redact?: readonly string[];
   /**
-   * Set if user code made the payload and the body does not show where its `redact` values are. A masked view then
-   * hides the whole body, and with "all" the message id, the headers and the error texts too.
+   * Set if user code built the payload and its `redact` values cannot be located in the body. A masked view then
+   * hides the whole body. With "all", it also hides the message id, the headers and the error texts.
    */
   readonly redactWhole?: "body" | "all";
   /** Set on a view in which something was masked. Such a dead letter is never stored: `import` refuses it. */
   readonly masked?: true;
   /** The body before the first edit, once an edited dead letter has failed again. */
   readonly originalBody?: string | null;
-  /** The same, when those bytes are not UTF-8. */
+  /** Replaces `originalBody` when those bytes are not UTF-8. */
   readonly originalBodyBase64?: string;
 }
 
@@ -118,7 +118,8 @@ export function parseLetter(stored: Bytes | null, place?: LetterPlace): Letter {
     return damaged(stored === null ? "its data is gone" : "it is not JSON");
   }
   if (!isObject(value)) return damaged("it is not a JSON object");
-  // The id comes first: a payload that was pasted over the dead letter may have a `version` of its own.
+  // Check the id before the version, because a payload that was pasted over the dead letter may have a `version`
+  // of its own.
   if (typeof value.id !== "string" || !holds(value.id)) return damaged("its id is missing or was changed");
   if (typeof value.version === "number") checkFormat(`Dead letter ${value.id}`, value.version, LETTER_FORMAT);
   const problem = letterProblem(value);
@@ -168,7 +169,7 @@ const reason: Test = (value) => REASONS.some((each) => each === value);
 // `Buffer.from` skips what is not base64, which would change the bytes silently.
 const base64: Test = (value) =>
   typeof value === "string" && Buffer.from(value, "base64").toString("base64") === value;
-/** Valid in any month. Matching this is much faster than making a Date. */
+/** Matches only times that are valid in every month. Testing it is much faster than creating a Date. */
 const PLAIN_TIME =
   /^\d{4}-(?:0[1-9]|1[0-2])-(?:0[1-9]|1\d|2[0-8])T(?:[01]\d|2[0-3]):[0-5]\d:[0-5]\d\.\d{3}Z$/;
 const time: Test = (value) =>

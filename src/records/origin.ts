@@ -2,16 +2,17 @@ import { createHash } from "node:crypto";
 import { type HeaderList, headerValue, type QueueRecord } from "./record.js";
 
 /*
- * A broker's own ids, such as job 1, repeat in other queues and after a queue is made anew, and so do the ids
- * derived from them. So a message whose sender gave no id has an origin, which names the first record or outbox
- * row that it comes from. The inbox goes by the origin where there is one, and otherwise by the id.
+ * A broker's own ids, such as job 1, are reused in other queues and after a queue is recreated, and so are the
+ * ids derived from them. A message whose sender gave no id therefore has an origin, which identifies the first
+ * record or outbox row that it comes from. The inbox deduplicates by the origin if there is one, and otherwise by
+ * the id.
  *
- * Marks and headers are stored, so nothing in this file may change what it computes.
+ * Marks and headers are stored, so the results of the functions in this file must never change.
  */
 
 const HEADER = "postroom-origin";
 
-/** What a message's origin is worked out from. */
+/** The inputs from which a message's origin is computed. */
 export interface Received {
   readonly queue: string;
   readonly record: QueueRecord;
@@ -33,7 +34,10 @@ export function derivedOrigin(parent: string, step: string, position: number): s
   return digest(parent, step, position);
 }
 
-/** The header names its record, so that it has no effect on another to which a program copies the headers. */
+/**
+ * The header includes a hash of its record's queue and id, so it is ignored if a program copies it to another
+ * record.
+ */
 export function withOrigin<R extends QueueRecord>(record: R, queue: string, origin: string): R {
   const header = [HEADER, `${origin}.${ownerTag(queue, record.id)}`] as const;
   return { ...record, headers: [...withoutOrigin(record.headers), header] };

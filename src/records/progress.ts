@@ -1,8 +1,8 @@
 import type { ErrorInfo } from "../base/describe-error.js";
 
 /**
- * How far a message has come, kept by the transport between deliveries. Plain JSON. It is part of each
- * transport's stored format: a new field must be one that older workers can ignore and drop.
+ * A message's attempts and completed steps, which the transport stores between deliveries. It is plain JSON, and
+ * part of each transport's stored format, so older workers must be able to ignore and drop any new field.
  */
 export interface Progress {
   /** Deliveries in which something failed. */
@@ -24,7 +24,7 @@ export interface StepProgress {
   /** Null for what runs before any step, such as a validator. */
   readonly step: string | null;
   readonly attempts: number;
-  /** Its `canHandle` said yes, so a retry does not ask again. */
+  /** Its `canHandle` returned true, so a retry does not call it again. */
   readonly taken?: true | undefined;
   /** The throttle that it waits for, and which has reserved a time for it. */
   readonly throttle?: string | undefined;
@@ -32,6 +32,6 @@ export interface StepProgress {
   readonly deferringSince?: number | undefined;
   /** Set once the step will not be retried. Only a replay runs it again. */
   readonly gaveUp?: "failed" | "rejected" | undefined;
-  /** Why it gave up. A transport that is short of room may drop this. */
+  /** Why it gave up. A transport with limited space may drop this. */
   readonly error?: ErrorInfo | undefined;
 }

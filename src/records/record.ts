@@ -3,21 +3,23 @@ import { isAscii, isUtf8, transcode } from "node:buffer";
 /** Bytes. A string stands for its UTF-8 form, so that a queue that holds text needs no copy. */
 export type Bytes = string | Uint8Array;
 
-/** As Kafka has them: in order, and a name may repeat or have a null value. */
+/** Headers as in Kafka: they are ordered, a name may repeat, and a value may be null. */
 export type HeaderList = readonly (readonly [name: string, value: Bytes | null])[];
 
 /** Bytes, key and headers, as a queue holds them. A transport gives back every field as it got it. */
 export interface QueueRecord {
   /** Null is a tombstone, which differs from zero bytes and from the text `null`. */
   readonly body: Bytes | null;
-  /** Null puts the record outside any order. A string and its UTF-8 bytes are one key. */
+  /** A record with a null key is not ordered. A string and its UTF-8 bytes are the same key. */
   readonly key: Bytes | null;
   readonly headers: HeaderList;
-  /** The message id, if the sender gave one. An identity only: two records may share it. */
+  /** The message id, if the sender gave one. It does not deduplicate, so two records may share it. */
   readonly id?: string | undefined;
   /** The type named outside the body. It is final, whatever the body holds. */
   readonly type?: string | undefined;
-  /** The name of a plain BullMQ job: the type if one has that name, else the body may still name one. */
+  /**
+   * The name of a plain BullMQ job. It is the type if such a type is registered. Otherwise the body may name one.
+   */
   readonly jobName?: string | undefined;
   readonly replay?: ReplayInfo | undefined;
 }
@@ -44,7 +46,7 @@ export const REDACT_PATHS = Symbol("redact paths");
 export interface OutgoingRecord extends QueueRecord {
   /** The paths that its type masks, for its span and for the dead letter of a relay that has no handlers. */
   readonly [REDACT_PATHS]?: readonly string[];
-  /** Milliseconds before it is due. A delayed record is outside its key's order. */
+  /** Milliseconds before it is due. A delayed record is not ordered with the others of its key. */
   readonly delay?: number | undefined;
   /**
    * Milliseconds for which its `id`, `type` and queue are remembered, by the store's clock. A later record
@@ -56,7 +58,7 @@ export interface OutgoingRecord extends QueueRecord {
 
 export const NO_HEADERS: HeaderList = Object.freeze([]);
 
-/** A view of the same memory where there is any. */
+/** Shares the memory of a Uint8Array. Only a string is copied. */
 export function toBuffer(bytes: Bytes): Buffer {
   if (typeof bytes === "string") return Buffer.from(bytes);
   return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);

@@ -11,7 +11,7 @@ import { isNumeric } from "./values.js";
 /** Rounding a bigint keeps the order, so it can only widen a range. */
 type Range = readonly [low: number, high: number];
 
-/** Below this, a set of slots is a few words, and there is nothing to save. */
+/** With fewer ranges than this, a bit set is only a few words, so bands would save nothing. */
 const MIN_RANGES = 256;
 const USUAL_BANDS = 4;
 const MOST_BANDS = 64;

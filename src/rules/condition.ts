@@ -1,7 +1,7 @@
 import { type Path, someAt, type Test } from "./path.js";
 import { compare, equals, isDocument, isList, keyOf, keysOf } from "./values.js";
 
-/** A checked filter. Every operator comes down to these few kinds. */
+/** A validated filter. Every operator is reduced to these few kinds. */
 export type Condition = Junction | Negation | FieldCondition;
 
 interface Junction {
@@ -58,7 +58,7 @@ export function toTest(condition: Condition): Test {
 }
 
 function valueTest(condition: FieldCondition): Test {
-  // An empty path is an item under $elemMatch, which is not opened again if it is an array itself.
+  // An empty path is an item under $elemMatch, whose own elements are not searched if it is itself an array.
   const orAnItem = (test: Test): Test =>
     condition.path.length === 0 ? test : (value) => test(value) || (isList(value) && value.some(test));
   switch (condition.kind) {

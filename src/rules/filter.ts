@@ -50,7 +50,7 @@ export function tryFilter(filter: unknown, problems: string[]): CompiledFilter |
   const condition = parseFilter(source, problems);
   if (problems.length > before) return undefined;
 
-  // Split on first need: most filters are never asked to explain themselves.
+  // Split into clauses lazily, because most filters never have to explain a mismatch.
   let clauses: readonly Clause[] | undefined;
   const limited = hasRegex(condition) ? timeLimited : <T>(search: T): T => search;
   const mismatch = limited((value: unknown) => firstMismatch((clauses ??= clausesOf(source)), value));

@@ -52,7 +52,7 @@ export interface CompiledGroup {
   readonly rules: readonly CompiledRule[];
   /** The rules to run, in file order. `warn` is called for a rule that compares a number with text. */
   matching(payload: unknown, warn?: Warn): readonly CompiledRule[];
-  /** Every rule, in file order, with why it would not run. It costs the size of the group. */
+  /** Every rule, in file order, with why it would not run. It takes time in proportion to the group's size. */
   explain(payload: unknown): readonly RuleVerdict[];
 }
 
@@ -70,8 +70,8 @@ const NO_PARAMS = Object.freeze({});
 const UNUSABLE = tryFilter({ never: { $in: [] } }, []);
 
 /**
- * Checks and indexes one group or an array of them. `groups` must not be run if there are `problems`; it
- * holds what could be read, so that the caller can report unknown types and actions in the same go.
+ * Checks and indexes one group or an array of them. `groups` must not be run if there are `problems`; it holds
+ * what could be read, so that the caller can report unknown types and actions at the same time.
  */
 export function compileGroups(data: unknown, site: string): { groups: CompiledGroup[]; problems: string[] } {
   const problems: string[] = [];

@@ -15,13 +15,16 @@ interface Comparison {
   readonly subjects: string[];
 }
 
-/** The first payloads are checked in full. After them, fields that were absent so far take turns. */
+/**
+ * The first payloads are checked in full. After that, each payload is checked for a few of the fields not yet
+ * seen.
+ */
 const FULL_CHECKS = 32;
 const CHECKS_PER_PAYLOAD = 2;
 
 /**
- * Returns a function that looks at a payload, and warns about each field that is compared with the wrong kind.
- * A field is forgotten once it has been seen as a number or as text, so the steady cost is next to nothing.
+ * Returns a function that looks at a payload, and warns about each field that is compared with the wrong kind. A
+ * field is forgotten once it has been seen as a number or as text, so the cost soon falls to almost nothing.
  */
 export function watchKinds(
   filters: readonly { readonly subject: string; readonly condition: Condition }[],

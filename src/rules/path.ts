@@ -8,9 +8,9 @@ export type Path = readonly string[];
 const POSITION = /^(?:0|[1-9]\d*)$/;
 
 /**
- * Whether `test` holds for any value that `path` leads to, as MongoDB reads a path: it goes on into each
- * object of an array, and a number also picks a position. A missing field is tested as undefined. Only own
- * properties count, so `constructor` and `__proto__` are names like any other.
+ * Whether `test` holds for any value that `path` leads to, as MongoDB reads a path: it descends into each object
+ * of an array, and a number also picks a position. A missing field is tested as undefined. Only own properties
+ * count, so `constructor` and `__proto__` are names like any other.
  */
 export function someAt(root: unknown, path: Path, test: Test, from = 0): boolean {
   let value = root;

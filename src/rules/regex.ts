@@ -12,7 +12,7 @@ let engine: Re2 | undefined;
  * for a pattern or an option that cannot be used.
  */
 export function compileRegex(pattern: string | RegExp, options: string): (text: string) => boolean {
-  // Loaded on first use, and synchronously because `where` is.
+  // Loaded on first use, with `require`, because `where` is synchronous.
   const { RE2JS } = (engine ??= requireRe2());
   const known: Record<string, number> = {
     i: RE2JS.CASE_INSENSITIVE,

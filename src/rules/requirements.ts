@@ -59,7 +59,8 @@ function requirementOf(condition: FieldCondition, within: Path): Requirement | u
   const path = [...within, ...condition.path];
   if (condition.kind === "in") {
     const keys = [...new Set(condition.values.flatMap(keysOf))];
-    // A field that is missing from one array item is not always missing along the longer path.
+    // Under $elemMatch, null matches an item that lacks the field. A look-up by the full path does not always
+    // find that item, so such a condition is not indexed.
     const usable = !keys.includes(undefined) && (within.length === 0 || !keys.includes(keyOf(null)));
     return usable ? { kind: "keys", path, keys } : undefined;
   }

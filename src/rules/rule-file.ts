@@ -3,7 +3,10 @@ import { type Node, type ParseError, parseTree, printParseErrorCode } from "json
 import { ConfigError } from "../base/config-error.js";
 import { errorMessage } from "../base/describe-error.js";
 
-/** What a rule file holds, unchecked. Throws a ConfigError, which calls the file `name`, if it is not JSON. */
+/**
+ * Returns a rule file's content, not yet validated. Throws a ConfigError if it is not JSON. Errors refer to the
+ * file as `name`.
+ */
 export async function readRuleFile(path: string, name: string): Promise<unknown> {
   try {
     return parse(decode(await readFile(path), name), name);

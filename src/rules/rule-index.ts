@@ -25,7 +25,7 @@ const MIN_SLOTS = 8;
 const MIN_SHARE = 1 / 256;
 
 interface Member {
-  /** Its place in the file. */
+  /** Its position in the file. */
   readonly at: number;
   readonly filter: CompiledFilter;
   readonly ways: readonly Way[];
@@ -37,7 +37,7 @@ export function indexRules<Rule extends { readonly filter: CompiledFilter }>(
   match: "all" | "first",
 ): (payload: unknown) => readonly Rule[] {
   const members = rules.map(({ filter }, at) => ({ at, filter, ways: waysToMatch(filter.condition) }));
-  // A `$regex` can run out of time, so one that stands after the first match must never be tried.
+  // A `$regex` can run out of time, so one that comes after the first match must never be tried.
   const staysWhole = match === "first" && rules.some(({ filter }) => hasRegex(filter.condition));
   const searches = (staysWhole ? [members] : families(members)).map((family) => indexFamily(family, match));
   return (payload) => {
@@ -53,7 +53,7 @@ export function indexRules<Rule extends { readonly filter: CompiledFilter }>(
   };
 }
 
-/** Returns a function that adds the places of the members that match a payload to `found`. */
+/** Returns a function that adds the positions of the members that match a payload to `found`. */
 function indexFamily(
   members: readonly Member[],
   match: "all" | "first",
@@ -139,7 +139,7 @@ function questions(ways: readonly Way[]): Iterable<Question> {
 }
 
 function sieveFor(asked: Question, size: number): Sieve {
-  // All the needs of a question have the first one's kind and path.
+  // All requirements in one group have the same kind and path.
   const { kind, path } = asked[0].need;
   return kind === "keys"
     ? keySieve(path, asked as Asked<KeyRequirement>[], size)

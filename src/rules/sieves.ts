@@ -30,7 +30,7 @@ export function keySieve(path: Path, asked: readonly Asked<KeyRequirement>[], si
 /** How many precomputed sets a bound sieve keeps. Between two of them, slots are added one by one. */
 const CHECKPOINTS = 128;
 
-/** Lower bounds at one path, or upper bounds, which are the same with every sign turned. */
+/** Lower bounds at one path, or upper bounds, which are handled as lower bounds by negating every number. */
 export function boundSieve(path: Path, asked: readonly Asked<BoundRequirement>[], size: number): Sieve {
   const isUpper = asked[0]?.need.kind === "below";
   const signed = (value: number | bigint): number | bigint => (isUpper ? -value : value);
@@ -93,8 +93,8 @@ export function boundSieve(path: Path, asked: readonly Asked<BoundRequirement>[]
 type FieldTree = Map<string, FieldTree>;
 
 /**
- * Whether the payload has a path at all, for rules that each name a field of their own. It walks the
- * payload's fields, so it does not matter how many the rules name.
+ * Tests only whether the payload has a path, for rules that each use a different field. It walks the payload's
+ * fields, so its cost does not depend on how many fields the rules use.
  */
 export function presenceSieve(asked: readonly Asked<Path>[], size: number): Sieve {
   const root: FieldTree = new Map();

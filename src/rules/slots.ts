@@ -1,7 +1,7 @@
-/** A set of small whole numbers, as a bit for each. */
+/** A bit set of small non-negative integers. */
 export type Slots = Int32Array;
 
-/** The numbers below `size`. */
+/** The set of all numbers below `size`. */
 export function allSlots(size: number): Slots {
   const slots = new Int32Array(Math.ceil(size / 32)).fill(-1);
   if (size % 32 !== 0) slots[slots.length - 1] = ~(-1 << (size % 32));
@@ -67,7 +67,8 @@ export class Intersection {
       const word = (words[at] ?? 0) & (slots[place] ?? 0);
       words[count] = word;
       places[count] = place;
-      // One more if the word is not zero. An `if` here is mispredicted so often that it doubles the cost.
+      // Adds 1 if the word is not zero, without a branch. An `if` here is mispredicted so often that it doubles
+      // the cost.
       count += (word | -word) >>> 31;
     }
     this.#count = count;

@@ -17,7 +17,10 @@ export function spend(work: number): void {
   if (left !== undefined && (left -= work) < 0) throw SPENT;
 }
 
-/** `search`, made to throw if its patterns take too long. It may run twice, so it must have no effects. */
+/**
+ * Wraps `search` so that it throws if its patterns take too long. It may run twice, so it must have no side
+ * effects.
+ */
 export function timeLimited<T>(search: (value: unknown) => T): (value: unknown) => T {
   return (value) => {
     if (left !== undefined) return search(value);

@@ -54,7 +54,7 @@ function order<T>(left: T, right: T): number {
   return left >= right ? 0 : NaN;
 }
 
-/** Deep equality. The order of an object's fields does not count, since a schema may change it. */
+/** Deep equality. The order of an object's fields is ignored, since a schema may change it. */
 export function equals(value: unknown, operand: unknown): boolean {
   if (value === operand) return true;
   if (isList(operand)) {
@@ -76,8 +76,8 @@ export function keyOf(value: unknown): unknown {
   if (value === null || value === undefined) return null;
   if (typeof value === "bigint") return compare(value, Number(value)) === 0 ? Number(value) : value;
   if (typeof value !== "object") return value;
-  // A small bigint cannot collide with another key, because the line above turns small bigint values into
-  // numbers.
+  // A Date's key is its time as a bigint. That cannot collide with a bigint value, because small bigints were
+  // turned into numbers above.
   return value instanceof Date && !Number.isNaN(value.getTime()) ? BigInt(value.getTime()) : undefined;
 }
 
@@ -115,7 +115,7 @@ export function isTooDeep(value: unknown, depth = 0): boolean {
   return depth >= MAX_DEPTH || Object.values(value).some((inner) => isTooDeep(inner, depth + 1));
 }
 
-/** A copy that neither its author nor its readers can change. Instances of classes are shared. */
+/** A deep, frozen copy. Instances of classes are shared, not copied. */
 export function frozenCopy(value: unknown): unknown {
   if (isList(value)) return Object.freeze(Array.from(value, frozenCopy));
   if (!isPlainObject(value)) return value;
