@@ -32,7 +32,7 @@ interface Emitted {
   readonly map?: string | undefined;
 }
 
-/** Raise it when the same source and compilers would give other code. */
+/** Increase this when a change here gives different output for the same source and compilers. */
 const CACHE_FORMAT = 1;
 
 const require = nativeRequire();
@@ -69,8 +69,9 @@ function loadEsbuild(): typeof Esbuild {
 }
 
 /**
- * Ends the thread and the child process of esbuild, which would hold their memory as long as the worker runs. They
- * restart on demand. The ended child stays in the process table as a zombie, since its thread cannot reap it.
+ * Stops esbuild's thread and child process, which would otherwise hold their memory for as long as the worker
+ * runs. They restart on demand. The child stays in the process table as a zombie, because its thread cannot reap
+ * it.
  */
 export function releaseCompiler(): void {
   if (ownsEsbuild) void loadEsbuild().stop();
@@ -86,7 +87,7 @@ function withEsbuild({ file, text, options }: Source): Emitted {
       sourcefile: file,
       loader: file.endsWith(".tsx") ? "tsx" : isTypeScript(file) ? "ts" : "jsx",
       target: "es2022",
-      // These are for Babel to rewrite, or for this Node to run as they are.
+      // Leave this syntax unchanged, because Babel rewrites it or Node supports it.
       supported: { "import-attributes": true, "regexp-set-notation": true, hashbang: true },
       tsconfigRaw: JSON.stringify({ compilerOptions: { ...options, jsx } }),
       sourcemap: true,
@@ -102,7 +103,10 @@ function withEsbuild({ file, text, options }: Source): Emitted {
   }
 }
 
-/** Goes by the helpers that esbuild adds, since an `@` in the source may be in a comment or a string. */
+/**
+ * Detects decorators by the helper functions that esbuild adds, since an `@` in the source may be in a comment or
+ * a string.
+ */
 function decoratorsIn(code: string): Compiled["decorators"] {
   if (/^var __decoratorStart = /m.test(code)) return "standard";
   return /^var __decorateClass = /m.test(code) ? "experimental" : undefined;
@@ -134,7 +138,10 @@ function withTypeScript({ file, text, options }: Source, path: string): Emitted 
   return { code: outputText, map: sourceMapText };
 }
 
-/** With nothing `emitted`, Babel also strips the types, and guesses decorator metadata from them. */
+/**
+ * Without `emitted`, Babel compiles the source itself: it strips the types, and guesses decorator metadata from
+ * them.
+ */
 function withBabel({ file, text, async }: Source, emitted?: Emitted): string {
   const { createJiti } = require("jiti") as typeof Jiti;
   return createJiti(file, { fsCache: false, interopDefault: true, sourceMaps: false }).transform({

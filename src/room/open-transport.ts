@@ -41,7 +41,7 @@ export function transportFor(url: string): (options: Parameters<Opener>[1]) => P
   for (const [scheme, load] of LOADERS) {
     if (url.startsWith(scheme)) return async (options) => (await load())(url, options);
   }
-  // With no scheme there is no telling which part is a password.
+  // Without a scheme the password cannot be located, so hide everything before the "@".
   const shown = hidePasswords(url).replace(/^(?!\w+:\/\/).*@/s, "***@");
   throw new ConfigError(
     `The URL "${shown}" names no transport. Begin it with ${[...LOADERS.keys()].join(", ")}.`,

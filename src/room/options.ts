@@ -31,7 +31,7 @@ export interface PostroomOptions extends DispatchOptions {
    */
   readonly outbox?: string | undefined;
   /**
-   * Milliseconds for which a step with `transaction` remembers a message. A repeat that comes later takes
+   * Milliseconds for which a step with `transaction` remembers a message. A duplicate that arrives later takes
    * effect again. Each message keeps a row for that long. Default: 7 days.
    */
   readonly inboxRetention?: number | undefined;
@@ -40,8 +40,8 @@ export interface PostroomOptions extends DispatchOptions {
   /** How many messages one worker runs at once. Default: 32. */
   readonly concurrency?: number | undefined;
   /**
-   * Milliseconds of silence after which a worker counts as dead and its messages are taken over. Code that
-   * blocks the event loop for longer has its messages run twice. Default: 20,000.
+   * How long a worker's claim on its messages lasts without renewal, in milliseconds. Other workers then take
+   * them over. Code that blocks the event loop for longer has its messages run twice. Default: 20,000.
    */
   readonly lease?: number | undefined;
   /**
@@ -50,14 +50,15 @@ export interface PostroomOptions extends DispatchOptions {
    */
   readonly breaker?: BreakerOptions | undefined;
   /**
-   * Called once a dead letter is stored, with redacted values masked. A throw is only logged. Default: none.
+   * Called once a dead letter is stored, with redacted values masked. An error that it throws is only logged.
+   * Default: none.
    */
   readonly onDead?: ((letter: Letter) => unknown) | undefined;
   /** Default: pino JSON on standard error, at the level in `POSTROOM_LOG_LEVEL` or "info". */
   readonly logger?: Logger | undefined;
-  /** Passed to ioredis. Default: what the URL says. */
+  /** Options for ioredis, and `prefix` and `cluster`. Settings in the URL take precedence. */
   readonly redis?: RedisSettings | undefined;
-  /** Passed to kafkajs. Default: what the URL says. */
+  /** kafkajs's connection settings, such as `ssl` and `sasl`. They take precedence over the URL. */
   readonly kafka?: KafkaSettings | undefined;
   /** Passed to pg's pool. Settings in the URL take precedence. Default: up to 10 connections. */
   readonly postgres?: PostgresSettings | undefined;
@@ -86,7 +87,7 @@ export function assertOptions(options: unknown): asserts options is PostroomOpti
   throwIfInvalid("the options", checkOptions(options, ""));
 }
 
-/** An empty variable, as a template leaves it, counts as unset. */
+/** An empty variable counts as unset, because deployment templates often leave one. */
 export function urlFromEnvironment(): string | undefined {
   return process.env.POSTROOM_URL?.trim() || undefined;
 }

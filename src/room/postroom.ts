@@ -29,9 +29,9 @@ export interface Status {
   /** The number of messages that are not yet settled, including active and delayed ones. */
   readonly waiting: number;
   readonly dead: number;
-  /** Claimed by a worker. This and the next two are there only where the transport knows them. */
+  /** Claimed by a worker. This and the next two fields are present only if the transport knows them. */
   readonly active?: number;
-  /** Sent with a delay, or waiting for a retry. */
+  /** Not due yet: sent with a delay, or waiting for a retry or a throttle. */
   readonly delayed?: number;
   readonly oldestAgeMs?: number;
   /**
@@ -71,7 +71,7 @@ export interface Postroom {
     inputs: Iterable<Sendable<T>> | AsyncIterable<Sendable<T>>,
     options?: Omit<SendOptions, "id" | "unique"> & TransactionOption,
   ): Promise<{ sent: number }>;
-  /** Sends bytes or text untouched and unchecked. */
+  /** Sends bytes or text without changing or validating them. */
   sendRaw(
     messages: Iterable<RawMessage> | AsyncIterable<RawMessage>,
     options?: QueueOption & TransactionOption,
@@ -87,7 +87,7 @@ export interface Postroom {
   relay?: FullPostroom["relay"];
   deadLetters(options?: QueueOption): DeadLetters;
   status(options?: QueueOption): Promise<Status>;
-  /** Stops its workers and relays, waits for sends under way, and disconnects. */
+  /** Stops its workers and relays, waits for pending sends, and disconnects. */
   close(): Promise<void>;
 }
 
@@ -100,7 +100,10 @@ export interface FullPostroom extends Postroom {
 
 /** Opens a room. Wrong options throw at once; nothing connects until it is used. */
 export function createPostroom(options?: PostroomOptions): FullPostroom;
-/** No call takes this overload. `ReturnType` and mocking libraries read it, and so accept any `Postroom`. */
+/**
+ * Calls never resolve to this overload. `ReturnType` and mocking libraries read the last one, and so accept any
+ * `Postroom`.
+ */
 export function createPostroom(options?: PostroomOptions): Postroom;
 export function createPostroom(options: PostroomOptions = {}): FullPostroom {
   return new Room(options);

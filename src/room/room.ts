@@ -141,7 +141,8 @@ export class Room implements FullPostroom {
   async status(options?: QueueOption): Promise<Status> {
     const queue = this.#queueIn(options);
     const transport = await this.#stores.transport();
-    // This may throw, which would leave the rejection of a promise before it in the list unhandled.
+    // This may throw synchronously. Inside the list below, that would leave an earlier promise's rejection
+    // unhandled.
     const letters = transport.letters(queue);
     const [{ waiting, ...rest }, dead, workers, outbox] = await Promise.all([
       transport.depth(queue),
@@ -228,7 +229,8 @@ export class Room implements FullPostroom {
   }
 
   /**
-   * All of a step's messages are validated before any is written. A rejected message is a permanent error.
+   * Checks all of a step's messages against the broker's limits before it writes any. A refusal is a permanent
+   * error.
    */
   async #publish(messages: readonly Addressed[]): Promise<void> {
     const batches = new Map<Sender, OutgoingRecord[]>();

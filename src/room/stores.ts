@@ -13,11 +13,11 @@ import type { Relay, WorkerSettings } from "../worker/settings.js";
 import { transportFor } from "./open-transport.js";
 import { isPostgresUrl, type PostroomOptions, resolveOutboxUrl } from "./options.js";
 
-/** The advice for whatever needs PostgreSQL in a room that has none. */
+/** The remedy in errors about a feature that needs PostgreSQL, in a room that has none. */
 const SET_OUTBOX =
   "Set outbox (--outbox, POSTROOM_OUTBOX_URL) to the postgres:// URL of that database, or use it as url.";
 
-/** Opened on first use. A failure is not kept, so that the next use tries again. */
+/** Opened on first use. A failure is not cached, so that the next use tries again. */
 class Lazy<T> {
   opening: Promise<T> | undefined;
   readonly #open: () => Promise<T>;
@@ -117,14 +117,14 @@ export class Stores {
     return { stop, ended, done: ended.then(() => running) };
   }
 
-  /** Where schedules keep what they have sent: in the broker, or for Kafka in the outbox's database. */
+  /** Where schedules store their progress: in the broker, or for Kafka in the outbox's database. */
   async scheduleStates(): Promise<(space: string) => SharedState | undefined> {
     const transport = await this.transport();
     const outbox = this.outboxUrl === undefined ? undefined : await this.outbox();
     return (space) => transport.state?.(space) ?? outbox?.state(space);
   }
 
-  /** With a `transaction`, a sender of its own, which keeps the order of the calls in that transaction. */
+  /** Each `transaction` gets its own sender, which keeps the order of the calls in that transaction. */
   sender(queue: string, transaction?: unknown): Sender {
     if (transaction !== undefined) return this.#senderWithin(transaction, queue);
     const sender = this.#senders.get(queue) ?? new Sender(queue, () => this.transport());
@@ -153,7 +153,7 @@ export class Stores {
       senders.get(queue) ?? new Sender(queue, async () => (await this.outbox()).within(transaction));
     this.#inTransactions.set(key, senders.set(queue, sender));
     this.#busy.add(sender);
-    // The caller hands it the records before this runs.
+    // The caller passes its records synchronously, so the sender is already busy when this microtask runs.
     queueMicrotask(() => void sender.idle().then(() => this.#busy.delete(sender)));
     return sender;
   }

@@ -120,7 +120,7 @@ export function traceStep(
   };
 }
 
-/** Exports what the SDK still holds. The API has no call for this, but the SDK's providers do. */
+/** Flushes the SDK's buffered spans. The API has no method for this, but the SDK's providers do. */
 export async function flushSpans(): Promise<void> {
   if (!isTracing()) return;
   const proxy = api().trace.getTracerProvider() as { getDelegate?: () => { forceFlush?: () => unknown } };

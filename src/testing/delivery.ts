@@ -13,7 +13,7 @@ import { headersAsText, type OutgoingRecord, toText } from "../records/record.js
 /** A message that a step sent with `ctx.send`, and that would have been published. */
 export interface SentMessage {
   readonly type: string;
-  /** What its reader would get, after the schema. */
+  /** The payload that its handler would receive, after validation. */
   readonly payload: unknown;
   readonly id: string;
   readonly queue: string;
@@ -22,7 +22,7 @@ export interface SentMessage {
   readonly delay: number;
 }
 
-/** What became of one attempt at a message. */
+/** The result of one attempt to handle a message. */
 export interface Delivery {
   readonly outcome: "done" | "retry" | "dead";
   /** Why the message became a dead letter, or was ignored because of a setting. Otherwise null. */
@@ -31,7 +31,7 @@ export interface Delivery {
   readonly ran: readonly string[];
   /** The steps that have succeeded, in this attempt or an earlier one. */
   readonly completed: readonly string[];
-  /** What the steps that succeeded in this attempt sent. */
+  /** The messages sent by the steps that succeeded in this attempt. */
   readonly sent: readonly SentMessage[];
   /**
    * The errors of this attempt, or those that made it a dead letter. `step` is null for an error outside any
@@ -60,7 +60,7 @@ const journals = new WeakMap<Run, { readonly ran: Set<string>; readonly sent: Se
 export class UniqueIds {
   readonly #expiries = new Map<string, number>();
 
-  /** False for a repeat. Otherwise it remembers the record's id, if that is `unique`. */
+  /** Returns false for a duplicate. Otherwise it remembers the id of a record that has `unique`. */
   admit(queue: string, { type, id, unique }: Pick<OutgoingRecord, "type" | "id" | "unique">): boolean {
     if (unique === undefined) return true;
     const name = JSON.stringify([queue, type, id]);
@@ -70,7 +70,10 @@ export class UniqueIds {
   }
 }
 
-/** Dispatch with no broker: nothing is throttled, a batch takes what comes at once, and marks are in memory. */
+/**
+ * The dispatcher's dependencies with no broker. Nothing is throttled, batches do not wait to fill, and marks are
+ * in memory.
+ */
 export function harnessDeps(
   base: Pick<DispatchDeps, "log" | "services" | "watchdog">,
   uniqueIds: UniqueIds,
@@ -114,7 +117,8 @@ async function transact(
     journals.get(run)?.ran.add(step.name);
   }
   try {
-    // A test that cannot import the token makes one of the same name, and must not reach the real database.
+    // A test that cannot import the token creates one with the same name, so match by name. Otherwise that test
+    // would reach the real database.
     const { provided } = first.registry;
     const value = await first.deps.services.get(provided.standInFor(database), step.timeout, provided);
     for (const [run, messages] of await body(value, [...unmarked.values()])) await publish(messages, run);

@@ -45,28 +45,28 @@ interface RawRecord {
 
 /** One worker's dispatcher, with no broker. */
 export interface Harness {
-  /**
-   * Encodes a payload as `send` does and dispatches it once. One that its schema refuses becomes a dead
-   * dead letter.
-   */
+  /** Encodes a payload as `send` does and dispatches it once. An invalid payload becomes a dead letter. */
   deliver<T extends MessageType>(
     type: T,
     input: Sendable<T>,
     options?: Omit<SendOptions, "delay" | "at">,
   ): Promise<Delivery>;
-  /** Dispatches bytes or text once, untouched. */
+  /** Dispatches bytes or text once, unchanged. */
   deliverRaw(record: RawRecord | string | Uint8Array): Promise<Delivery>;
   /** Optional only so that a fake written for 1.0.0 still compiles. What `createHarness` returns always has it. */
   fire?: FullHarness["fire"];
   /** From now on `ctx.get(service)` gives `value`, which is never closed. */
   replace<T>(service: Token<T>, value: NoInfer<T | Awaited<T>>): Harness;
-  /** Closes the services that were made, and rejects if one of them fails to. */
+  /** Closes the services that were created, and rejects if one of them cannot be closed. */
   close(): Promise<void>;
 }
 
 /** What `createHarness` returns. */
 export interface FullHarness extends Harness {
-  /** Dispatches once the message that a schedule, or the one with this name, sends at `at`. Default: its next time. */
+  /**
+   * Dispatches the message that a schedule sends at `at`, by default its next time. It takes the schedule or its
+   * name.
+   */
   fire(schedule: Definition<"schedule"> | string, at?: Date): Promise<Delivery>;
   replace<T>(service: Token<T>, value: NoInfer<T | Awaited<T>>): FullHarness;
 }

@@ -44,7 +44,7 @@ interface Grant {
 interface Refusal {
   readonly delay: number;
   readonly parks: boolean;
-  /** The delay is for a place in the shared backlog, and not for `localConcurrency`. */
+  /** True if the delay comes from a reservation in the shared window, and not from `localConcurrency`. */
   readonly isReserved: boolean;
 }
 
@@ -165,7 +165,8 @@ export class Bucket {
     if (renewal) {
       if (renewal.unused) window.refund(renewal.unused.freeAt);
       if (window.free > 0) return grant();
-      // A middleware's second call ends in the first one's failure, so nobody would come for a reservation.
+      // If the permit was used, a middleware is calling again. A refusal then fails the attempt with the first
+      // call's error, so a reservation would never be claimed.
       const delay = renewal.unused ? window.reserve(window.waitFor(0), usual) : window.waitFor(0);
       return { delay, parks: false, isReserved: true };
     }
@@ -173,8 +174,9 @@ export class Bucket {
     const place = this.parked.placeOf(request.ticket);
     const wasParked = place < this.parked.size;
     const isNew = !wasParked && !request.isReserved;
-    // Parked steps have priority, so a step that was not parked needs a permit beyond theirs.
-    // One that cannot be parked is never woken in turn, so it must not count those that are busy elsewhere.
+    // Parked steps have priority, so a step that was not parked needs a permit in addition to theirs. A step that
+    // cannot be parked is never woken in turn, so it ignores parked steps whose messages are busy with another
+    // step.
     const ahead = wasParked ? 0 : (request.canPark ? place : this.parked.present) + taken.parked;
     const hasLocalRoom = this.#local.free - taken.local > ahead;
     if (hasLocalRoom && window.free > ahead && (!isNew || window.isUnreserved)) {

@@ -1,4 +1,4 @@
-/** Parked messages cover about this much work, so that those handed back have time to return. */
+/** Park about this many milliseconds of work, so that messages returned to the queue have time to come back. */
 const PARKED_WORK = 2000;
 const MOST_PARKED = 256;
 
@@ -20,7 +20,7 @@ export class LocalLimit {
     return this.#limit - this.running;
   }
 
-  /** Its estimates are still in use. */
+  /** True while returned messages are not yet due. The estimates are still needed until then. */
   get hasBacklog(): boolean {
     return performance.now() < this.#backlogUntil;
   }
@@ -38,7 +38,8 @@ export class LocalLimit {
 
   /**
    * The delay for a message that is handed back. Such messages return a little faster than they can run. Calls
-   * may get much quicker, as when an outage ends, so no delay is far beyond the age of the backlog.
+   * may become much faster, as when an outage ends, so the delay is limited to four times the backlog's age, or
+   * 10 s if that is more.
    */
   nextDelay(parked: number): number {
     const now = performance.now();

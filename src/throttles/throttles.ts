@@ -16,7 +16,7 @@ export interface ThrottleHost {
   /** Undefined if the transport has no shared state. Each worker then takes its `ownedFraction` of a limit. */
   state(space: string): SharedState | undefined;
   ownedFraction(queue: string): number;
-  /** With no error, the store can be reached again. */
+  /** Reports that the store cannot be reached. A call with no error reports that it has recovered. */
   trouble(activity: string, error?: unknown): void;
 }
 
@@ -51,7 +51,7 @@ export class Throttles implements StepThrottles {
     return this.#limiters.get(name)?.reading() ?? { parked: 0, backlogMs: 0, waits: 0 };
   }
 
-  /** For a worker that stops: a parked batch asks again, and is handed back. */
+  /** Called at shutdown, so that each parked batch requests a permit again and is returned to the queue. */
   wakeAll(): void {
     for (const { buckets } of this.#limiters.values())
       for (const { parked } of buckets.values()) parked.close();
@@ -89,7 +89,7 @@ class Limiter implements BucketHost {
 
   async admit(request: ThrottleRequest): Promise<Permit | Wait> {
     const { max, localConcurrency } = this.#throttle.options;
-    // A share of partitions is a share of one queue.
+    // Without shared state, the limit is divided by partition ownership, which differs for each queue.
     const queue = this.#isShared || max === undefined ? undefined : request.queue;
     const name = JSON.stringify(queue === undefined ? request.key : [request.key, queue]);
     const bucket =

@@ -1,7 +1,10 @@
 import { checkFormat } from "../base/format-version.js";
 
 const FORMAT = 1;
-/** The most entries that a log has for one window. A higher limit has its times rounded up to share entries. */
+/**
+ * The maximum number of log entries for one window. With a higher `max`, times are rounded up so that permits
+ * share entries.
+ */
 const ENTRIES = 100;
 /** How long the state is kept after its last permit. Unclaimed reservations expire with it. */
 const LINGER = 10_000;
@@ -26,9 +29,9 @@ interface Stored {
 /**
  * The shared state of one throttle key: a sliding-window log. All times are by the store's clock.
  *
- * `granted` is the limit itself. `reserved` is the same log run ahead over the whole backlog, so that a message
- * can be handed back once, for the time at which its permit will be free. It is only an estimate, and a message
- * that comes back still needs a real permit.
+ * `granted` enforces the limit. `reserved` projects the same log into the future for the whole backlog, so that a
+ * message is returned to the queue only once, with a delay until its permit should be free. It is only an
+ * estimate, and a message that comes back still needs a real permit.
  */
 export class Window {
   readonly #rate: Rate | undefined;
@@ -51,7 +54,7 @@ export class Window {
     this.#pausedUntil = state.pausedUntil ?? 0;
   }
 
-  /** The step to which times are rounded up. */
+  /** Times are rounded up to a multiple of this many milliseconds. */
   get precision(): number {
     return this.#rate && this.#rate.max > ENTRIES ? Math.ceil(this.#rate.per / ENTRIES) : 1;
   }

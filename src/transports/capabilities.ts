@@ -10,7 +10,10 @@ import type { QueueRecord } from "../records/record.js";
  * stay for ever. A name can be any text of any length.
  */
 export interface SharedState {
-  /** Applies each change atomically, all in one round trip. No name comes twice. Reads only, if no change writes. */
+  /**
+   * Applies each change atomically, all in one round trip. Each name appears at most once. If no change has a
+   * `write`, the call is read-only.
+   */
   swap(changes: readonly StateChange[]): Promise<StateReply>;
 
   /** Every entry, for a space that has few. */
@@ -43,8 +46,8 @@ export interface Inspector {
   queues(): Promise<string[]>;
 
   /**
-   * The unsettled messages of a queue, in batches of bounded size and roughly in the order that they would
-   * run. It ends even while senders add more, and gives a message that stays where it is exactly once.
+   * The unsettled messages of a queue, in batches of bounded size and roughly in the order that they would run.
+   * It ends even while senders add more, and a message that does not change meanwhile is listed exactly once.
    */
   browse(queue: string): AsyncIterable<readonly WaitingMessage[]>;
 

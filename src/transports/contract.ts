@@ -12,8 +12,9 @@ import type { Inspector, SharedState } from "./capabilities.js";
  */
 export interface Transport {
   /**
-   * The test that a record must pass to be sent to `queue`: it returns the reason for a refusal. The
-   * caller keeps it, and runs it before batching, so that one bad record cannot fail its neighbours.
+   * Returns a check for records that are to be sent to `queue`. The check returns the reason for a refusal, or
+   * undefined. The caller caches it and runs it before batching, so that one bad record cannot fail the rest of
+   * its batch.
    */
   admission(queue: string): Promise<(record: OutgoingRecord) => string | undefined>;
 
@@ -59,7 +60,9 @@ export class RecordRefusedError extends Error {
 
 export interface TransportOptions {
   readonly log: Logger;
-  /** Milliseconds of silence after which a worker counts as dead and its messages are taken over. */
+  /**
+   * How long a worker's claim lasts without renewal, in milliseconds. Other workers then take its messages over.
+   */
   readonly lease: number;
 }
 
@@ -78,8 +81,8 @@ export interface Receiver {
   readonly concurrency: number;
 
   /**
-   * This queue's part of `concurrency`, at least 1. It changes, so read it before each claim. Besides the
-   * parked ones, keep this many deliveries unsettled, or up to twice as many while they end quickly.
+   * This queue's part of `concurrency`, at least 1. It changes, so read it before each claim. Besides the parked
+   * ones, keep this many deliveries unsettled, or up to twice as many while they finish quickly.
    */
   readonly share: number;
 
@@ -101,7 +104,7 @@ export interface Receiver {
    */
   deliver(delivery: Delivery): void;
 
-  /** A settlement has taken effect; for a dead letter, its write is confirmed. Once for each. */
+  /** A settlement has taken effect; for a dead letter, its write is confirmed. Called once for each settlement. */
   settled(delivery: Delivery, settlement: Settlement): void;
 
   /** Another worker may now have it. The work is aborted, and a later `settle` must change nothing. */
@@ -142,8 +145,8 @@ export interface Delivery {
   readonly record: QueueRecord;
 
   /**
-   * Names this stored record, readably. The same on every redelivery, and never that of another record,
-   * not even after the queue was deleted and made again.
+   * A readable identifier of this stored record. It is the same on every redelivery, and is never reused for
+   * another record, even after the queue is deleted and recreated.
    */
   readonly source: string;
 
@@ -179,24 +182,24 @@ export interface LetterStore {
   count(): Promise<number>;
 
   /**
-   * Every dead letter, in the order stored, in batches of bounded size. It ends with the last letter that was
-   * there at the start, and skips none because others are removed meanwhile.
+   * Every dead letter, in the order stored, in batches of bounded size. It ends with the last one that existed at
+   * the start. Concurrent removals must not make it skip any others.
    */
   scan(): AsyncIterable<readonly Letter[]>;
 
-  /** Those that exist, in the order stored. Any text is safe as an id. */
+  /** Returns the dead letters that exist, in the order stored. Any text is safe as an id. */
   get(ids: readonly string[]): Promise<Letter[]>;
 
-  /** Stores those whose id is not there yet, in order, and counts them. */
+  /** Stores the dead letters whose ids do not exist yet, in order, and returns how many it stored. */
   add(letters: readonly Letter[]): Promise<number>;
 
-  /** Counts those that were there. */
+  /** Deletes dead letters, and returns how many existed. */
   remove(ids: readonly string[]): Promise<number>;
 
   /**
-   * Puts each record on the queue, in order, and removes its letter; counts those that this call moved. Of
-   * two concurrent calls, only one moves each dead letter. A crash leaves the dead letter, the record, or
-   * (for this batch alone) both. On Kafka only the group that failed gets the record.
+   * Puts each record on the queue, in order, and removes its dead letter. Returns how many this call moved. Of
+   * two concurrent calls, only one moves each dead letter. A crash leaves the dead letter, the record, or (for
+   * this batch alone) both. On Kafka only the group that failed gets the record.
    */
   replay(moves: readonly { readonly letterId: string; readonly record: QueueRecord }[]): Promise<number>;
 }

@@ -1,4 +1,6 @@
-/** Calls `callback` once, from the event loop, at the earliest of the times requested. */
+/**
+ * Calls `callback` once from the event loop, either `soon` or `after` a delay. A pending `soon` takes precedence.
+ */
 export class TurnTimer {
   readonly #fire: () => void;
   #timer: NodeJS.Timeout | undefined;

@@ -24,12 +24,15 @@ export function storable(bytes: Bytes | null | undefined): Bytes | null {
   return typeof bytes === "string" && bytes.includes("\0") ? Buffer.from(bytes) : (bytes ?? null);
 }
 
-/** To SQLite text never equals a blob, so a key must have one form however it was given. */
+/**
+ * In SQLite, text never equals a blob, so a key must be stored in the same form whether it came as text or as
+ * bytes.
+ */
 export function storableKey(key: Bytes | null): Bytes | null {
   return storable(key instanceof Uint8Array && isUtf8(key) ? toText(key) : key);
 }
 
-/** The time is part of it because a file that is restored from a backup gives out the same row ids again. */
+/** The id includes the due time, because a file that is restored from a backup reuses row ids. */
 export function nativeId(fileIdentity: string, due: number, id: number): string {
   return `${fileIdentity}-${due}-${id}`;
 }

@@ -12,7 +12,7 @@ import { ChangeListener } from "./wake-up.js";
 
 /** How often a consumer looks for dead workers. It must exceed every pause between two tries of a write. */
 const SWEEP_MS = 500;
-/** How often it looks for expired entries, unless the last look found some. */
+/** How often a consumer checks for expired entries. It checks again sooner if it found any. */
 const PRUNE_MS = 10_000;
 const PAUSE_AFTER_ERROR_MS = 200;
 /** A lock that is held for longer than this is reported. */
@@ -36,8 +36,9 @@ export class SqliteConsumer implements Consumer {
   readonly #timer = new TurnTimer(() => this.#turn());
   readonly #changes: ChangeListener;
   /**
-   * Claimed but not yet delivered. While the worker parks or postpones messages as fast as they come, they are
-   * claimed by the hundred, so that a throttled backlog or a large batch does not cost a sync for every few.
+   * Messages that are claimed but not yet delivered. While the worker parks or postpones messages as fast as they
+   * arrive, they are claimed hundreds at a time. Otherwise a throttled backlog or a large batch would cost a disk
+   * sync for every few messages.
    */
   #reserve: SqliteDelivery[] = [];
   #parkedAtCommit = 0;
@@ -205,7 +206,10 @@ export class SqliteConsumer implements Consumer {
     return share + parked + this.#inFlight.postponed + this.#reserve.length - this.#lease.size;
   }
 
-  /** Claiming ahead halves the commits of quick work. Slow work is left for other workers to share. */
+  /**
+   * With fast handlers, claiming ahead halves the number of commits. With slow ones, the messages are left for
+   * other workers.
+   */
   #roomAfter(settled: readonly SqliteDelivery[]): number {
     if (!this.#isTaking()) return 0;
     const { share, parked } = this.#receiver;
@@ -213,7 +217,10 @@ export class SqliteConsumer implements Consumer {
     return share + ahead + parked + settled.length - this.#lease.size;
   }
 
-  /** Doubles with each commit while a whole share or more is parked or postponed between two of them. */
+  /**
+   * How many extra messages to claim. It doubles with each commit, as long as at least `share` messages are
+   * parked or postponed between commits.
+   */
   #reserveSize(): number {
     const { share, parked } = this.#receiver;
     const passed = this.#inFlight.postponed + Math.max(0, parked - this.#parkedAtCommit);

@@ -12,7 +12,7 @@ import { ensureSchema, notOurs, SCHEMA_FORMAT } from "./schema.js";
 
 export type SqlValue = string | number | Uint8Array | null;
 
-/** The most that one transaction takes on. It blocks the event loop and every other writer, so it is kept short. */
+/** The maximum size of a transaction. It blocks the event loop and every other writer, so it must be short. */
 export const TRANSACTION_LIMITS: BatchLimits = { count: 2048, bytes: 8 * 2 ** 20 };
 
 /**
@@ -126,7 +126,10 @@ export class Database {
     }
   }
 
-  /** The driver lets go of the file only once its statements are collected, so the log is emptied here. */
+  /**
+   * The driver releases the file only when its statements are garbage-collected, so truncate the write-ahead log
+   * here.
+   */
   close(): void {
     this.#closed = true;
     if (!this.#files.problem()) this.#emptyWal(0);
@@ -179,7 +182,7 @@ export class Database {
     try {
       this.#connection?.exec(`PRAGMA busy_timeout = ${waitMs}; PRAGMA wal_checkpoint(TRUNCATE)`);
     } catch {
-      // What was committed stands, so this must not throw. A failing disk shows in the next write.
+      // The commit has succeeded, so this must not throw. If the disk is failing, the next write reports it.
     } finally {
       this.#connection?.exec("PRAGMA busy_timeout = 0");
     }

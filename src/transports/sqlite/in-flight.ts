@@ -57,7 +57,7 @@ interface Checkpoint {
   readonly reject: (error: Error) => void;
 }
 
-/** What a transaction wrote. It holds only once that transaction has committed. */
+/** What a transaction wrote. It is valid only once that transaction has committed. */
 export interface Stored {
   readonly settled: readonly SqliteDelivery[];
   /** Undefined if no dead letter was tried. */
@@ -104,7 +104,7 @@ export class InFlight {
     return this.#nextLetterIn();
   }
 
-  /** How many of the pending settlements put off a message without a failed attempt, as a throttle does. */
+  /** How many of the pending settlements postpone a message without a failed attempt, as a throttle does. */
   get postponed(): number {
     return this.#postponed;
   }

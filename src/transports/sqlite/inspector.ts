@@ -16,7 +16,8 @@ const QUEUE_NAMES = `
   )
   SELECT name FROM with_letters WHERE name IS NOT NULL UNION SELECT name FROM queues`;
 
-// `messages` has no index by queue. The rows of other queues come too, so that each read has a bounded cost.
+// `messages` has no index by queue. Rows of other queues are returned too, and flagged, so that each read has a
+// bounded cost.
 const NEXT_BY_ID = `
   SELECT id, coalesce(octet_length(body), 0), queue = ?1 AND NOT EXISTS (
     SELECT 1 FROM timers WHERE queue = ?1 AND kind = 'delay' AND due = messages.due AND id = messages.id AND due > ?2
@@ -36,8 +37,9 @@ export function queueNames(db: Database): Promise<string[]> {
 }
 
 /**
- * Gives the messages in the order sent, and then the delayed ones by due time. Which are active or retrying is
- * read once, at the start. No transaction stays open between pages, since a slow reader would make the log grow.
+ * Gives the messages in the order sent, and then the delayed ones by due time. The sets of active and retrying
+ * messages are read once, at the start. No transaction stays open between pages, since a slow reader would make
+ * the log grow.
  */
 export async function* browse(db: Database, queue: string): AsyncGenerator<WaitingMessage[]> {
   const { now, end, stateOf } = await db.read(() => snapshot(db, queue));

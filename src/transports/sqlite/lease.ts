@@ -9,7 +9,7 @@ const FULL_ROW = 256;
 /** The rows of one lease are named `OWNER/NUMBER`, and "0" is the character after "/". */
 const OWN_ROWS = "queue = ?1 AND holder > ?2 || '/' AND holder < ?2 || '0'";
 
-/** A claimed message. The lease notes on it which row lists it. */
+/** A claimed message. `leaseRow` is the number of the lease row that lists it. */
 export interface Leased {
   readonly id: number;
   leaseRow: number;
@@ -37,11 +37,11 @@ interface ExpiredLease {
  * One consumer's hold on the messages that it has claimed.
  *
  * Their ids are spread over rows of `leases`, and a transaction rewrites only the rows that it changes, so
- * thousands of parked messages do not slow it. Each row is a whole lease to a 1.0.0 worker, which can therefore
- * take it over. An empty row is deleted, so an idle worker writes nothing.
+ * thousands of parked messages do not slow it. A 1.0.0 worker reads each row as a complete lease, and can
+ * therefore take it over. An empty row is deleted, so an idle worker writes nothing.
  *
- * A takeover deletes the row, and every transaction of the holder first checks that its rows exist. That keeps
- * a worker that was frozen from settling messages that another worker has by then.
+ * A takeover deletes the row, and every transaction of the holder first checks that its rows exist. That keeps a
+ * worker that was frozen from settling messages that another worker has taken over.
  */
 export class Lease<T extends Leased> {
   readonly #db: Database;
@@ -49,7 +49,10 @@ export class Lease<T extends Leased> {
   readonly #duration: number;
   readonly #process = JSON.stringify(thisProcess());
   #owner = randomUUID();
-  /** Arrays, because under this much turnover the discarded tables of a Set keep settled records alive. */
+  /**
+   * Arrays, not Sets. With this much churn, a Set's discarded internal tables keep settled records from being
+   * collected.
+   */
   #rows: (readonly T[])[] = [];
   #size = 0;
   #seenLapsed = new Map<string, number>();
@@ -109,7 +112,7 @@ export class Lease<T extends Leased> {
     }
   }
 
-  /** Forgets every message, and returns them. Rows that are still stored run out, like those of a dead worker. */
+  /** Forgets every message, and returns them. Rows that are still stored expire, like those of a dead worker. */
   abandon(): T[] {
     const messages = this.messages();
     this.#owner = randomUUID();

@@ -11,7 +11,9 @@ import { announceArrival } from "./wake-up.js";
 type Place = [position: number, bytes: number];
 type Row = [position: number, id: Bytes, json: Bytes];
 
-/** The driver puts text in the heap, where a long one may not fit. */
+/**
+ * A long value is read as a blob, because the driver would put text on the JavaScript heap, where it may not fit.
+ */
 const COLUMNS = `position, id, iif(octet_length(json) < ${LONG_TEXT}, json, CAST(json AS BLOB))`;
 
 export class SqliteLetters implements LetterStore {

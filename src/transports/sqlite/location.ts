@@ -15,6 +15,6 @@ export function databasePath(url: string): string {
         "Name a file, or use createHarness from postroom/testing to test handlers with no queue.",
     );
   }
-  // In sqlite:///C:/queue.db the third slash is no part of the path.
+  // In sqlite:///C:/queue.db the third slash is not part of the path.
   return resolve(process.platform === "win32" ? path.replace(/^\/(?=[a-z]:)/i, "") : path);
 }

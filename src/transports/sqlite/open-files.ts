@@ -1,7 +1,7 @@
 import { DatabaseSync, type DatabaseSyncInstance } from "@photostructure/sqlite";
 import { type BigIntStats, realpathSync, statSync } from "node:fs";
 
-/** What this process keeps for each path, for as long as it lives. */
+/** The state that is kept for each database path, for the life of the process. */
 interface Guard {
   /** Unopened until it is needed. */
   readonly connection: DatabaseSyncInstance;
@@ -48,7 +48,10 @@ export class OpenFiles {
     return `${this.#realPath}-wal`;
   }
 
-  /** Notes which files `connection` has. It must have read something, or it has no log yet. */
+  /**
+   * Records the inodes of the connection's files. It must have read something first, or the log does not exist
+   * yet.
+   */
   opened(connection: DatabaseSyncInstance): void {
     this.#realPath = realpathSync(this.#path);
     this.#connection = connection;
@@ -69,7 +72,7 @@ export class OpenFiles {
     try {
       stats = this.#stats();
     } catch {
-      // A folder that cannot be searched for the moment proves nothing about the files in it.
+      // A folder that is temporarily unreadable does not mean that its files are gone.
       return undefined;
     }
     const [database, wal, index] = stats;

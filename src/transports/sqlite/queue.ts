@@ -132,7 +132,7 @@ export class Queue {
     const db = this.#db;
     const list = JSON.stringify(ids);
     const [low, high] = [ids.reduce((a, b) => Math.min(a, b)), ids.reduce((a, b) => Math.max(a, b))];
-    // Quick messages are settled as they were claimed, with no gap, and a range costs half as much.
+    // Fast messages are usually settled in a contiguous range of ids, and deleting a range costs half as much.
     if (high - low + 1 === ids.length) db.run("DELETE FROM messages WHERE id BETWEEN ? AND ?", low, high);
     else db.run("DELETE FROM messages WHERE id IN (SELECT value FROM json_each(?))", list);
     if (db.number("SELECT min(id) FROM progress") !== null) {
@@ -150,7 +150,10 @@ export class Queue {
     this.#count(-ids.length);
   }
 
-  /** A claimed message comes again after `delay`. It keeps its link, and so holds its key. */
+  /**
+   * Redelivers a claimed message after `delay`. It keeps its row in `links`, so later messages with its key still
+   * wait.
+   */
   retry(id: number, now: number, delay: number): void {
     if (delay > 0) this.#setTimer("retry", timeAfter(now, delay), id);
     else this.#db.run("INSERT INTO ready VALUES (?, ?)", this.name, id);
@@ -199,8 +202,8 @@ export class Queue {
   }
 
   /**
-   * A key's messages form a list, of which only the last link bears the key. An index by key and id
-   * would do too, but each settlement would then rewrite a page of its own.
+   * The messages of a key form a linked list, and only the last link stores the key. An index on key and id would
+   * work too, but each settlement would then rewrite a different page.
    */
   #joinKey(key: Bytes, id: number): "first" | "behind" {
     const linked = this.#db.run(

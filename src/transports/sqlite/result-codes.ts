@@ -40,7 +40,7 @@ export const isBusy = among(BUSY, LOCKING_RACE);
 /** Waiting may fix it, as when someone makes room on the disk. */
 export const isTemporary = among(BUSY, LOCKING_RACE, IO_ERROR, FULL, CANNOT_OPEN, CONSTRAINT);
 
-/** Permissions count when a file is opened, so a connection that is read-only stays so. */
+/** Permissions are checked only when a file is opened, so a read-only connection stays read-only. */
 export const isReadOnly = among(READ_ONLY);
 
 export const isNotADatabase = among(NOT_A_DATABASE);

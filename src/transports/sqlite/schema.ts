@@ -8,8 +8,8 @@ const APPLICATION_ID = 0x506f7374;
 export const SCHEMA_FORMAT = 1;
 
 /*
- * A row of `messages` is never rewritten. Until it is settled its id stands in exactly one place:
- * `ready`, `timers`, a lease, or the `next` of a link. So a claim reads only what it can take.
+ * A row of `messages` is never rewritten. Until it is settled its id is in exactly one place: `ready`, `timers`,
+ * a lease, or the `next` of a link. So a claim reads only what it can take.
  */
 const TABLES = `
   CREATE TABLE file (identity TEXT NOT NULL, last_id INTEGER NOT NULL) STRICT;

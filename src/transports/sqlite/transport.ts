@@ -46,7 +46,7 @@ class SqliteTransport implements Transport {
     }
   }
 
-  /** A locked file is no reason to wait here: the consumer reports it and keeps trying. */
+  /** Does not wait if the file is locked. The consumer reports that and keeps trying. */
   consume(name: string, receiver: Receiver): Promise<Consumer> {
     return Promise.resolve().then(() => {
       this.#db.checkWritable();

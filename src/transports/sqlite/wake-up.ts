@@ -6,9 +6,12 @@ import type { Database } from "./database.js";
  * The longest interval between two polls of the file. It bounds the wait when a file-system event is lost.
  */
 const WATCHED_POLL_MS = 250;
-/** The same where the file cannot be watched, as when the system's limit of watches is reached. */
+/** The longest interval if the file cannot be watched, as when the system's limit on watches is reached. */
 const UNWATCHED_POLL_MS = 40;
-/** After an event the watch stays off for this long, so that a busy file costs a poll and not an event for each page. */
+/**
+ * After an event the watch stays off for this long, so that a busy file is polled instead of raising an event for
+ * each page.
+ */
 const UNWATCH_MS = 4;
 
 // Shared by every connection of this process.
