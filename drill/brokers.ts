@@ -9,7 +9,7 @@ import { startProxy } from "../test/conformance/proxy.js";
 export const TRANSPORTS = ["sqlite", "postgres", "bullmq", "kafka"] as const;
 export type Transport = (typeof TRANSPORTS)[number];
 
-/** A broker of the drill's own, on loopback. */
+/** A broker that the drill starts on loopback. */
 export interface Broker {
   /** One for each client, so that each can be cut off alone. */
   readonly urls: readonly string[];

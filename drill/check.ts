@@ -1,4 +1,5 @@
-// Judges a drill from three files alone. It imports nothing from postroom, and trusts none of its counters.
+// Checks the result of a drill, using only three files. It imports nothing from postroom, and trusts none of its
+// counters.
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 
@@ -9,7 +10,7 @@ export interface Sent {
   readonly acknowledged: boolean;
   /** "handled", or the reason of the dead letter that it must become. */
   readonly expected: string;
-  /** The steps that must come to their end. */
+  /** The steps that must succeed or give up. */
   readonly steps: readonly string[];
   readonly body: string;
 }
@@ -36,7 +37,7 @@ export interface Verdict {
   readonly acknowledged: number;
   readonly handled: number;
   readonly letters: number;
-  /** Runs that never ended, since their worker was killed: the sign that the faults hit. */
+  /** Runs that never ended, since their worker was killed. They show that the injected failures had an effect. */
   readonly cutShort: number;
   /** Runs of a step that had already ended. At-least-once delivery allows them. */
   readonly repeats: number;
@@ -51,13 +52,13 @@ export interface Verdict {
   /** Started before the message ahead of it in its key had ended. */
   readonly outOfOrder: readonly number[];
   /**
-   * A dead letter too many, too early, or with another reason or other bytes; or a run of what must never
-   * run.
+   * Has a dead letter that is a duplicate, is premature, or has the wrong reason or bytes. Or a step ran that
+   * must never run.
    */
   readonly wrong: readonly number[];
 }
 
-/** Places in the journal. */
+/** The positions of one message's events in the journal. */
 interface History {
   readonly firstStart: number;
   readonly ends: Map<string, number>;

@@ -6,7 +6,7 @@ import { TRANSPORTS } from "./brokers.js";
 
 /** What the drills have in common. */
 export function drillCommand(name: string, messages: number): Command {
-  // By way of `exit`, whose listeners end the workers and brokers.
+  // Call `process.exit`, so that its listeners stop the workers and brokers.
   for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => process.exit(1));
   return new Command(name)
     .addOption(new Option("--transport <names...>").choices(TRANSPORTS).default(TRANSPORTS))

@@ -14,7 +14,7 @@ export interface Plan {
   readonly transport: Transport;
   readonly seed: number;
   readonly messages: number;
-  /** How often each kind of fault strikes. */
+  /** How many times each kind of failure is injected. */
   readonly passes: number;
   readonly lease: number;
 }
@@ -24,7 +24,7 @@ const RATE = 1000;
 /** A queue that does not shrink for this long is stuck, and the checker then names what is missing. */
 const STUCK_AFTER = 90_000;
 
-/** Leaves the checker's evidence in `dir`. Resolves with what went wrong that the evidence does not show. */
+/** Writes the checker's input files to `dir`. Resolves with any problems that those files cannot show. */
 export async function runDrill(plan: Plan, dir: string, report: (line: string) => void): Promise<string[]> {
   writeFileSync(join(dir, "postroom.config.mjs"), `export default { lease: ${plan.lease} };\n`);
   writeFileSync(join(dir, "journal.jsonl"), "");
@@ -77,7 +77,7 @@ async function untilStarted(dir: string): Promise<void> {
   }
 }
 
-/** A fault that hits an idle worker shows little, so wait a while for this one to start a step. */
+/** A failure tests little if the worker is idle, so wait up to `ms` for this worker to start a step. */
 async function untilBusy(dir: string, pid: () => number | undefined, ms: number): Promise<void> {
   const journal = openSync(join(dir, "journal.jsonl"), "r");
   const buffer = Buffer.alloc(65_536);
@@ -90,7 +90,7 @@ async function untilBusy(dir: string, pid: () => number | undefined, ms: number)
   closeSync(journal);
 }
 
-/** Resolves with what is left. */
+/** Waits until the queue is empty or stuck, and resolves with the number of messages left. */
 export async function untilEmpty(room: Postroom): Promise<number> {
   let least = Infinity;
   for (let end = Date.now() + STUCK_AFTER; least > 0 && Date.now() < end; await sleep(200)) {

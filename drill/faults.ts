@@ -11,7 +11,7 @@ const KINDS = ["kill", "terminate", "freeze", "cut", "restart", "silence"] as co
 export interface Fault {
   readonly kind: (typeof KINDS)[number];
   readonly worker: number;
-  /** A lost connection hits every client, and a restart begins with SIGKILL. */
+  /** If true, a lost connection affects every client, and a restart begins with SIGKILL. */
   readonly severe: boolean;
   /** How long a freeze or a lost connection lasts. */
   readonly ms: number;
@@ -34,7 +34,7 @@ export function schedule(seed: number, passes: number, lease: number): Fault[] {
   });
 }
 
-/** Resolves once the fault is over, with what was done. */
+/** Injects a failure, and resolves with a description once it is over. */
 export async function inflict(fault: Fault, fleet: Fleet, broker: Broker): Promise<string> {
   const { kind, worker, severe, ms } = fault;
   const victim = `worker ${fleet.pid(worker)}`;

@@ -18,7 +18,7 @@ export function workerCommand(url: string, handlers: URL): string[] {
 
 /** Node processes under a supervisor that restarts them. Each is given by its arguments. */
 export class Fleet {
-  /** What no worker should have done, such as to exit for no reason. */
+  /** Unexpected behaviour of the processes, such as an exit that nobody requested. */
   readonly complaints: string[] = [];
   readonly #dir: string;
   readonly #commands: readonly string[][];

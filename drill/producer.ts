@@ -35,7 +35,7 @@ export function producer(room: Postroom, dir: string, seed: number) {
     }
   }
 
-  /** Sends at a steady rate, so that sending continues during a fault. */
+  /** Sends at a steady rate, so that sending continues during a failure. */
   return async function send(count: number, duringMs: number): Promise<void> {
     for (let left = count; left > 0; left -= BATCH) {
       await Promise.all([sendBatch(Math.min(left, BATCH)), sleep((duringMs * BATCH) / count)]);

@@ -5,7 +5,7 @@ export interface Random {
   between(least: number, most: number): number;
 }
 
-/** Each `stream` of a seed is independent, so a rejected send does not change the schedule of faults. */
+/** Each `stream` of a seed is independent, so a rejected send does not change the schedule of failures. */
 export function seeded(seed: number, stream: string): Random {
   let drawn = 0;
   return {

@@ -1,6 +1,6 @@
-// Builds dist/cjs: the library as CommonJS, for Jest and for other loaders that cannot require() an ES module.
-// It has one file for each source file, so a transport is still loaded only when its URL is used. Every module
-// is built, so a new entry point needs only its place in `exports` and `typesVersions` of package.json.
+// Builds dist/cjs: the library as CommonJS, for Jest and for other loaders that cannot require() an ES module. It
+// has one file for each source file, so a transport is still loaded only when its URL is used. Every module is
+// built, so a new entry point only has to be listed in `exports` and `typesVersions` of package.json.
 import { chmodSync, cpSync, mkdirSync, readdirSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
 import { build } from "esbuild";

@@ -16,7 +16,7 @@ export interface BankPlan {
   readonly transport: Transport;
   readonly seed: number;
   readonly transfers: number;
-  /** How often each kind of failure strikes. */
+  /** How many times each kind of failure is injected. */
   readonly passes: number;
   readonly lease: number;
   /** False sends and runs the same code without `transaction`. */
@@ -29,7 +29,10 @@ const [WORKERS, TELLERS, RELAY] = [[0, 1], [2, 3], 4];
 const FROZEN_MS = 6000;
 const PATIENCE = 600_000;
 
-/** Runs the bank through its failures, and audits the books. `complaints` are what the books do not show. */
+/**
+ * Runs the transfers while it injects failures, and audits the tables. `complaints` are problems that the audit
+ * cannot see.
+ */
 export async function runBank(
   plan: BankPlan,
   dir: string,
@@ -66,13 +69,14 @@ export async function runBank(
       );
       const posted = await count("entries");
       await sql(books, "UPDATE plan SET allowed = $1", [upTo]);
-      // It strikes while transfers are being both requested and posted.
+      // Inject the failure while transfers are being both requested and posted.
       const isBusy = async () => (await count("entries")) > posted && (await count("transfers")) > from;
       await until("the bank is busy", isBusy, PATIENCE);
       report(`${round + 1}/${rounds.length}: ${await strike()}`);
       await until("the round's transfers are in", async () => (await count("transfers")) >= upTo, PATIENCE);
     }
-    // The broker and the outbox are not read at one instant, so a chain can pass between them unseen.
+    // The broker and the outbox are not read at one instant, so a message that moves between them can be missed.
+    // Repeat until no new entries appear.
     let left = 0;
     for (let posted = -1; left === 0 && posted < (posted = await count("entries")); await sleep(500)) {
       left = await untilEmpty(room);
@@ -90,7 +94,7 @@ export async function runBank(
   }
 }
 
-/** Each resolves once it is over, with what was done. */
+/** Each function injects one failure, and resolves with a description once it is over. */
 function failures(
   { lease }: BankPlan,
   { fleet, postgres, broker }: { fleet: Fleet; postgres: Broker; broker: Broker },

@@ -27,7 +27,7 @@ export interface Audit {
   readonly phantom: number;
 }
 
-/** Goes by the application's own tables, and by nothing of postroom's. */
+/** Reads only the application's own tables, and none of postroom's. */
 export async function audit(url: string): Promise<Audit> {
   const [result] = await sql(
     url,

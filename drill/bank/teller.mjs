@@ -24,7 +24,7 @@ async function request(client, transfer, end) {
   await client.query(end);
 }
 
-/** A lane has every `step`th id. After any error the database says where it stands. */
+/** Each lane requests every `step`th id. After an error, it resumes from the last id that the database has. */
 async function work(client, first, step) {
   const last = "SELECT max(id) AS id FROM transfers WHERE id % $1 = $2";
   let id = ((await client.query(last, [step, first % step])).rows[0].id ?? first - step) + step;

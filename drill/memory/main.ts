@@ -14,7 +14,7 @@ import { HANDLERS, load } from "./load.js";
 
 const SAMPLES = 40;
 const MIB = 2 ** 20;
-/** Over a million messages, the heap's bound finds a leak of five bytes a message. */
+/** With a million messages, the limit on heap growth detects a leak of five bytes a message. */
 const MAY_GROW = { heap: 2 * MIB, rss: 32 * MIB };
 
 const flags = drillCommand("npm run drill:memory --", 1_000_000)

@@ -6,7 +6,7 @@ import { type Release, ROOT } from "./release.js";
 
 const ENTRIES = ["dist/index.d.ts", "dist/testing/index.d.ts"];
 
-/** Whether a program gives a value of the type, or is given one. */
+/** Whether a program supplies a value of the type ("gives") or receives one ("gets"). */
 type Flow = "gives" | "gets";
 
 export function compareDeclarations(old: Release): string {
@@ -65,7 +65,7 @@ class Comparison {
   }
 
   #types(was: ts.Type, is: ts.Type, path: string, flow: Flow): string[] {
-    // What depends on a type argument is left to the programs that are compiled.
+    // Types that depend on a type argument are not compared here. Compiling the old programs covers them.
     if (was === is || (was.flags | is.flags) & ts.TypeFlags.Instantiable) return [];
     const known = this.#results[flow].get(was) ?? new Map<ts.Type, string[]>();
     this.#results[flow].set(was, known);
@@ -79,7 +79,7 @@ class Comparison {
     return known.get(is) ?? [];
   }
 
-  /** Each case that a program could give must still be taken, and it must get no case that it does not know. */
+  /** Every union member that a program could supply must still be accepted, and it must receive no new member. */
   #unions(was: ts.Type, is: ts.Type, path: string, flow: Flow): string[] {
     const [before, after] = [was, is].map((type) => (type.isUnion() ? type.types : [type]));
     const closest = (results: string[][]): string[] =>
@@ -99,7 +99,8 @@ class Comparison {
       const [from, to] = flow === "gives" ? [was, is] : [is, was];
       return checker.isTypeAssignableTo(from, to) ? [] : changed();
     }
-    // The members of an instance can name ever larger instances, so the generic declarations are compared.
+    // The members of a generic instantiation can refer to ever larger ones, so compare the generic declarations
+    // instead.
     const [generic, genericNow] = [was, is].map((type) => (type as Partial<ts.TypeReference>).target);
     const isInstance = generic?.isClassOrInterface() && genericNow?.isClassOrInterface() && generic !== was;
     if (!this.#isForeign(was)) {

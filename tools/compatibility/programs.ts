@@ -45,7 +45,7 @@ export async function compilePrograms(old: Release, scratch: string): Promise<st
   const addMocks = (dir: string): void =>
     fs.cpSync(join(ROOT, "tools/compatibility/mocks.ts"), join(dir, "mocks.ts"));
 
-  // The mocks are written here, so they show something only if 1.0.0 accepts them too.
+  // The mocks did not come with 1.0.0, so they prove something only if they compile against 1.0.0 too.
   const control = fs.mkdtempSync(join(old.dir, "control-"));
   addMocks(control);
   await compile(control).finally(() => fs.rmSync(control, { recursive: true }));
@@ -62,7 +62,7 @@ export async function runPrograms(old: Release, scratch: string): Promise<string
   copyPrograms(old, dir);
   await node(["--test", "handlers/orders.test.mjs"], join(dir, "starter"));
 
-  // The fixtures hold the same for the other transports, and `npm test` restores those.
+  // This covers SQLite. `npm test` does the same for the other transports, from the fixtures.
   const story = join(ROOT, "test/fixtures/1.0.0/program.mjs");
   const writer = fs.mkdtempSync(join(old.dir, "story-"));
   try {

@@ -70,7 +70,7 @@ async function install(tarball: string): Promise<string> {
   return join(project, "node_modules/postroom");
 }
 
-/** The folder gets its name only once it is complete, so an interrupted run leaves nothing to be trusted. */
+/** The folder gets its name only once it is complete, so an interrupted run never leaves a partial cache entry. */
 async function cached(name: string, fill: (dir: string) => Promise<void>): Promise<string> {
   const dir = join(CACHE, `${VERSION}-${name}`);
   if (fs.existsSync(dir)) return dir;
