@@ -70,7 +70,7 @@ export async function importSource(
   try {
     return await load(asConfigured);
   } catch (error) {
-    const reason = hasCompilers() ? errorMessage(error).replace(/\nRequire stack:[^]*/, "") : NO_COMPILERS;
+    const reason = hasCompilers() ? reasonOf(error, file) : NO_COMPILERS;
     const failure = new ConfigError(`${name} cannot be loaded: ${reason}`, { cause: error });
     // An experimental decorator that is called as a standard one throws a TypeError. After any other error, the
     // decorator may be a real standard one, which LENIENT would silently drop.
@@ -89,6 +89,13 @@ export async function importSource(
     );
     return exports;
   }
+}
+
+/** Of the require stack of a missing module, only the file that imports it is of use. */
+function reasonOf(error: unknown, file: string): string {
+  return errorMessage(error).replace(/\nRequire stack:\n- (.*)[^]*/, (_, importer: string) =>
+    importer === file ? "" : ` (imported by ${relative(process.cwd(), importer)})`,
+  );
 }
 
 function hasCompilers(): boolean {

@@ -42,9 +42,10 @@ export async function loadHandlers(dir: string | URL): Promise<Definition[]> {
         const exports = await importSource(file, (text) => warnings.add(text));
         for (const definition of definitionsIn(exports)) found.add(definition);
       } catch (error) {
+        const problem = error instanceof ConfigError ? error.message : errorMessage(error);
         // A folder that 1.0.0 loaded may hold components that only a browser can run.
-        if (JSX.test(file)) warnings.add(`${errorMessage(error)}\nAny definitions in it are left out.`);
-        else errors.push(error instanceof ConfigError ? error.message : errorMessage(error));
+        if (JSX.test(file)) warnings.add(`${problem}\nAny definitions in it are left out.`);
+        else errors.push(problem);
       }
     }
   }

@@ -149,6 +149,50 @@ test.each(["module", "commonjs"])("in a %s project, a file may mix both module s
   expect(await load(folder(code, files))).toMatchObject({ printed: "1 2 3 4 3 handlers true", stderr: "" });
 });
 
+test.each(["module", "commonjs"])("in a %s project, `imports` may name the compiled file", async (type) => {
+  const imports = { "#db": "./lib/db.js", "#lib/*": "./lib/*" };
+  const files = {
+    "package.json": JSON.stringify({ type, imports }),
+    "lib/db.ts": "export const db = {};",
+    "lib/view.tsx": "export const view = 'view';",
+  };
+  const code = `import { db } from "#db"; import { db as same } from "#lib/db.js"; import { view } from "#lib/view.js";
+    console.log(db === same, db === require("#db").db, view);`;
+  expect(await load(folder(code, files))).toMatchObject({ printed: "true true view", stderr: "" });
+});
+
+test("a tsconfig.json that leaves a file to one of its references is followed there", async () => {
+  const config = (include, path) =>
+    JSON.stringify({
+      include,
+      compilerOptions: { experimentalDecorators: true, paths: { "@/rate": [path] } },
+    });
+  const references = ["./absent", ".", "./tsconfig.spec.json", "./app"].map((path) => ({ path }));
+  const files = {
+    "tsconfig.spec.json": config(["**/*.spec.ts"], "./spec.ts"),
+    "app/tsconfig.json": config(["../handlers"], "../app.ts"),
+    ...Object.fromEntries(["spec", "app", "root"].map((name) => [`${name}.ts`, `export default "${name}";`])),
+  };
+  const code = `import rate from "@/rate"; ${EXPERIMENTAL.replace("console.log(", "console.log(rate, ")}`;
+  for (const [own, printed] of [
+    [{ files: [] }, "app 125"],
+    [JSON.parse(config(["handlers"], "./root.ts")), "root 125"],
+  ]) {
+    const cwd = folder(code, { ...files, "tsconfig.json": JSON.stringify({ ...own, references }) });
+    expect(await load(cwd)).toMatchObject({ printed, stderr: "" });
+  }
+});
+
+test("a missing module is reported once, with the file that imports it", async () => {
+  const files = { "mail.ts": 'import "absent";', "handlers/view.tsx": 'import "absent";' };
+  expect((await load(folder("", files))).stderr).toBe(
+    "warning: handlers/view.tsx cannot be loaded: Cannot find module 'absent'\nAny definitions in it are left out.\n",
+  );
+  expect((await load(folder('import "../mail.js";', files))).stderr).toContain(
+    "handlers/print.ts cannot be loaded: Cannot find module 'absent' (imported by mail.ts)\n",
+  );
+});
+
 test("a file that seems to hold definitions or rules and is not loaded draws a warning", async () => {
   const rules = '{"group":"g","type":"Job","rules":[{"id":1,"when":{},"then":"notify"}]}';
   const suspects = {
