@@ -1,8 +1,9 @@
 // Loads the user's TypeScript and JavaScript with no build step, and evaluates each real file once.
 //
-// A file that the process can load itself is left to it, so that handlers share the application's modules. Any
-// other file is compiled and run here, where each of its imports gets the same choice. No hook is registered
-// with Node: that would change how the rest of the application loads, and slow every later import.
+// If the process's own loader can load a file, that loader is used, so that handlers share the application's
+// modules. Any other file is compiled and run here, and the same choice is made for each of its imports. No hook
+// is registered with Node, because that would change how the rest of the application loads and slow every later
+// import.
 import { readFileSync, realpathSync } from "node:fs";
 import { isBuiltin, Module } from "node:module";
 import { dirname, relative, resolve } from "node:path";
@@ -200,7 +201,8 @@ function isForHost(file: string): boolean {
   if (!SOURCE.test(file) || require.cache[file]?.loaded || isJest()) return true;
   if (isTypeScript(file) || file.endsWith(".jsx")) return hostRunsTypeScript();
   if (isInPackage(file) || hostRunsTypeScript()) return true;
-  // Node would guess the format and print a warning. It does so anyway if the application is written that way.
+  // Node would guess the format and print a warning. If the main script is written the same way, Node does that
+  // anyway.
   if (isUndeclaredEsModule(file) && !isUndeclaredEsModule(mainScript())) return false;
   // A Node that strips types would load its own second instance of a TypeScript file that is compiled here.
   return !reachesTypeScript(file, new Set());

@@ -88,8 +88,8 @@ async function whyItMatters(file: string): Promise<string | undefined> {
 }
 
 /**
- * Node names only those exports of a CommonJS file that it can see without running it. All of them are under
- * `default`, and the file's own default export is under that one's.
+ * Node exposes as named exports only those that it can detect in a CommonJS file without running it. The full
+ * `module.exports` is under `default`, so the file's own default export is under `default.default`.
  */
 function definitionsIn(exports: unknown, depth = 2): Definition[] {
   if (isDefinition(exports)) return [exports];
@@ -99,14 +99,17 @@ function definitionsIn(exports: unknown, depth = 2): Definition[] {
   return isPlain(inner) ? [...named, ...definitionsIn(inner, depth - 1)] : named;
 }
 
-/** Reading the fields of anything else, such as a database client, may start something. */
+/**
+ * Only plain objects are searched. Reading the fields of another object, such as a database client, may have side
+ * effects.
+ */
 function isPlain(value: unknown): boolean {
   const prototype = typeof value === "object" && value !== null ? Reflect.getPrototypeOf(value) : undefined;
-  // By the length of the chain, since a test runner may have an Object.prototype of its own.
+  // Check the length of the prototype chain, because a test runner may have its own Object.prototype.
   return prototype === null || (prototype !== undefined && Reflect.getPrototypeOf(prototype) === null);
 }
 
-/** In the order of code points, so that it is the same in every locale. Links are followed once. */
+/** Lists files in code unit order, which is the same in every locale. Each linked folder is visited once. */
 async function filesUnder(dir: string, visited: Set<string>): Promise<string[]> {
   const real = await realpath(dir);
   if (visited.has(real)) return [];

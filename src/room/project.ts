@@ -26,7 +26,7 @@ const tsconfigs = new Map<string, Tsconfig>();
 
 export const isInPackage = (file: string): boolean => /[\\/]node_modules[\\/]/.test(file);
 
-/** Those of the nearest tsconfig.json above the file, or else above the working directory. */
+/** The compiler options of the nearest tsconfig.json above the file, or else above the working directory. */
 export function compilerOptionsFor(file: string): Tsconfig["options"] {
   return (tsconfigFor(file, dirname(file)) ?? tsconfigFor(file, process.cwd()) ?? NO_TSCONFIG).options;
 }
