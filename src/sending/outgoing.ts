@@ -60,6 +60,11 @@ export function withCurrentDelay(record: OutgoingRecord & { readonly [DUE_AT]?: 
   return dueAt === undefined ? record : { ...record, delay: delayUntil(dueAt) };
 }
 
+/** The same for a batch, which is returned as it is if no record was sent with `at`. */
+export function withCurrentDelays(records: readonly OutgoingRecord[]): readonly OutgoingRecord[] {
+  return records.some((record) => DUE_AT in record) ? records.map(withCurrentDelay) : records;
+}
+
 function delayUntil(time: number): number | undefined {
   const delay = time - Date.now();
   return delay > 0 ? delay : undefined;

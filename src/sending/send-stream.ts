@@ -41,7 +41,9 @@ async function sendArray<T>(items: readonly T[], stream: Stream<T>, write: Write
   let sent = 0;
   for (let at = 0; at < items.length; at += BATCH_RECORDS) {
     const end = Math.min(at + BATCH_RECORDS, items.length);
-    writes.push(write(checked.then((records) => records.slice(at, end))).then(() => void (sent = end)));
+    // After the broker has refused a record, later writes still succeed. A caller may resume from `sent`.
+    const count = (): void => void (sent = sent === at ? end : sent);
+    writes.push(write(checked.then((records) => records.slice(at, end))).then(count));
   }
   const failure = (await Promise.allSettled([checked, ...writes])).find((end) => end.status === "rejected");
   if (failure) throw withSent(failure.reason, sent);

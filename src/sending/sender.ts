@@ -3,7 +3,7 @@ import { batches } from "../base/batches.js";
 import { isThenable, type MaybeAsync } from "../base/maybe-async.js";
 import { byteLength, type OutgoingRecord } from "../records/record.js";
 import { RecordRefusedError, type Transport } from "../transports/contract.js";
-import { withCurrentDelay } from "./outgoing.js";
+import { withCurrentDelays } from "./outgoing.js";
 
 type Admission = (record: OutgoingRecord) => string | undefined;
 
@@ -143,7 +143,7 @@ export class Sender {
     for (const batch of batches(admitted, limits, bytesOf)) {
       const records = batch.flatMap((entry) => entry.records ?? []);
       try {
-        if (records.length > 0) await transport.send(this.queue, records.map(withCurrentDelay));
+        if (records.length > 0) await transport.send(this.queue, withCurrentDelays(records));
       } catch (error) {
         if (!(error instanceof RecordRefusedError && error.refused)) throw error;
         rejectRefused(batch, error.refused);
