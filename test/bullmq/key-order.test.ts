@@ -99,3 +99,12 @@ test("a message behind thousands of one blocked key is still reached", async () 
   await worker.hasDelivered(2);
   expect(worker.payloads()).toEqual([0, "last"]);
 });
+
+test("a job that is delayed until the time of the held-back messages does not keep a drain from ending", async () => {
+  const q = rig();
+  await q.stock().add("T", {}, { delay: 2 ** 44 + 86_400_000 - Date.now() });
+  await q.send(record(1, "k"), record(2, "k"));
+  const worker = await q.consume();
+  await worker.hasSettled(2);
+  expect(await worker.consumer.drained()).toBe(true);
+});

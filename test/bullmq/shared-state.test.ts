@@ -40,3 +40,12 @@ test("a unique id is not remembered if its job could not be stored", async () =>
   await q.send(unique, unique);
   expect(await q.depth()).toMatchObject({ waiting: 1 });
 });
+
+test("expired unique ids leave no key behind", async () => {
+  const q = rig();
+  const once = (id, unique) => record(id, null, { id, unique });
+  await q.send(once("lasting", 600_000), ...range(500).map((n) => once(`${n}`, 20)));
+  await until("one is left", async () => (await q.redis.keys(`${q.base}*unique*`)).length === 1);
+  await q.send(once("lasting", 600_000), once("0", 600_000));
+  expect(await q.depth()).toMatchObject({ waiting: 502 });
+});

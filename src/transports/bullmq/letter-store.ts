@@ -36,7 +36,7 @@ export function encodeLetter(letter: Letter): [jobId: string, name: string, json
   return [letterJobId(letter.id), clip(letter.type ?? letter.reason, 200), jsonArgument(letter)];
 }
 
-/** Dead letters as waiting jobs of the queue `QUEUE-dead`, each with the letter as its data. */
+/** Dead letters as waiting jobs of the queue `QUEUE-dead`, each with the dead letter as its data. */
 export class BullmqLetters implements LetterStore {
   readonly #connection: Connection;
   readonly #keys: QueueKeys;

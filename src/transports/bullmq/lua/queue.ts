@@ -122,7 +122,8 @@ export const DRAINED = script(
 local delayed = queue .. "delayed"
 if jobsInList("wait") + jobsInList("paused") + jobsInList("active") + call("EXISTS", queue .. "prioritized") > 0
   or call("ZCOUNT", delayed, 0, firstScoreNotDue() - 1) > 0
-  or call("ZCOUNT", delayed, HELD_BACK, HELD_BACK_END) > 0 then
+  -- With no key's line, a job with such a score is one that its producer has delayed until then.
+  or call("EXISTS", queue .. "postroom:heads") == 1 and call("ZCOUNT", delayed, HELD_BACK, HELD_BACK_END) > 0 then
   return 0
 end
 
