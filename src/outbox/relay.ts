@@ -73,6 +73,7 @@ export class Relay {
   #releaseAt = Infinity;
   #wake: (() => void) | undefined;
   #elsewhere = new Map<string, number>();
+  #pruning: Promise<void> | undefined;
 
   constructor(deps: RelayDeps, host: RelayHost) {
     this.#deps = deps;
@@ -123,7 +124,7 @@ export class Relay {
     const lanes = [...this.#lanes.values()];
     const stuck = lanes.find(({ error }) => error instanceof ConfigError);
     if (stuck && lanes.every(({ error }) => error instanceof ConfigError)) this.#host.fail(stuck.error);
-    if (lanes.length > 0) return false;
+    if (lanes.length > 0 || this.#pruning) return false;
     const { outbox, destination } = this.#deps;
     const isLeft = (await readBacklogs(outbox.db)).some((each) => each.destination === destination.name);
     this.#rescan ||= isLeft;
@@ -161,7 +162,7 @@ export class Relay {
          (SELECT json_agg(json_build_array(queue, id)) FROM ${schema}.outbox_arrivals($1, $2)), ${nextDue}`,
       [destination.name, seen],
     );
-    // Transaction ids only go back on another server.
+    // A lower transaction id than before means that this is another server.
     if (seen && Number(snapshot?.split(":")[1]) < Number(seen.split(":")[1])) this.#rescan = true;
     this.#snapshot = snapshot ?? "";
     const found = new Map(JSON.parse(arrivals ?? "[]") as [string, number][]);
@@ -185,7 +186,7 @@ export class Relay {
   async #release(): Promise<void> {
     const { outbox, destination } = this.#deps;
     const { schema } = outbox.db;
-    // Another relay may be doing the same, which only READ COMMITTED takes without an error.
+    // Another relay may be releasing the same rows. At a stricter level than READ COMMITTED that would be an error.
     await outbox.db.transaction((session) =>
       session.query(
         `WITH due AS (
@@ -259,16 +260,30 @@ export class Relay {
         backlogs.filter((each) => !own.includes(each)),
         isFirst,
       );
-      if (isFirst) return;
-      this.#rescan = true;
-      await db.checkAgain();
-      // An id stays for the rows that wait, and for five minutes more, for transactions that are still open.
-      const keepMs = own.reduce((most, { lagMs }) => Math.max(most, lagMs), 0) + 300_000;
-      const expired = "destination = $1 AND expires < now() - $2::float8 * interval '1 ms'";
-      while (await prune(db, "outbox_unique", expired, [destination.name, keepMs]));
+      if (!isFirst) {
+        this.#rescan = true;
+        await db.checkAgain();
+      }
+      // It begins with the first round, since a relay that only drains may see no other.
+      this.#pruning ??= this.#pruneUniqueIds(own).finally(() => (this.#pruning = undefined));
     } catch (error) {
       if (error instanceof NewerFormatError) this.#host.fail(error);
       log.debug(`The outbox's maintenance failed, and will be tried again: ${errorMessage(error)}`);
+    }
+  }
+
+  /**
+   * An id stays for the rows that wait, and for five minutes more, for transactions that are still open. A failure
+   * is left for the next time.
+   */
+  async #pruneUniqueIds(backlogs: readonly Backlog[]): Promise<void> {
+    const { outbox, destination } = this.#deps;
+    const keepMs = backlogs.reduce((most, { lagMs }) => Math.max(most, lagMs), 0) + 300_000;
+    const expired = "destination = $1 AND expires < now() - $2::float8 * interval '1 ms'";
+    for (let isBehind = true; isBehind && !this.#host.stopping.aborted;) {
+      isBehind = await prune(outbox.db, "outbox_unique", expired, [destination.name, keepMs]).catch(
+        () => false,
+      );
     }
   }
 

@@ -236,3 +236,19 @@ test("the commands take the outbox from a flag or the environment", async () => 
     stderr: expect.stringContaining("The relay has stopped"),
   });
 });
+
+test("a drain prunes the unique ids that expired a while ago, and keeps the others", async () => {
+  const app = await application("sqlite");
+  const room = app.room({ handlers: [app.record] });
+  await sendIn(app, room, "first", { id: "lasting", unique: 3_600_000 });
+  await room.drain();
+  await app.query(
+    `INSERT INTO postroom.outbox_unique SELECT gen_random_uuid(), now() - interval '1 day',
+       now() - CASE WHEN n = 0 THEN interval '1 s' ELSE interval '1 hour' END, destination
+     FROM postroom.outbox_unique, generate_series(0, 12000) AS n`,
+  );
+  await sendIn(app, room, "repeat", { id: "lasting", unique: 3_600_000 });
+  await room.drain();
+  expect(await app.query("SELECT FROM postroom.outbox_unique")).toHaveLength(2);
+  expect(app.got).toEqual(["first"]);
+});
