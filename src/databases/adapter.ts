@@ -12,6 +12,8 @@ export interface Session {
   readonly connection?: object | undefined;
   /** True only if a statement that is started at once is certain to run in a transaction that has had no error. */
   isInTransaction?(): boolean;
+  /** Present with `isInTransaction`. Calls `listener` once, when the connection is idle outside a transaction. */
+  afterTransaction?(listener: () => void): void;
 }
 
 /** The application's pool, as the inbox uses it. */
@@ -20,7 +22,8 @@ export interface Database {
   readonly poolSize: number | undefined;
   /**
    * Runs `work` in a transaction, and commits unless it rejects. `handle` is the library's own transaction
-   * object, behind `gate`; `session` does not pass the gate. `limit` is the longest that `work` can take, in ms.
+   * object, behind `gate`; `session` does not pass the gate. `work` must run a statement on `session` before it
+   * uses `handle`. `limit` is the longest that `work` can take, in ms.
    */
   transact(
     gate: Gate,
@@ -58,6 +61,15 @@ export class Gate {
         "Await every query inside handle, and stop when ctx.signal is aborted.",
     );
   }
+}
+
+/** An application's pg pool may have `binary` or type parsers with which even text arrives as bytes. */
+export function textRows(rows: readonly Readonly<Record<string, unknown>>[]): Row[] {
+  const text = (value: unknown): unknown =>
+    value instanceof Uint8Array ? Buffer.from(value).toString() : value;
+  return rows.map(
+    (row) => Object.fromEntries(Object.entries(row).map(([name, value]) => [name, text(value)])) as Row,
+  );
 }
 
 /** The value at a path of properties, or undefined. */

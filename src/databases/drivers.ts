@@ -9,14 +9,15 @@ import {
   type Parameter,
   type Row,
   type Session,
+  textRows,
 } from "./adapter.js";
 
 // The two drivers, pg and postgres.js. The libraries in ./libraries.ts are built on them.
 
 export interface PgClient {
   query(text: string, values?: readonly Parameter[]): Promise<{ rows: Row[] }>;
-  on(event: "error", listener: () => void): unknown;
-  off(event: "error", listener: () => void): unknown;
+  on(event: "error" | "drain", listener: () => void): unknown;
+  off(event: "error" | "drain", listener: () => void): unknown;
   release(destroy?: boolean): void;
   readonly readyForQuery?: boolean;
   readonly pipeline?: boolean;
@@ -43,9 +44,8 @@ export const pg = {
           poolSize: asPoolSize(dig(handle, "options", "max")),
           transact: (gate, _limit, work) =>
             withPgClient(handle, async (client) => {
-              await client.query("BEGIN");
               try {
-                await work(gatedPgClient(client, gate), pgSession(client));
+                await work(gatedPgClient(client, gate), beginningPgSession(client));
               } catch (error) {
                 await client.query("ROLLBACK").catch(ignore);
                 throw error;
@@ -58,10 +58,35 @@ export const pg = {
 
 export function pgSession(client: PgClient): Session {
   return {
-    run: async (text, values) => (await client.query(text, values)).rows,
+    run: async (text, values) => textRows((await client.query(text, values)).rows),
     connection: client,
     isInTransaction: () =>
       client.readyForQuery === true && !client.pipeline && client.getTransactionStatus?.() === "T",
+    afterTransaction(listener) {
+      const check = (): void => {
+        if (client.getTransactionStatus?.() !== "I") return;
+        client.off("drain", check);
+        listener();
+      };
+      client.on("drain", check);
+      check();
+    },
+  };
+}
+
+/** Its first statement begins the transaction: in the same round trip, if it has no parameters. */
+function beginningPgSession(client: PgClient): Session {
+  const session = pgSession(client);
+  let hasBegun = false;
+  return {
+    ...session,
+    async run(text, values) {
+      if (hasBegun) return session.run(text, values);
+      hasBegun = true;
+      if (values.length > 0) return client.query("BEGIN").then(() => session.run(text, values));
+      const results: unknown = await client.query(`BEGIN; ${text}`);
+      return textRows(dig(results, "1", "rows") as Row[]);
+    },
   };
 }
 

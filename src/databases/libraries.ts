@@ -9,6 +9,7 @@ import {
   type Parameter,
   type Row,
   type Session,
+  textRows,
 } from "./adapter.js";
 import {
   beginPostgresJs,
@@ -63,7 +64,8 @@ interface Kysely {
 const kyselySession = (db: Kysely): Session => ({
   async run(sql, parameters) {
     const query = { kind: "RawNode", sqlFragments: [sql], parameters: [] };
-    return (await db.executeQuery({ sql, parameters, query, queryId: { queryId: "postroom" } })).rows;
+    const { rows } = await db.executeQuery({ sql, parameters, query, queryId: { queryId: "postroom" } });
+    return textRows(rows);
   },
 });
 
@@ -113,7 +115,7 @@ const knexSession = (db: Knex): Session => ({
     });
     // A postProcessResponse hook may have unwrapped the rows.
     const result = await db.raw(sql, inOrder);
-    return (dig(result, "rows") ?? result) as Row[];
+    return textRows((dig(result, "rows") ?? result) as Row[]);
   },
 });
 

@@ -3,7 +3,7 @@ import { ConfigError } from "../base/config-error.js";
 import { ignore } from "../base/maybe-async.js";
 import { type Parameter, type Row, type Session, sqlState, statementError } from "../databases/adapter.js";
 import { sessionOf } from "../databases/libraries.js";
-import { type OutgoingRecord, REDACT_PATHS } from "../records/record.js";
+import type { OutgoingRecord } from "../records/record.js";
 import type { SendTarget } from "../sending/sender.js";
 import type { RedisSettings } from "../transports/bullmq/address.js";
 import type { SharedState } from "../transports/capabilities.js";
@@ -150,7 +150,6 @@ export class Outbox {
     return new PostgresLetters(this.db, {
       queue,
       destination: this.destination?.name ?? "",
-      requeue: (records) => this.#statement(records.map((record) => ({ queue, record }))),
       requeued: () => this.db.notifications.notify(this.topic(queue)),
     });
   }
@@ -186,20 +185,12 @@ export class Outbox {
     const messages = records.map((record) => ({ queue, record }));
     const { connection } = session;
     const isKnown = connection !== undefined && this.#checked.has(connection);
-    // Where the driver knows that a transaction is open, the first statement is not needed.
+    // Where the driver knows that a transaction is open, the INSERT is the only statement.
     const only = messages.length === 1 ? messages[0] : undefined;
     if (isKnown && only && session.isInTransaction?.()) {
-      const { text, values } = insertOne(
-        this.db.schema,
-        this.#stored(only),
-        this.destination?.name,
-        "VALUES",
-      );
-      const [row] = await explained.run(
-        `${text} RETURNING pg_current_xact_id()::text AS xid`,
-        values as Parameter[],
-      );
-      this.#commits.add(row?.xid ?? "0", this.topic(queue));
+      const { text, values } = insertOne(this.db.schema, only, this.destination?.name, "VALUES");
+      await explained.run(text, values as Parameter[]);
+      this.#commits.addSession(session, this.topic(queue));
       return;
     }
     const { xid } = isKnown
@@ -235,16 +226,6 @@ export class Outbox {
   }
 
   #statement(messages: readonly QueuedRecord[]): Statement {
-    return insertStatement(
-      this.db.schema,
-      messages.map((message) => this.#stored(message)),
-      this.destination?.name,
-    );
-  }
-
-  /** A relay may have no handlers, and must still know what to mask in a dead letter. */
-  #stored(message: QueuedRecord): QueuedRecord {
-    const redact = this.destination && message.record[REDACT_PATHS];
-    return redact?.length ? { ...message, record: Object.assign({ redact }, message.record) } : message;
+    return insertStatement(this.db.schema, messages, this.destination?.name);
   }
 }

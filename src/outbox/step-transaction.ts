@@ -56,8 +56,7 @@ export class StepTransaction {
 
   /** With a `subject`, it first checks that the pool leads to the outbox's database. */
   async run(database: Database, subject: string | undefined): Promise<void> {
-    // Code that ignores its time-out gets a second period of the same length, and so do the schemas of its
-    // sends.
+    // The step and the schemas of its sends each have one time-out, and as long again if they ignore it.
     const limit = Math.min(4 * this.#work.step.timeout + 60_000, MAX_TIMER);
     let timer: NodeJS.Timeout | undefined;
     try {
@@ -131,14 +130,12 @@ export class StepTransaction {
     const { runs, step } = this.#work;
     const { db, destination } = this.#outbox;
     const marks = runs.map((run) => marksOf(run, step.name, destination?.group ?? ""));
+    const { retention, lease } = this.#settings;
+    // These are digests and numbers. With no parameters, pg can send the statement together with its BEGIN.
     const [row] = await session.run(
-      `SELECT ${db.schema}.enter_inbox($1::text::uuid[], $2::text::float8, $3::text, $4::text::int) AS reply`,
-      [
-        sqlArray([...new Set(marks.flat())]),
-        String(this.#settings.retention),
-        String(silenceMs(this.#settings.lease)),
-        String(Math.ceil(Math.max(step.timeout, 1000))),
-      ],
+      `SELECT ${db.schema}.enter_inbox('${sqlArray([...new Set(marks.flat())])}', ${retention},
+         '${silenceMs(lease)}', ${Math.ceil(Math.max(step.timeout, 1000))}) AS reply`,
+      [],
     );
     this.hasMarked = true;
     const [xid = "", ...stored] = (row?.reply ?? "").split(" ");
@@ -165,7 +162,7 @@ export class StepTransaction {
   }
 
   /**
-   * Run one last statement, unless the driver confirms that the transaction is healthy. It fails if the step
+   * Runs one last statement, unless the driver confirms that the transaction is healthy. It fails if the step
    * swallowed an SQL error, whereas COMMIT would roll back and most libraries would report success.
    */
   async #finish(session: Session, xid: string): Promise<void> {

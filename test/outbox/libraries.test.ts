@@ -175,3 +175,27 @@ test("a database that is no pool, or is another one, stops the worker and costs 
   await drain(app.db);
   expect(attempts).toEqual([1]);
 });
+
+test.each(["pg", "Drizzle on pg", "Kysely", "Knex"])(
+  "%s works with binary results and raw type parsers",
+  async (library) => {
+    const app = await application("postgres");
+    const types = { getTypeParser: () => (value) => Buffer.from(value) };
+    const raw = await LIBRARIES[library]({ connectionString: app.databaseUrl, binary: true, types }, 2);
+    onTestFinished(() => raw.close());
+    const Db = database("raw", () => raw.db);
+    const book = handler(Note, {
+      name: "book",
+      transaction: Db,
+      async handle({ text }, ctx) {
+        await raw.note(ctx.get(Db), text);
+        if (text === "a") await ctx.send(Note, { text: "b" });
+      },
+    });
+    const room = app.room({ handlers: [book] });
+    for (let n = 0; n < 2; n++)
+      await raw.transaction((transaction) => room.send(Note, { text: "a" }, { transaction, id: "same" }));
+    expect(await room.drain()).toMatchObject({ handled: 3, dead: 0 });
+    expect(await app.notes()).toEqual(["a", "b"]);
+  },
+);

@@ -110,8 +110,12 @@ export const LIBRARIES = {
   "postgres.js 4": async (url, max) => onPostgresJs((await import("postgres-4")).default(url, { max })),
 };
 
-function pool(connectionString, max) {
-  return new pg.Pool({ connectionString, max }).on("error", () => {});
+/** `url` may be the whole configuration of the pool. */
+function pool(url, max) {
+  return new pg.Pool({ ...(typeof url === "string" ? { connectionString: url } : url), max }).on(
+    "error",
+    () => {},
+  );
 }
 
 const sqlSavepoint = (run) => async (tx, work) => {

@@ -1,8 +1,9 @@
 import { ConfigError, createPostroom, database, handler } from "postroom";
 import { expect, onTestFinished, test, vi } from "vitest";
+import { Database } from "../../src/transports/postgres/database.js";
 import { startPgBouncer } from "../brokers/postgres.js";
 import { freePort } from "../brokers/redis.js";
-import { collect } from "../support/wait.js";
+import { collect, until } from "../support/wait.js";
 import { LIBRARIES } from "./libraries.js";
 import { application, Echo, Note } from "./rig.js";
 
@@ -20,6 +21,27 @@ test("a send is at most two statements, and serializable senders do not conflict
     }
     for (const client of clients) await client.query("COMMIT");
     expect(await room.drain()).toMatchObject({ handled: 4 });
+  }
+});
+
+test("each commit wakes the readers of other processes, and leaves no listener on the connection", async () => {
+  const app = await application("postgres");
+  const reader = new Database(app.databaseUrl);
+  onTestFinished(() => reader.close());
+  let wakes = 0;
+  reader.notifications.listen(app.queue, () => wakes++);
+  await until("it listens", () => wakes === 1);
+  const [room, transaction] = [app.room(), await app.begin()];
+  // The first send on a connection checks it, and later ones rely on what pg knows.
+  for (const sends of [1, 1, 20]) {
+    const before = wakes;
+    for (let n = 0; n < sends; n++) await room.send(Note, { text: "a" }, { transaction });
+    expect(wakes).toBe(before);
+    await transaction.query("COMMIT");
+    if (sends === 20) await room.close();
+    await until("it is woken", () => wakes === before + 1);
+    expect(transaction.listenerCount("drain")).toBe(0);
+    await transaction.query("BEGIN");
   }
 });
 

@@ -5,11 +5,12 @@ import pg from "pg";
 import { pino } from "pino";
 import { expect, onTestFinished, test } from "vitest";
 import { Database } from "../../src/transports/postgres/database.js";
+import { Maintenance } from "../../src/transports/postgres/maintenance.js";
 import { insertStatement } from "../../src/transports/postgres/rows.js";
 import { openPostgres } from "../../src/transports/postgres/transport.js";
 import { Job, jobs, onJob, range, settled } from "../conformance/scene.js";
 import { CLI, project, ROOT } from "../support/cli.js";
-import { until } from "../support/wait.js";
+import { collect, until } from "../support/wait.js";
 import { open, place, SHARED_URL, workload } from "./rig.js";
 
 async function connection() {
@@ -89,6 +90,30 @@ test("a repeated unique id in a transaction takes no lock, and is dropped before
   for (const client of clients) await client.query("COMMIT");
   expect(await room.drain()).toMatchObject({ handled: 1 });
   expect(await room.status()).toMatchObject({ waiting: 0 });
+});
+
+test("expired unique ids are pruned, but not one that a waiting message must be compared with", async () => {
+  const { url, schema, sql } = place();
+  const room = open(url, [onJob(() => {})]);
+  await room.send(Job, { n: 1 }, { id: "same", unique: 60_000 });
+  await insert(await connection(), schema, [{ n: 2 }], { id: "same", unique: 60_000 });
+  // An hour passes before the queue's first worker starts.
+  await sql(`UPDATE ${schema}.messages SET sent_at = sent_at - interval '1 hour';
+    UPDATE ${schema}.unique_ids SET since = since - interval '1 hour', expires = expires - interval '1 hour';
+    INSERT INTO ${schema}.unique_ids (hash, since, expires, queue)
+    SELECT gen_random_uuid(), now() - interval '2 days', now() - interval '1 day', 'jobs' FROM generate_series(1, 12000)`);
+  await room.send(Job, { n: 3 }, { id: "lasting", unique: 3_600_000 });
+  const db = new Database(url);
+  onTestFinished(() => db.close());
+  const pruneTo = async (most) => {
+    const maintenance = new Maintenance(db, "jobs", pino({ level: "silent" }), () => {});
+    const count = async () => (await sql(`SELECT count(*)::int FROM ${schema}.unique_ids`))[0].count;
+    await until("the ids are pruned", async () => (await count()) <= most).finally(() => maintenance.stop());
+    return count();
+  };
+  expect(await pruneTo(2)).toBe(2);
+  expect(await room.drain()).toMatchObject({ handled: 2 });
+  expect(await pruneTo(1)).toBe(1);
 });
 
 test("dead rows behind an open transaction do not add to what a worker reads", async () => {
@@ -187,4 +212,17 @@ test("a worker that was blocked past its lease starts none of the messages that 
   await until("it finds its lease gone", () => lost.length > 0);
   expect([delivered.length, lost.length]).toEqual([1, 1]);
   expect(await transport.depth(queue)).toMatchObject({ waiting: 0 });
+});
+
+test("a dead letter that is no longer valid text is listed as damaged, beside the others", async () => {
+  const { url, schema, sql } = place();
+  const room = open(url);
+  await room.sendRaw(["é", "b", "c"].map((body) => ({ type: "JOB", body })));
+  await open(url, [onJob(() => {})], { concurrency: 1 }).drain();
+  await sql(`UPDATE ${schema}.letters SET json = '\\xff00' WHERE position = 2`);
+  expect(await collect(room.deadLetters().list({}, { reveal: true }))).toMatchObject([
+    { body: "é" },
+    { cause: "damaged", bodyBase64: "/wA=" },
+    { body: "c" },
+  ]);
 });

@@ -55,7 +55,7 @@ export class PostgresConsumer implements Consumer {
   #leasedUntil = -Infinity;
   #identity = "";
   #isBusy = false;
-  /** Something may have been sent since the last request began, or that request left something. */
+  /** A message may have been sent since the last request began, or that request left some unadmitted. */
   #mayHaveWork = true;
   #dueAt = Infinity;
   #askedAt = -Infinity;
@@ -94,7 +94,7 @@ export class PostgresConsumer implements Consumer {
     return this.#state === "ended";
   }
 
-  /** Only a request that begins after this call can tell. */
+  /** The answer comes from a request that begins after this call, since an earlier one may have missed a send. */
   drained(): Promise<boolean> {
     if (!this.#isTaking() || this.#failures > 0 || this.#lease.size > 0) return Promise.resolve(false);
     this.#wake();

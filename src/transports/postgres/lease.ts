@@ -65,7 +65,7 @@ export class Lease {
   #lost = false;
   /** How many messages it covers. */
   size = 0;
-  /** How many of those the worker has been given, but for the postponed ones. */
+  /** How many of those the worker has been given, not counting the postponed ones. */
   delivered = 0;
   /** How many have been postponed so far. */
   postponed = 0;

@@ -3,9 +3,10 @@ import { stringifyLarge } from "../../records/large-json.js";
 import { type Letter, parseLetter } from "../../records/letter.js";
 import type { QueueRecord } from "../../records/record.js";
 import type { LetterStore } from "../contract.js";
-import type { Session, Statement } from "./connections.js";
+import type { Session } from "./connections.js";
 import type { Database } from "./database.js";
-import { BATCH, checkQueueName, hashOf, packPairs, recordSize, sendStatement, sqlArray } from "./rows.js";
+import { sqlStateOf } from "./explain-error.js";
+import { BATCH, checkQueueName, hashOf, insertMany, packPairs, recordSize, sqlArray } from "./rows.js";
 import { insertLetters } from "./sql/letters.js";
 
 /** Whose dead letters these are, and where a replay puts them. */
@@ -13,9 +14,7 @@ export interface LetterScope {
   readonly queue: string;
   /** Empty for a PostgreSQL queue. For an outbox, the name of its broker. */
   readonly destination: string;
-  /** Stores replayed records, in the transaction that removes their dead letters. */
-  requeue(records: readonly QueueRecord[]): Statement;
-  /** Called after that transaction has committed. */
+  /** Called after a replay has committed. */
   requeued(): void;
 }
 
@@ -23,12 +22,14 @@ export interface LetterScope {
 const PAGE = { count: 1024, bytes: 2 ** 19 };
 /** In hex, the largest dead letters would not fit in the heap, so a large one is read in pieces. */
 const PIECE_BYTES = 2 ** 24;
+const NOT_UTF8 = "22021";
+
+type LetterRow = [position: string, id: string, size: string, text: string | null, hex: string | null];
 
 export function queueLetters(db: Database, queue: string): PostgresLetters {
   return new PostgresLetters(db, {
     queue,
     destination: "",
-    requeue: (records) => sendStatement(db.schema, queue, records),
     requeued: () => db.notifications.notify(queue),
   });
 }
@@ -96,34 +97,39 @@ export class PostgresLetters implements LetterStore {
 
   async remove(ids: readonly string[]): Promise<number> {
     let removed = 0;
-    for (const batch of batches(ids, BATCH)) removed += (await this.#delete(this.#db, batch)).size;
+    for (const batch of batches(ids, BATCH)) {
+      const sql = `WITH ${this.#removing("$1")} SELECT count(*) FROM removed`;
+      removed += Number((await this.#db.query(sql, [this.#hashes(batch)]))[0]?.[0]);
+    }
     return removed;
   }
 
+  /** Each batch is one statement, so a process that freezes holds no lock. */
   async replay(
     moves: readonly { readonly letterId: string; readonly record: QueueRecord }[],
   ): Promise<number> {
+    const { queue, destination } = this.#home;
+    const seen = new Set<string>();
+    const distinct = moves.filter(({ letterId }) => !seen.has(letterId) && seen.add(letterId));
     let moved = 0;
-    for (const batch of batches(moves, BATCH, ({ record }) => recordSize(record))) {
-      moved += await this.#db.transaction(async (session) => {
-        const deleted = await this.#delete(
-          session,
-          batch.map(({ letterId }) => letterId),
-        );
-        const records = batch
-          .filter(({ letterId }) => deleted.delete(this.#hash(letterId)))
-          .map(({ record }) => record);
-        if (records.length === 0) return 0;
-        const { text, values } = this.#home.requeue(records);
-        await session.query(text, values);
-        return records.length;
-      });
+    for (const batch of batches(distinct, BATCH, ({ record }) => recordSize(record))) {
+      const records = batch.map(({ record }) => ({ queue, record }));
+      const { text, values } = insertMany(this.#db.schema, records, destination || undefined);
+      const hashes = `$${values.length + 1}`;
+      // IS TRUE keeps the planner from making a join of it, which could change the order of the records.
+      const [[count] = []] = await this.#db.query(
+        `WITH ${this.#removing(hashes)}, added AS (
+           ${text} WHERE ((${hashes}::uuid[])[r.n] IN (TABLE removed)) IS TRUE
+         ) SELECT count(*) FROM removed`,
+        [...values, this.#hashes(batch.map(({ letterId }) => letterId))],
+      );
+      moved += Number(count);
       this.#home.requeued();
     }
     return moved;
   }
 
-  /** The parameters with which `insertLetters` stores these letters. */
+  /** The parameters with which `insertLetters` stores these dead letters. */
   values(letters: readonly Letter[]): [Buffer, string, string, string, string] {
     const [bytes, ...places] = packPairs(
       letters.map((letter) => [JSON.stringify(letter.id), stringifyLarge(letter)]),
@@ -131,27 +137,37 @@ export class PostgresLetters implements LetterStore {
     return [bytes, this.#hashes(letters.map(({ id }) => id)), ...places];
   }
 
-  /** Returns the hashes of those that were there. Locking in one order keeps two replays from a deadlock. */
-  async #delete(session: Session, ids: readonly string[]): Promise<Set<string>> {
-    const rows = await session.query<[string]>(
-      `DELETE FROM ${this.#table} WHERE hash = ANY (ARRAY(
-         SELECT hash FROM ${this.#table} WHERE hash = ANY ($1::uuid[]) ORDER BY hash FOR UPDATE
-       )) RETURNING replace(hash::text, '-', '')`,
-      [this.#hashes(ids)],
-    );
-    return new Set(rows.map(([hash]) => hash));
+  /**
+   * The WITH query `removed`, which deletes the dead letters with these hashes and gives those that were there.
+   * Locking in one order keeps two replays from a deadlock.
+   */
+  #removing(hashes: string): string {
+    return `removed AS (
+      DELETE FROM ${this.#table} WHERE ctid = ANY (ARRAY(
+        SELECT ctid FROM ${this.#table} WHERE hash = ANY (${hashes}::uuid[]) ORDER BY hash FOR UPDATE
+      )) RETURNING hash
+    )`;
   }
 
   async #read(where: string, values: readonly unknown[]): Promise<{ position: number; letter: Letter }[]> {
-    const rows = await this.#db.query<[position: string, id: string, size: string, hex: string | null]>(
-      `SELECT position, encode(id, 'hex'), octet_length(json),
-         CASE WHEN octet_length(json) <= ${PAGE.bytes} THEN encode(json, 'hex') END
-       FROM ${this.#table} WHERE ${where} ORDER BY position`,
-      values,
-    );
+    const fits = `octet_length(json) <= ${PAGE.bytes}`;
+    const select = (asText: string): Promise<LetterRow[]> =>
+      this.#db.query(
+        `SELECT position, encode(id, 'hex'), octet_length(json),
+           CASE WHEN ${fits} AND ${asText} THEN convert_from(json, 'UTF8') END,
+           CASE WHEN ${fits} AND NOT ${asText} THEN encode(json, 'hex') END
+         FROM ${this.#table} WHERE ${where} ORDER BY position`,
+        values,
+      );
+    // Text is half as long as hex, but a dead letter that someone has damaged may not be valid text.
+    const rows = await select("(SELECT getdatabaseencoding() = 'UTF8')").catch((error: unknown) => {
+      if (sqlStateOf(error) !== NOT_UTF8) throw error;
+      return select("false");
+    });
     const found = [];
-    for (const [position, id, size, hex] of rows) {
-      const json = hex === null ? await this.#readLarge(position, Number(size)) : Buffer.from(hex, "hex");
+    for (const [position, id, size, text, hex] of rows) {
+      const json =
+        text ?? (hex === null ? await this.#readLarge(position, Number(size)) : Buffer.from(hex, "hex"));
       if (json === undefined) continue;
       const place = { id: JSON.parse(Buffer.from(id, "hex").toString()) as string, queue: this.#home.queue };
       found.push({ position: Number(position), letter: parseLetter(json, place) });
@@ -172,11 +188,7 @@ export class PostgresLetters implements LetterStore {
     return json;
   }
 
-  #hash(id: string): string {
-    return hashOf(...this.#owner, id);
-  }
-
   #hashes(ids: readonly string[]): string {
-    return sqlArray(ids.map((id) => this.#hash(id)));
+    return sqlArray(ids.map((id) => hashOf(...this.#owner, id)));
   }
 }

@@ -12,14 +12,14 @@ export class Maintenance {
 
   constructor(db: Database, queue: string, log: Logger, onNewerFormat: (error: Error) => void) {
     const run = async (): Promise<void> => {
-      let isBehind = false;
-      try {
-        isBehind = await pruneUniqueIds(db, queue);
-        await db.checkAgain();
-      } catch (error) {
+      const failed = (error: unknown): false => {
         if (this.#timer && error instanceof NewerFormatError) onNewerFormat(error);
         log.debug({ queue }, `Maintenance failed, and will be tried again: ${errorMessage(error)}`);
-      }
+        return false;
+      };
+      // A newer format can make the pruning fail, so the check does not depend on it.
+      const isBehind = await pruneUniqueIds(db, queue).catch(failed);
+      if (this.#timer) await db.checkAgain().catch(failed);
       if (this.#timer) this.#timer = setTimeout(() => void run(), isBehind ? 0 : EVERY_MS).unref();
     };
     this.#timer = setTimeout(() => void run(), 0).unref();
@@ -37,9 +37,9 @@ export class Maintenance {
  */
 function pruneUniqueIds(db: Database, queue: string): Promise<boolean> {
   const horizon = `least(now(), (
-    SELECT sent_at FROM ${db.schema}.messages WHERE queue = $1 AND id > (
+    SELECT sent_at FROM ${db.schema}.messages WHERE queue = $1 AND id > coalesce((
       SELECT coalesce(late_after, admitted) FROM ${db.schema}.cursors WHERE queue = $1 ORDER BY version DESC LIMIT 1
-    ) ORDER BY id LIMIT 1
+    ), 0) ORDER BY id LIMIT 1
   )) - interval '5 minutes'`;
   return prune(db, "unique_ids", `queue = $1 AND expires < ${horizon}`, [queue]);
 }

@@ -15,6 +15,7 @@ import {
   NO_HEADERS,
   type OutgoingRecord,
   type QueueRecord,
+  REDACT_PATHS,
   toBuffer,
   toText,
 } from "../../records/record.js";
@@ -70,16 +71,19 @@ function keyHash(key: Bytes): bigint {
   return BigInt.asIntN(64, BigInt(`0x${hash("sha256", key).slice(0, 16)}`));
 }
 
-export function encodeFields(record: OutgoingRecord): string {
-  const { key, headers } = record;
+/** `redact` is for an outbox row: the paths that a relay must mask in a dead letter. */
+function encodeFields(record: OutgoingRecord, redact?: readonly string[]): string {
+  // Named one by one, since a spread of the record takes several times as long.
+  const { key, headers, id, type, jobName, replay } = record;
   return JSON.stringify({
-    ...record,
     key: key === null ? undefined : bytesToJson(key),
     headers: headers.length > 0 ? headersToJson(headers) : undefined,
-    body: undefined,
-    delay: undefined,
-    unique: undefined,
-  });
+    id,
+    type,
+    jobName,
+    replay,
+    redact: redact?.length ? redact : undefined,
+  } satisfies Record<keyof Fields | "redact", unknown>);
 }
 
 /** `body` may be part of a larger buffer, which the record does not keep alive. */
@@ -137,15 +141,24 @@ export function insertStatement(
   destination?: string,
 ): Statement {
   const [only] = records;
-  if (only && records.length === 1) return insertOne(schema, only, destination);
-  const { source, values } = recordSource(records);
-  const columns = "queue, due_at, key_hash, fields, body, unique_hash, unique_ms";
-  const rows = `SELECT ${COLUMNS}, r.unique_hash, r.unique_ms FROM ${source}`;
-  if (destination === undefined)
-    return { text: `INSERT INTO ${schema}.messages (${columns}) ${rows}`, values };
-  const kept = columns.replace("key_hash, ", "");
-  const text = `INSERT INTO ${schema}.outbox (destination, ${kept})
-    SELECT $${values.push(destination)}::text, ${kept} FROM (${rows}) AS o (${columns})`;
+  return only && records.length === 1
+    ? insertOne(schema, only, destination)
+    : insertMany(schema, records, destination);
+}
+
+/** An appended WHERE clause can tell the records apart by `r.n`, which counts from 1. */
+export function insertMany(
+  schema: string,
+  records: readonly QueuedRecord[],
+  destination: string | undefined,
+): Statement {
+  const { source, values } = recordSource(records, records.map(uniqueHash), destination !== undefined);
+  const [table, column, value] =
+    destination === undefined
+      ? ["messages", "key_hash", "r.key_hash"]
+      : ["outbox", "destination", `$${values.push(destination)}::text`];
+  const text = `INSERT INTO ${schema}.${table} (${COLUMNS}, ${column}, unique_hash, unique_ms)
+    SELECT ${CELLS}, ${value}, r.unique_hash, r.unique_ms FROM ${source}`;
   return { text, values };
 }
 
@@ -168,7 +181,8 @@ export function insertOne(
     cells.push(cell.replace("?", () => `$${values.push(value)}`));
   };
   add("queue", checkQueueName(queue), "?::text");
-  add("fields", Buffer.from(encodeFields(record)), "?::bytea");
+  const redact = destination === undefined ? undefined : record[REDACT_PATHS];
+  add("fields", Buffer.from(encodeFields(record, redact)), "?::bytea");
   if (body !== null) add("body", toBuffer(body), "?::bytea");
   if (destination !== undefined) add("destination", destination, "?::text");
   else if (key !== null && delay <= 0) add("key_hash", String(keyHash(key)), "?::text::int8");
@@ -190,52 +204,78 @@ export function insertOne(
 
 /** The same for a transaction of its own, where it drops the repeats of `unique` records at once. */
 export function sendStatement(schema: string, queue: string, all: readonly OutgoingRecord[]): Statement {
+  const records: QueuedRecord[] = [];
+  const hashes: (string | null)[] = [];
   const seen = new Set<string>();
-  const records = all.filter((record) => {
-    if (!record.unique) return true;
-    const identity = JSON.stringify([record.type, record.id]);
-    return !seen.has(identity) && seen.add(identity);
-  });
-  const queued = records.map((record) => ({ queue, record }));
-  if (seen.size === 0) return insertStatement(schema, queued);
-  const { source, values } = recordSource(queued);
-  const insert = `INSERT INTO ${schema}.messages (queue, due_at, key_hash, fields, body) SELECT ${COLUMNS}`;
-  // Locking in the order of the hashes keeps two senders from a deadlock.
-  const text = `WITH r AS (SELECT * FROM ${source}), first AS (
-    INSERT INTO ${schema}.unique_ids AS old (hash, since, expires, queue)
-    SELECT unique_hash, now(), now() + unique_ms * interval '1 ms', ($1::text[])[queue]
-    FROM r WHERE unique_hash IS NOT NULL ORDER BY unique_hash
+  for (const record of all) {
+    const queued = { queue, record };
+    const hash = uniqueHash(queued);
+    if (hash !== null && seen.has(hash)) continue;
+    if (hash !== null) seen.add(hash);
+    records.push(queued);
+    hashes.push(hash);
+  }
+  const [only] = all;
+  if (!only || seen.size === 0) return insertStatement(schema, records);
+
+  const storeIds = (rows: string): string => `first AS (
+    INSERT INTO ${schema}.unique_ids AS old (hash, since, expires, queue) ${rows}
     ON CONFLICT (hash, early) DO UPDATE SET since = excluded.since, expires = excluded.expires
     WHERE old.expires <= excluded.since RETURNING hash
-  ) ${insert} FROM r WHERE r.unique_hash IS NULL OR r.unique_hash IN (SELECT hash FROM first)`;
+  )`;
+  if (records.length === 1) {
+    // The queue is the first parameter of `insertOne`.
+    const { text, values } = insertOne(schema, { queue, record: { ...only, unique: undefined } }, undefined);
+    const row = `VALUES ($${values.length + 1}, now(), now() + $${values.length + 2} * interval '1 ms', $1::text)`;
+    const period = Math.min(only.unique ?? 0, FOR_EVER_MS);
+    return { text: `WITH ${storeIds(row)} ${text} FROM first`, values: [...values, hashes[0], period] };
+  }
+  const { source, values } = recordSource(records, hashes, false);
+  // Locking in the order of the hashes keeps two senders from a deadlock.
+  const rows = `SELECT unique_hash, now(), now() + unique_ms * interval '1 ms', ($1::text[])[1]
+    FROM r WHERE unique_hash IS NOT NULL ORDER BY unique_hash`;
+  const text = `WITH r AS (SELECT * FROM ${source}), ${storeIds(rows)}
+    INSERT INTO ${schema}.messages (${COLUMNS}, key_hash) SELECT ${CELLS}, r.key_hash
+    FROM r WHERE r.unique_hash IS NULL OR r.unique_hash IN (SELECT hash FROM first)`;
   return { text, values };
 }
 
-const COLUMNS = `($1::text[])[r.queue], clock_timestamp() + r.delay * interval '1 ms', r.key_hash,
+function uniqueHash({ queue, record: { unique, type, id } }: QueuedRecord): string | null {
+  return unique ? hashOf(queue, type, id) : null;
+}
+
+const COLUMNS = "queue, due_at, fields, body";
+const CELLS = `($1::text[])[r.queue], clock_timestamp() + r.delay * interval '1 ms',
   substr($2::bytea, r.start, r.fields_size), substr($2::bytea, r.start + r.fields_size, r.body_size)`;
 
 /** The records as a table `r`. Its parameters are only strings, a `text[]` and a buffer, which every library can pass. */
-function recordSource(records: readonly QueuedRecord[]): { source: string; values: unknown[] } {
+function recordSource(
+  records: readonly QueuedRecord[],
+  uniqueHashes: readonly (string | null)[],
+  isForOutbox: boolean,
+): { source: string; values: unknown[] } {
   const queues = [...new Set(records.map(({ queue }) => queue))].map(checkQueueName);
-  const column = (
-    value: (record: OutgoingRecord, queue: string) => Parameters<typeof sqlArray>[0][0],
-  ): string => {
-    const cells = records.map(({ record, queue }) => value(record, queue));
+  const column = (value: (queued: QueuedRecord, at: number) => Parameters<typeof sqlArray>[0][0]): string => {
+    const cells = records.map(value);
     // `unnest` fills a short array with nulls.
     return sqlArray(cells.some((cell) => cell !== null) ? cells : []);
   };
+  const fieldsOf = (record: OutgoingRecord): string =>
+    encodeFields(record, isForOutbox ? record[REDACT_PATHS] : undefined);
   const values = [
     queues,
-    ...packPairs(records.map(({ record }) => [encodeFields(record), record.body])),
-    column((_, queue) => queues.indexOf(queue) + 1),
-    column(({ delay }) => (delay && delay > 0 ? Math.min(delay, FOR_EVER_MS) : null)),
-    column(({ key, delay }) => (key === null || (delay && delay > 0) ? null : keyHash(key))),
-    column(({ unique, type, id }, queue) => (unique ? hashOf(queue, type, id) : null)),
-    column(({ unique }) => (unique ? Math.min(unique, FOR_EVER_MS) : null)),
+    ...packPairs(records.map(({ record }) => [fieldsOf(record), record.body])),
+    column(({ queue }) => queues.indexOf(queue) + 1),
+    column(({ record: { delay = 0 } }) => (delay > 0 ? Math.min(delay, FOR_EVER_MS) : null)),
+    column(({ record: { key, delay = 0 } }) =>
+      isForOutbox || key === null || delay > 0 ? null : keyHash(key),
+    ),
+    column((_, at) => uniqueHashes[at]),
+    column(({ record: { unique } }) => (unique ? Math.min(unique, FOR_EVER_MS) : null)),
   ];
   const source = `unnest($3::text::int[], $4::text::int[], $5::text::int[], $6::text::int[], $7::text::float8[],
     $8::text::int8[], $9::text::uuid[], $10::text::float8[]
-  ) AS r (start, fields_size, body_size, queue, delay, key_hash, unique_hash, unique_ms)`;
+  ) WITH ORDINALITY AS r (start, fields_size, body_size, queue, delay, key_hash, unique_hash, unique_ms, n)`;
   return { source, values };
 }
 

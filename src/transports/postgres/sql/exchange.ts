@@ -17,7 +17,7 @@ const PARAMETERS = [
   "_request bigint",
   "_previous bigint",
   "_lease_ms float8",
-  // How many messages the worker holds before this request, and after it but for the new claims.
+  // How many messages the worker holds before this request, and how many of those it still holds after it.
   "_holding integer",
   "_kept integer",
   "_limit integer",
@@ -38,7 +38,7 @@ const PARAMETERS = [
 ];
 const NAMES = PARAMETERS.map((parameter) => parameter.replace(/ .*/, ""));
 
-/** The place of the message `id`. As a subquery it can only be a lookup, whatever the statistics say. */
+/** The `ctid` of the message `id`. As a subquery it can only be a lookup, whatever the statistics say. */
 const placeOf = (schema: string, id: string): string =>
   `(SELECT m.ctid FROM ${schema}.messages m WHERE m.queue = _queue AND m.id = ${id})`;
 

@@ -84,6 +84,10 @@ CREATE TABLE ${schema}.inbox (
 ) ${HIGH_TURNOVER};
 CREATE INDEX ON ${schema}.inbox (expires);`;
 
+/** An expired mark counts as absent. */
+const storeMarks = (schema: string, rows: string): string => `INSERT INTO ${schema}.inbox AS old ${rows}
+    ON CONFLICT (mark) DO UPDATE SET expires = excluded.expires WHERE old.expires <= clock_timestamp()`;
+
 /**
  * The first statement of a step's transaction. It stores the marks, and returns the transaction's id followed
  * by those that were not there yet. A duplicate waits for the transaction that has its mark, so that wait is
@@ -94,19 +98,23 @@ const enterInbox = (schema: string): string => `
 CREATE FUNCTION ${schema}.enter_inbox(_marks uuid[], _retention float8, _silence text, _timeout int)
 RETURNS text LANGUAGE plpgsql SET lock_timeout = '2s' AS ${routineBody(`
 DECLARE
-  _reply text;
+  _reply text := set_config('idle_in_transaction_session_timeout', _silence, true);
+  _limit interval := current_setting('statement_timeout')::interval;
+  _expires timestamptz := clock_timestamp() + _retention * interval '1 ms';
 BEGIN
-  _reply := set_config('idle_in_transaction_session_timeout', _silence, true);
-  IF extract(epoch FROM current_setting('statement_timeout')::interval) * 1000 NOT BETWEEN 1 AND _timeout THEN
+  IF _limit = interval '0' OR _limit > _timeout * interval '1 ms' THEN
     _reply := set_config('statement_timeout', _timeout::text, true);
   END IF;
-  WITH stored AS (
-    INSERT INTO ${schema}.inbox AS old (mark, expires)
-    SELECT mark, clock_timestamp() + _retention * interval '1 ms' FROM unnest(_marks) AS mark ORDER BY mark
-    ON CONFLICT (mark) DO UPDATE SET expires = excluded.expires WHERE old.expires <= clock_timestamp()
-    RETURNING mark
-  ) SELECT string_agg(replace(mark::text, '-', ''), ' ') INTO _reply FROM stored;
-  RETURN concat_ws(' ', pg_current_xact_id(), _reply);
+  -- The general statement would be planned anew for each call with one mark.
+  IF cardinality(_marks) = 1 THEN
+    ${storeMarks(schema, "VALUES (_marks[1], _expires)")};
+    _reply := CASE WHEN FOUND THEN _marks[1]::text END;
+  ELSE
+    WITH stored AS (
+      ${storeMarks(schema, "SELECT mark, _expires FROM unnest(_marks) AS mark ORDER BY mark")} RETURNING mark
+    ) SELECT string_agg(mark::text, ' ') INTO _reply FROM stored;
+  END IF;
+  RETURN pg_current_xact_id()::text || coalesce(' ' || replace(_reply, '-', ''), '');
 END`)};`;
 
 export const INBOX: SchemaPart = {
