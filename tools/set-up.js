@@ -1,9 +1,25 @@
-// Installs and builds, as far as that is not done, so that `npm start` and `npm test` work in a fresh clone.
+// Installs and builds, unless that is up to date, so that `npm start` and `npm test` work in a fresh clone.
 import { spawnSync } from "node:child_process";
-import { existsSync, readFileSync } from "node:fs";
+import { createHash } from "node:crypto";
+import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 
 process.chdir(fileURLToPath(new URL("..", import.meta.url)));
+
+/** Everything that a build reads. npm rewrites the last of these whenever it changes node_modules. */
+const INPUTS = [
+  "src",
+  "tools",
+  "tsconfig.json",
+  "tsconfig.build.json",
+  "package.json",
+  "package-lock.json",
+  "node_modules/.package-lock.json",
+];
+
+/** The hashes of the inputs and of dist/ at the last build that succeeded. */
+const STAMP = ".cache/build-stamp";
 
 function npm(...args) {
   // Standard output is left to the job that follows.
@@ -19,8 +35,33 @@ function isInstalled() {
   );
 }
 
+/** A hash of the names and contents of these files, and of all files in these folders. */
+function hashOf(paths) {
+  const hash = createHash("sha256");
+  const add = (path) => {
+    const stats = statSync(path, { throwIfNoEntry: false });
+    if (stats?.isDirectory()) for (const name of readdirSync(path).sort()) add(join(path, name));
+    else if (stats) hash.update(`${path}\0${stats.size}\0`).update(readFileSync(path));
+  };
+  paths.forEach(add);
+  return hash.digest("hex");
+}
+
+function buildIfStale() {
+  const [builtFrom, built] = existsSync(STAMP) ? readFileSync(STAMP, "utf8").split(" ") : [];
+  // Hashed before the build, so that an edit made during it causes another.
+  const inputs = hashOf(INPUTS);
+  const isIntact = built === hashOf(["dist"]);
+  if (isIntact && builtFrom === inputs) return;
+  // An incremental tsc does not notice that its output was deleted or replaced.
+  if (!isIntact) rmSync(".cache/build.tsbuildinfo", { force: true });
+  npm("run", "--silent", "build");
+  mkdirSync(".cache", { recursive: true });
+  writeFileSync(STAMP, `${inputs} ${hashOf(["dist"])}`);
+}
+
 if (!isInstalled()) {
   console.error("Installing dependencies…");
   npm("ci", "--include=dev", "--ignore-scripts", "--no-audit", "--no-fund", "--loglevel=error");
 }
-npm("run", "--silent", "build");
+buildIfStale();
