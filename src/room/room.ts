@@ -1,4 +1,5 @@
 import type { Logger } from "pino";
+import { adaptLogger } from "../base/adapt-logger.js";
 import { ConfigError, throwIfInvalid } from "../base/config-error.js";
 import { andThen, ignore, type MaybeAsync } from "../base/maybe-async.js";
 import { aName, fields } from "../base/option-checks.js";
@@ -61,7 +62,7 @@ export class Room implements FullPostroom {
     this.url = resolveUrl(options.url);
     this.queue = options.queue ?? "default";
     this.#lease = options.lease ?? 20_000;
-    this.log = options.logger ?? defaultLogger();
+    this.log = options.logger ? adaptLogger(options.logger) : defaultLogger();
     this.#stores = new Stores(this.url, options, this.log, this.#lease);
     this.outboxUrl = this.#stores.outboxUrl;
     this.settings = dispatchSettings(options);

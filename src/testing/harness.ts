@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { isAsyncFunction, isDate } from "node:util/types";
 import { type Logger, pino } from "pino";
+import { adaptLogger } from "../base/adapt-logger.js";
 import { ConfigError, throwIfInvalid } from "../base/config-error.js";
 import { aName, anObject, fields, required } from "../base/option-checks.js";
 import { type Warn, warnOnce } from "../base/warn-once.js";
@@ -85,7 +86,8 @@ const checkOptions = fields({
 export function createHarness(options: HarnessOptions): FullHarness {
   throwIfInvalid("the options of createHarness", required(checkOptions)(options, "options"));
 
-  const { handlers, queue: ownQueue = "default", logger: log = pino({ enabled: false }) } = options;
+  const { handlers, queue: ownQueue = "default", logger } = options;
+  const log = logger ? adaptLogger(logger) : pino({ enabled: false });
   const settings = dispatchSettings(options);
   const replacements = new Map<string, unknown>();
   const uniqueIds = new UniqueIds();
