@@ -17,7 +17,7 @@ export function ignore(): void {
 /** The body of a function that is async only when it has to be. `yield` stands for `await`. */
 export type Coroutine<T> = Generator<PromiseLike<unknown>, T, unknown>;
 
-/** Runs a coroutine. If it never yields, the result is there at once and no promise is made. */
+/** Runs a coroutine. If it never yields, it returns synchronously and creates no promise. */
 export function runCoroutine<T>(coroutine: Coroutine<T>, state = coroutine.next()): MaybeAsync<T> {
   if (state.done) return state.value;
   return state.value.then(

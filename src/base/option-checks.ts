@@ -37,6 +37,7 @@ export function oneOf(...choices: string[]): Check {
   return optional(choices.map((c) => `"${c}"`).join(" or "), (v) => choices.some((c) => c === v));
 }
 
+export const aFlag = optional("true or false", (v) => typeof v === "boolean");
 export const aFunction = optional("a function", (v) => typeof v === "function");
 export const anObject = optional(
   "an object",

@@ -1,8 +1,7 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import { getRequestListener } from "@hono/node-server";
 import { ConfigError, throwIfInvalid } from "../base/config-error.js";
-import { aFunction, fields, names, optional, required } from "../base/option-checks.js";
-import { aFlag } from "../dead-letters/selection.js";
+import { aFlag, aFunction, fields, names, optional, required } from "../base/option-checks.js";
 import type { Postroom } from "../room/postroom.js";
 import type { Room } from "../room/room.js";
 import { commandLine, createApp } from "./app.js";

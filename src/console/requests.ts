@@ -2,6 +2,7 @@ import type { HonoRequest } from "hono";
 import { ConfigError, throwIfInvalid } from "../base/config-error.js";
 import { errorMessage } from "../base/describe-error.js";
 import {
+  aFlag,
   anything,
   type Check,
   fields,
@@ -10,7 +11,7 @@ import {
   required,
   wholeNumber,
 } from "../base/option-checks.js";
-import { aFlag, type Selection } from "../dead-letters/selection.js";
+import type { Selection } from "../dead-letters/selection.js";
 import { parseSource } from "../decode/json-source.js";
 import type { PeekOptions } from "../operations/peek.js";
 import type { Edit, JobRequest } from "./protocol.js";

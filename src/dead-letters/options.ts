@@ -1,7 +1,6 @@
 import { throwIfInvalid } from "../base/config-error.js";
-import { aFunction, anything, type Check, fields, optional } from "../base/option-checks.js";
+import { aFlag, aFunction, anything, type Check, fields, optional } from "../base/option-checks.js";
 import type { CauseForecast } from "./forecast.js";
-import { aFlag } from "./selection.js";
 import type { SummaryOfAnyRelease } from "./summary.js";
 import type { Transform } from "./transform.js";
 

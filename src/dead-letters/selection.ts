@@ -1,7 +1,7 @@
 import { ConfigError, throwIfInvalid } from "../base/config-error.js";
 import { MOMENTS, parseMoment } from "../base/moment.js";
 import { didYouMean } from "../base/nearest.js";
-import { aName, anObject, type Check, fields, optional, wholeNumber } from "../base/option-checks.js";
+import { aFlag, aName, anObject, type Check, fields, optional, wholeNumber } from "../base/option-checks.js";
 import { MASK } from "../redaction/secret-index.js";
 import { parseSource } from "../decode/json-source.js";
 import { findPayloadSource } from "../decode/payload-source.js";
@@ -47,8 +47,6 @@ export interface Selector {
   /** Those of the dead letters that match, in order. */
   filter(letters: readonly Letter[]): Promise<Letter[]>;
 }
-
-export const aFlag = optional("true or false", (value) => typeof value === "boolean");
 
 const oneOrMore =
   (check: Check): Check =>

@@ -1,3 +1,5 @@
+import { throwIfInvalid } from "../base/config-error.js";
+import { aFlag, anything, fields } from "../base/option-checks.js";
 import { shareAcrossCopies } from "../base/shared-error.js";
 
 // Recognised by registered symbols, not by class: a process can hold two copies of this package.
@@ -42,9 +44,11 @@ interface Deferral {
   readonly pauseThrottle: boolean;
 }
 
+const checkDeferOptions = fields({ pauseThrottle: aFlag, cause: anything });
+
 /**
  * Thrown by a step to run again after `ms`, an hour at most. It does not use up an attempt. With
- * `pauseThrottle`, no step of the same throttle and key starts meanwhile.
+ * `pauseThrottle`, no step of the same throttle and key starts meanwhile. Wrong options throw a ConfigError.
  */
 export class DeferError extends Error {
   override name = "DeferError";
@@ -55,6 +59,10 @@ export class DeferError extends Error {
 
   constructor(ms: number, options: ErrorOptions & { readonly pauseThrottle?: boolean | undefined } = {}) {
     super("The step asked to be deferred. That counts as a failure only after retry.maxDeferral.", options);
+    // JavaScript callers may pass null for no options.
+    const chosen = (options as typeof options | null) ?? {};
+    const problems = checkDeferOptions(chosen, "options").map((problem) => `DeferError: ${problem}`);
+    throwIfInvalid("its options", problems);
     // A missing Retry-After header is null or "". Taken as 0, it would call a busy server again at once.
     const given: unknown = ms;
     const delay = Math.min(
@@ -63,7 +71,7 @@ export class DeferError extends Error {
     );
     const deferral: Deferral = {
       delay: Number.isNaN(delay) ? undefined : delay,
-      pauseThrottle: options.pauseThrottle === true,
+      pauseThrottle: chosen.pauseThrottle === true,
     };
     Object.defineProperty(this, DEFERRAL, { value: deferral });
   }

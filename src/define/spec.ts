@@ -47,7 +47,7 @@ type Verdict = Objections | (() => Promise<Objections>);
 interface Parts {
   readonly description: string;
   readonly path: string;
-  /** What joins the top level of the description, if anything does. */
+  /** The top-level operator of the description, if it has one. */
   readonly joint?: "and" | "or";
   readonly judge: (payload: unknown, ctx: Context) => Verdict;
 }

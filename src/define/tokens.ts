@@ -1,3 +1,5 @@
+import { throwIfInvalid } from "../base/config-error.js";
+import { aFunction, fields, required } from "../base/option-checks.js";
 import type { Context } from "./context.js";
 import { define, type Definition } from "./definition.js";
 import { type MessageType, type OneOrMoreTypes, type Payload, typeList } from "./message.js";
@@ -69,6 +71,14 @@ export function database<Db>(
   create: () => Db,
   options: { readonly close?: (value: Awaited<Db>) => unknown } = {},
 ): Token<TransactionOf<Awaited<Db>>> & Definition<"database"> {
+  const problems = [
+    ...required(aFunction)(create, "its second argument"),
+    ...fields({ close: aFunction })(options, "options"),
+  ];
+  throwIfInvalid(
+    "the definitions",
+    problems.map((problem) => `The database "${name}": ${problem}`),
+  );
   return define("database", { name, create, close: options.close });
 }
 
