@@ -3,6 +3,9 @@ import { defineConfig } from "vitest/config";
 
 const source = (path: string) => fileURLToPath(new URL(`src/${path}`, import.meta.url));
 
+/** It reports the outbox's fields and metrics too, so it needs PostgreSQL. */
+const OUTPUT_REPORT = "test/api/output.test.ts";
+
 // A project for each broker, so that `vitest --project core` starts none of them.
 const broker = (name: string, ...globalSetup: string[]) => ({
   extends: true as const,
@@ -34,8 +37,13 @@ export default defineConfig({
             "test/postgres/**",
             "test/outbox/**",
             "test/fixtures/**",
+            OUTPUT_REPORT,
           ],
         },
+      },
+      {
+        extends: true,
+        test: { name: "output", include: [OUTPUT_REPORT], globalSetup: ["test/brokers/postgres-setup.ts"] },
       },
       broker("bullmq", "test/brokers/redis-setup.ts"),
       broker("kafka", "test/brokers/kafka-setup.ts"),
