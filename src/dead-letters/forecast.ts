@@ -1,5 +1,6 @@
 import type { Letter, Reason } from "../records/letter.js";
 import { maskLetter } from "../redaction/letter.js";
+import { errorPattern } from "./error-pattern.js";
 
 /** The dry-run result for the selected dead letters of one cause, under the current definitions. */
 export interface CauseForecast {
@@ -43,7 +44,8 @@ export class Forecast {
       group.wouldPass++;
       return;
     }
-    const kind = typeof failure === "string" ? failure : failure.cause;
+    // A transform's error may quote an id, which must not make each dead letter a kind of its own.
+    const kind = typeof failure === "string" ? errorPattern(failure, new Set()) : failure.cause;
     const known = group.failures.get(kind);
     if (known) known.count++;
     else if (typeof failure === "string") {

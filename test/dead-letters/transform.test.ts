@@ -91,3 +91,11 @@ test("a transform that is no function, or comes with another edit, is refused", 
   await expect(dead.replay({ all: true }, { transform: "fix.ts" })).rejects.toThrow("must be a function");
   await expect(dead.replay({ all: true }, { transform: (p) => p, patch: {} })).rejects.toThrow("not both");
 });
+
+test("errors of a transform that differ only in an id are reported as one kind", async () => {
+  const { dead } = await withLetters(['{"n":1001}', '{"n":1002}', '{"n":1003}']);
+  const transform = ({ n }) => Promise.reject(new Error(`Order ${n} was not found`));
+  let causes;
+  await dead.replay({ all: true }, { transform, dryRun: true, onForecast: (all) => (causes = all) });
+  expect(causes[0].failures).toMatchObject([{ count: 3, error: expect.stringContaining("Order 1001") }]);
+});
