@@ -4,6 +4,7 @@ import type { Command } from "commander";
 import { ConfigError } from "../base/config-error.js";
 import { withDefaults } from "../base/option-checks.js";
 import { printable } from "../base/printable.js";
+import type { WaitingSource } from "../operations/waiting.js";
 import type { Definitions } from "../registry/settings.js";
 import { defaultLogger } from "../room/default-logger.js";
 import { loadHandlers } from "../room/load-handlers.js";
@@ -90,6 +91,28 @@ export function noteIfLocal(command: Command, room: Room): void {
     `This is the local file ${databasePath(room.url)}. For another queue, set POSTROOM_URL or --url.`,
     "dim",
   );
+}
+
+/** The path of the room's SQLite file, if it has one and that does not exist yet. */
+export function missingFile({ url }: Room): string | undefined {
+  const path = url.startsWith("sqlite:") ? databasePath(url) : undefined;
+  return path === undefined || existsSync(path) ? undefined : path;
+}
+
+/** The room's queue, for a command that must change nothing. Opening a missing SQLite file would create it. */
+export function existingQueue(room: Room): WaitingSource {
+  const source = room.waiting(room.queue);
+  return {
+    ...source,
+    async transport() {
+      const path = missingFile(room);
+      if (path === undefined) return source.transport();
+      throw new ConfigError(
+        `There is no SQLite file at ${path}. Check --url or POSTROOM_URL, and the working directory. ` +
+          "If the path is right, nothing has been sent yet.",
+      );
+    },
+  };
 }
 
 /** Called when a queue is empty. A misspelt queue or a wrong URL looks the same, and must not pass for good news. */

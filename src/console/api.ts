@@ -3,10 +3,12 @@ import { type Context, Hono } from "hono";
 import { bodyLimit } from "hono/body-limit";
 import { HTTPException } from "hono/http-exception";
 import { ConfigError } from "../base/config-error.js";
+import { errorMessage } from "../base/describe-error.js";
 import { hidePasswords } from "../base/secrets.js";
 import { checkEdit } from "../dead-letters/check-edit.js";
 import type { DeadLetters } from "../dead-letters/dead-letters.js";
 import { viewLetter } from "../dead-letters/payload-view.js";
+import { readStatuses } from "../operations/statuses.js";
 import { describeRoutes } from "../registry/describe-routes.js";
 import { stringifyLarge } from "../records/large-json.js";
 import type { Letter } from "../records/letter.js";
@@ -60,8 +62,17 @@ export function createApi({ room, options, searches, jobs }: Parts): Hono {
     )
     .get("/depths", async (c) => {
       const at = Date.now();
-      const statuses = await Promise.all((await queues()).map((queue) => room.status({ queue })));
-      return c.json({ at, queues: statuses } satisfies Depths);
+      const { statuses, unreadable } = await readStatuses(room, await queues());
+      // The page shows this as a lost connection.
+      if (statuses.length === 0) throw unreadable[0]?.error;
+      return c.json({
+        at,
+        queues: statuses,
+        unreadable: unreadable.map(({ queue, error }) => ({
+          queue,
+          error: hidePasswords(errorMessage(error)),
+        })),
+      } satisfies Depths);
     })
     .get("/waiting", async (c) =>
       c.json(

@@ -30,7 +30,7 @@ export const strictHeaders: MiddlewareHandler = async (c, next) => {
   for (const [name, value] of Object.entries(HEADERS)) c.header(name, value);
 };
 
-/** The response to a request that is rejected before it reaches the routes. */
+/** The response to a request that is refused before it reaches the routes. */
 export function errorResponse(status: number, error: string): Response {
   return Response.json({ error }, { status, headers: HEADERS });
 }

@@ -1,4 +1,4 @@
-// Undoes what a host application has done to a request: its router's paths, and its body parser's reading.
+// Restores a request that the host application has changed, by stripping its path or by parsing its body.
 import type { Readable } from "node:stream";
 import { HTTPException } from "hono/http-exception";
 

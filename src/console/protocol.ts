@@ -20,7 +20,7 @@ export interface Session {
   readonly cli: { readonly program: string; readonly flags: readonly (readonly [string, string])[] };
 }
 
-/** What `room.status` gives. Importing the room's own type would have the page's check compile every transport. */
+/** What `room.status` gives. It is repeated here so that type-checking the page does not load every transport. */
 export interface Status extends Depth {
   readonly queue: string;
   readonly dead: number;
@@ -34,6 +34,8 @@ export interface Depths {
   /** By the server's clock, as `Found.at` is. */
   readonly at: number;
   readonly queues: readonly Status[];
+  /** The other queues, whose status could not be read. */
+  readonly unreadable: readonly { readonly queue: string; readonly error: string }[];
 }
 
 /**
@@ -88,7 +90,7 @@ export interface WaitingRow {
 export interface WaitingList {
   readonly rows: readonly WaitingRow[];
   readonly hasMore: boolean;
-  /** The queue's unsettled messages at that time, matching or not, with those due in the outbox. */
+  /** The queue's unsettled messages at that time, matching or not, including those due in the outbox. */
   readonly waiting: number;
 }
 

@@ -1,4 +1,5 @@
 import { randomUUID } from "node:crypto";
+import { isDeepStrictEqual } from "node:util";
 import { HTTPException } from "hono/http-exception";
 import { search } from "../dead-letters/search.js";
 import type { Selection } from "../dead-letters/selection.js";
@@ -79,13 +80,12 @@ export class Searches {
    * The longer a scan took, the longer its result is reused. A small queue is therefore always scanned again.
    */
   #recent(queue: string, selection: Selection): Found | undefined {
-    const sought = JSON.stringify(selection);
     return [...this.#snapshots.values()].findLast(
       ({ found, ...each }) =>
         found.at > this.#changedAt &&
         Date.now() - found.at < Math.min((found.tookMs - 200) * 100, 60_000) &&
         each.queue === queue &&
-        JSON.stringify(each.selection) === sought,
+        isDeepStrictEqual(each.selection, selection),
     )?.found;
   }
 

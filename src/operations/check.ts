@@ -15,7 +15,7 @@ export interface CheckReport {
   readonly checked: number;
   readonly wouldPass: number;
   readonly wouldFail: number;
-  /** The dead letters that there would be, largest cause first. `messageId` is one such message, masked. */
+  /** The causes of the dead letters that would result, largest first. `messageId` is one such message, masked. */
   readonly causes: readonly (CauseSummary & { readonly messageId: string })[];
   readonly missingSteps: readonly MissingStep[];
 }
@@ -29,7 +29,7 @@ export interface MissingStep {
   readonly unfinished: number;
 }
 
-/** Bounds the memory if every message fails in a way of its own. Later causes are only counted in `wouldFail`. */
+/** Bounds the memory if every message has a different cause. Later causes are only counted in `wouldFail`. */
 const MAX_CAUSES = 1000;
 
 /** Decodes, validates and routes every unsettled message. It calls no `handle`, takes no lease and changes nothing. */

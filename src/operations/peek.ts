@@ -39,7 +39,7 @@ export interface PeekedMessage extends MaskedRecord {
 
 export const PEEK_LIMIT = 20;
 
-/** A body in which the payload's text may not stand as it is: escapes, base64 or UTF-16. */
+/** Matches a body whose text may be encoded, so that a plain search could miss it: escapes, base64 or UTF-16. */
 const ENCODED = /\\|data_base64|\0/;
 
 /** The unsettled messages that match, roughly in the order that they would run. It changes nothing. */

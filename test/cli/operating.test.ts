@@ -1,7 +1,9 @@
-import { writeFileSync } from "node:fs";
+import { existsSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { DatabaseSync } from "@photostructure/sqlite";
 import { expect, test } from "vitest";
-import { exported } from "../dead-letters/rig.js";
+import { nextCommand } from "../../src/cli/commands/dlq/next-command.js";
+import { exported, newQueue } from "../dead-letters/rig.js";
 import { jsonLines, project, runCli, startCli } from "../support/cli.js";
 import { until } from "../support/wait.js";
 
@@ -56,6 +58,20 @@ test("dlq import and --since take a time in any spelling, and summary shows each
   expect(summary.stdout).toContain("2 × HTTP 503\n  1 × HTTP 401");
 });
 
+test("status --all names each queue that it cannot read, and shows those after them", async () => {
+  const cwd = project();
+  const { room } = newQueue(cwd)();
+  await room.sendRaw([{ body: "{}" }], { queue: "orders" });
+  // No queue can be opened under a name that is blank.
+  const db = new DatabaseSync(join(cwd, "q.db"));
+  for (let n = 1; n <= 40; n++) db.prepare("INSERT INTO queues VALUES (?, 1)").run(" ".repeat(n));
+  db.close();
+  const { status, stdout, stderr } = await runCli(["status", "--all", "--json", "--url", room.url], { cwd });
+  expect(jsonLines(stdout)).toMatchObject([{ queue: "orders", waiting: 1 }]);
+  expect(stderr.match(/The queue " +" cannot be read/g)).toHaveLength(40);
+  expect(status).toBe(1);
+});
+
 test("status shows how far ahead a throttle is booked", async () => {
   const slow = HANDLERS.replace("max: 10, per: 1000", "max: 1, per: 3_600_000").replace(/.*\bDb\b.*/g, "");
   const cwd = project({ "handlers/job.js": slow, "postroom.config.js": "export default { lease: 3000 };" });
@@ -68,6 +84,7 @@ test("status shows how far ahead a throttle is booked", async () => {
 test("check and peek point out a misspelt queue, which would otherwise pass for an empty one", async () => {
   const cwd = project({ "handlers/job.js": HANDLERS });
   await runCli(["send", "Job", '{"n":1}', "--queue", "orders"], { cwd });
+  await runCli(["status", "--url", "sqlite:other.db"], { cwd });
   const [checked, peeked, elsewhere, right] = await Promise.all([
     runCli(["check", "--queue", "order", "--json"], { cwd }),
     runCli(["peek", "--queue", "order"], { cwd }),
@@ -79,6 +96,34 @@ test("check and peek point out a misspelt queue, which would otherwise pass for 
     expect(stderr).toContain('no queue "order". It lists "orders".');
   expect(elsewhere.stderr).toContain('no queue "orders", nor any other. Check the URL.');
   expect(right.stderr).toBe("");
+});
+
+test("check and peek refuse a SQLite file that does not exist, and console warns of it", async () => {
+  const cwd = project({ "handlers/job.js": HANDLERS });
+  const url = ["--url", "sqlite:dta/queue.db"];
+  const served = startCli(["console", "--port", "0", ...url], { cwd });
+  for (const command of ["check", "peek"]) {
+    expect(await runCli([command, "--json", ...url], { cwd })).toMatchObject({
+      status: 2,
+      stdout: "",
+      stderr: expect.stringMatching(/no SQLite file at \S+dta.queue\.db/),
+    });
+  }
+  await until("the console is ready", () => served.stderr.includes("ready"));
+  expect(served.stderr).toMatch(/warning: there is no SQLite file at \S+dta.queue\.db/);
+  expect(existsSync(join(cwd, "dta"))).toBe(false);
+});
+
+test("the commands that are offered for pasting reach the same stores", async () => {
+  const cwd = project({ "handlers/job.js": HANDLERS });
+  const url = ["--url", "sqlite:other.db"];
+  await runCli(["send", "Job", '{"n":1}', ...url], { cwd });
+  expect((await runCli(["status", "--all", ...url], { cwd })).stderr).toContain(
+    "postroom worker --url sqlite:other.db --queue default",
+  );
+  // A relay keeps the dead letters of refused rows in the outbox's database.
+  const command = { optsWithGlobals: () => ({ outbox: "postgres://app:secret@db/shop" }) };
+  expect(nextCommand(command, "dlq list")).toContain("dlq list --outbox 'postgres://app:***@db/shop'");
 });
 
 test("a command that can do without handlers says when the folder that it was given is missing", async () => {

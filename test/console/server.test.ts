@@ -118,6 +118,11 @@ test("with no handlers folder it shows and replays letters, and says what a dry 
   expect(await json(`/api/search/${search}/page?from=0&size=50`)).toEqual({ rows: [], gone: 1 });
 });
 
+test("a payload filter may hold an integer that is too large for a float", async () => {
+  const total = async (ref) => (await json(`/api/search?queue=default&where={"ref":${ref}}`)).total;
+  expect([await total("12345678901234567890"), await total("12345678901234567891")]).toEqual([3, 0]);
+});
+
 test("a search that found nothing selects nothing", async () => {
   const { id: search } = await json("/api/search?queue=default&grep=absent");
   expect((await finish({ kind: "discard", search })).result).toEqual({ discarded: 0 });

@@ -1,4 +1,6 @@
 // What the console shows of a system that is running: waiting messages, workers, throttles and schedules.
+import { once } from "node:events";
+import { createServer } from "node:http";
 import { pino } from "pino";
 import { createPostroom, handler } from "postroom";
 import { beforeAll, expect, onTestFinished, test, vi } from "vitest";
@@ -6,7 +8,7 @@ import { runCli } from "../support/cli.js";
 import { until } from "../support/wait.js";
 import { press, textOf, useBrowser } from "./browser.js";
 import { MARKUP, pay, Payment, Payout } from "./handlers/payments.js";
-import { CARD, fileCleanUp, HANDLERS, payment, payments, scene } from "./scene.js";
+import { builtConsole, CARD, fileCleanUp, HANDLERS, payment, payments, scene } from "./scene.js";
 
 vi.setConfig({ testTimeout: 240_000 });
 
@@ -117,12 +119,26 @@ test("the outbox's lag is shown, with a warning when it is late or holds another
   };
   // The route passes on what `status` gives, and the outbox's own tests cover that on PostgreSQL.
   await page.route("**/api/depths", (route) =>
-    route.fulfill({ json: { at: 0, queues: [{ queue: "default", waiting: 0, dead: 0, ...outbox }] } }),
+    route.fulfill({
+      json: { at: 0, queues: [{ queue: "default", waiting: 0, dead: 0, ...outbox }], unreadable: [] },
+    }),
   );
   await textOf(page.locator(".minor")).toContain("Outbox 12 Outbox lag 2 min");
   await textOf(page.locator(".warnings")).toMatch(
     /outbox is 2 min behind, with 12 .* 3 messages for another broker/,
   );
+});
+
+test("a queue that cannot be read is named, and the others are still shown", async () => {
+  // SQLite refuses a name with a NUL character, as Kafka refuses a topic that the client may not read.
+  const queues = ["default", "bad\0name"];
+  const mounted = (await builtConsole()).createConsole(room, { queues, authorize: () => true });
+  const host = createServer(mounted.listener);
+  onTestFinished(() => void host.close().closeAllConnections());
+  await once(host.listen(0, "127.0.0.1"), "listening");
+  const page = await visit("", { url: `http://127.0.0.1:${host.address().port}/` });
+  await textOf(page.locator(".warnings")).toMatch(/Queue bad.?name cannot be read\. .*NUL character/);
+  await textOf(page.locator(".queues tbody")).toMatch(/default .*60 0 bad.?name unreadable/);
 });
 
 test("--all shows a queue that appears later, reaches no other, and excludes --queue", async () => {

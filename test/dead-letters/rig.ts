@@ -7,8 +7,7 @@ import { onTestFinished } from "vitest";
 import { collect } from "../support/wait.js";
 
 /** A new SQLite queue. Each call of the result opens a room on it, as each deployment would. */
-export function newQueue() {
-  const dir = mkdtempSync(join(tmpdir(), "postroom-letters-"));
+export function newQueue(dir = mkdtempSync(join(tmpdir(), "postroom-letters-"))) {
   onTestFinished(() => rmSync(dir, { recursive: true, force: true }));
   return (handlers = undefined, options = {}) => {
     const logger = pino({ level: "silent" });

@@ -2,7 +2,7 @@ import type { Command } from "commander";
 import { printable } from "../../base/printable.js";
 import { check, type CheckReport, type MissingStep } from "../../operations/check.js";
 import { withExamples } from "../flags.js";
-import { noteIfLocal, warnIfUnlisted, withRoom } from "../open-room.js";
+import { existingQueue, noteIfLocal, warnIfUnlisted, withRoom } from "../open-room.js";
 import { paint, printJson } from "../output/print.js";
 import { count, number } from "../output/words.js";
 import { keepHeapSmall, longRun } from "./dlq/long-run.js";
@@ -22,7 +22,7 @@ export function addCheckCommand(program: Command): void {
     .action(() =>
       withRoom(command, async (room) => {
         keepHeapSmall();
-        const source = room.waiting(room.queue);
+        const source = existingQueue(room);
         const { result, wasStopped } = await longRun(
           "Checking",
           room.log,

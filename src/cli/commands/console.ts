@@ -2,7 +2,7 @@ import type { Command } from "commander";
 import { ConfigError } from "../../base/config-error.js";
 import type { Room } from "../../room/room.js";
 import { type CommonFlags, portFlag, programName, withExamples } from "../flags.js";
-import { withRoom } from "../open-room.js";
+import { missingFile, withRoom } from "../open-room.js";
 import { note, print, printJson } from "../output/print.js";
 
 interface Flags extends CommonFlags {
@@ -42,6 +42,13 @@ async function serve(room: Room, flags: Flags, token: string | undefined): Promi
   const { startConsole } = await import("../../console/server.js");
   const { commandLine } = await import("../../console/app.js");
   const program = programName();
+  // Not an error, because a console may be started before the first sender or worker.
+  const missing = missingFile(room);
+  if (missing !== undefined)
+    note(
+      `warning: there is no SQLite file at ${missing}. Opening the console creates an empty one.`,
+      "yellow",
+    );
   const running = await startConsole(room, {
     port: flags.port ?? PORT,
     host: flags.host?.replace(/^\[(.*)\]$/, "$1") ?? "127.0.0.1",

@@ -103,7 +103,7 @@ async function explain(place: Place, run: Run): Promise<Explanation> {
   const dead = outcome.kind === "dead" ? outcome : undefined;
   const type = dead?.type ?? run.wireRoute?.type.name ?? null;
   const error = dead?.error ?? run.ledger.newFailures[0]?.error;
-  // Only what user code threw or a schema said can quote the payload.
+  // Only errors from user code or from a schema can quote the payload.
   const mask = redactionOf(run, type).text;
   const threw = new Set(run.ledger.newFailures.map(({ step }) => step));
   return {

@@ -3,7 +3,7 @@ import { printable } from "../../base/printable.js";
 import { peek, PEEK_LIMIT, type PeekedMessage } from "../../operations/peek.js";
 import type { Room } from "../../room/room.js";
 import { once, repeated, wholeNumberFlag, withExamples } from "../flags.js";
-import { noteIfLocal, warnIfUnlisted, withRoom } from "../open-room.js";
+import { existingQueue, noteIfLocal, warnIfUnlisted, withRoom } from "../open-room.js";
 import { note, printJson } from "../output/print.js";
 import { ProgressBar } from "../output/progress-bar.js";
 import { type Column, StreamedTable } from "../output/table.js";
@@ -66,7 +66,7 @@ async function listMessages(
   // The user could add --reveal anyway, so a search may match masked values too, as in `dlq list`.
   const options = { type, grep, where, limit, reveal, blind: false, onProgress };
   try {
-    for await (const message of peek(room.waiting(room.queue), options)) {
+    for await (const message of peek(existingQueue(room), options)) {
       bar.clear();
       await (isJson ? printJson(toJson(message)) : table.add(toRow(message)));
       listed++;

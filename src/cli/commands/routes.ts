@@ -32,7 +32,7 @@ export function addRoutesCommand(program: Command): void {
   withExamples(command, "routes --handlers src/handlers");
 }
 
-/** Types that have the very same route are shown together. */
+/** Merges types whose routes are identical, so that they are shown together. */
 function alike(routes: readonly RouteDescription[]): RouteDescription[] {
   const groups = new Map<string, RouteDescription>();
   for (const route of routes) {

@@ -1,10 +1,9 @@
 import type { Command } from "commander";
-import { batches } from "../../base/batches.js";
 import { ConfigError } from "../../base/config-error.js";
 import { errorMessage } from "../../base/describe-error.js";
 import { printable } from "../../base/printable.js";
 import { hidePasswords } from "../../base/secrets.js";
-import { quote } from "../../base/shell-word.js";
+import { readStatuses } from "../../operations/statuses.js";
 import type { Status } from "../../room/postroom.js";
 import type { Room } from "../../room/room.js";
 import { type CommonFlags, withExamples } from "../flags.js";
@@ -12,14 +11,12 @@ import { noteIfLocal, withRoom } from "../open-room.js";
 import { note, print, printJson } from "../output/print.js";
 import { table } from "../output/table.js";
 import { count, duration, number } from "../output/words.js";
+import { nextCommand } from "./dlq/next-command.js";
 import { say } from "./dlq/wording.js";
 
 interface Flags extends CommonFlags {
   readonly all?: boolean;
 }
-
-/** How many queues are queried concurrently. A store may have thousands. */
-const AT_ONCE = { count: 16, bytes: Infinity };
 
 /** A running relay moves a row much sooner than this, so an older row triggers a warning. */
 const LATE_MS = 10_000;
@@ -54,36 +51,24 @@ export function addStatusCommand(program: Command): void {
 async function showStatus(command: Command, room: Room): Promise<void> {
   const flags = command.optsWithGlobals<Flags>();
   const queues = flags.all ? await room.queues() : (flags.queue ?? [room.queue]);
-  const statuses: Status[] = [];
-  const unreadable: string[] = [];
-  const read = (queue: string): Promise<Status[]> =>
-    room.status({ queue }).then(
-      (status) => [status],
-      (error: unknown) => {
-        if (!flags.all) throw error;
-        unreadable.push(
-          `The queue "${printable(queue)}" cannot be read: ${hidePasswords(errorMessage(error))}`,
-        );
-        return [];
-      },
-    );
-  for (const some of batches(queues, AT_ONCE)) {
-    const found = (await Promise.all(some.map(read))).flat();
-    statuses.push(...found);
-    // With the broker away, asking for each of thousands of queues would take hours.
-    if (found.length === 0) break;
-  }
+  const { statuses, unreadable } = await readStatuses(room, queues);
+  if (!flags.all && unreadable[0]) throw unreadable[0].error;
+  for (const { queue, error } of unreadable)
+    note(`The queue "${printable(queue)}" cannot be read: ${hidePasswords(errorMessage(error))}`, "red");
 
   if (queues.length === 0) await say(command, noQueues(room));
   else if (flags.json) for (const status of statuses) await printJson(status);
-  else await print([...describe(statuses), ...(await describeThrottles(room, statuses))].join("\n"));
+  else if (statuses.length > 0)
+    await print([...describe(statuses), ...(await describeThrottles(room, statuses))].join("\n"));
 
   for (const status of statuses)
-    if (status.waiting > 0 && status.workers === 0) note(noWorker(status), "yellow");
-  for (const warning of statuses.flatMap(outboxWarnings)) note(warning, "yellow");
+    if (status.waiting > 0 && status.workers === 0) note(noWorker(command, status), "yellow");
+  for (const warning of statuses.flatMap((status) => outboxWarnings(command, status)))
+    note(warning, "yellow");
+  if (unreadable.length > 0)
+    throw new Error(`${number(unreadable.length)} of ${count(queues.length, "queue")} could not be read.`);
   if (statuses.every(({ waiting, dead, outbox = 0 }) => waiting + dead + outbox === 0))
     noteIfLocal(command, room);
-  if (unreadable.length > 0) throw new Error(unreadable.join("\n"));
 }
 
 function noQueues({ url }: Room): string {
@@ -92,14 +77,17 @@ function noQueues({ url }: Room): string {
     : "There are no queues yet.";
 }
 
-function noWorker({ queue, waiting, active = 0 }: Status): string {
+function noWorker(command: Command, { queue, waiting, active = 0 }: Status): string {
   const warning = `warning: queue "${queue}" has ${count(waiting, "message")} waiting and no worker.`;
   return active > 0
     ? `${warning} Some are claimed, by a worker that has died or by one that is not counted: 1.0.0's, or BullMQ's own.`
-    : `${warning} Start one with: postroom worker --queue ${quote(queue)}`;
+    : `${warning} Start one with: ${nextCommand(command, "worker", { queue })}`;
 }
 
-function outboxWarnings({ queue, outboxLagMs = 0, otherDestinations = [] }: Status): string[] {
+function outboxWarnings(
+  command: Command,
+  { queue, outboxLagMs = 0, otherDestinations = [] }: Status,
+): string[] {
   const warnings = otherDestinations.map(
     ({ destination, rows, lagMs }) =>
       `warning: the outbox holds ${count(rows, "row")} for queue "${queue}" of another destination, ${destination}, ` +
@@ -107,7 +95,8 @@ function outboxWarnings({ queue, outboxLagMs = 0, otherDestinations = [] }: Stat
   );
   if (outboxLagMs < LATE_MS) return warnings;
   const late = `warning: rows for queue "${queue}" have been in the outbox for ${duration(outboxLagMs)}.`;
-  return [`${late} If no worker has the outbox, start: postroom relay`, ...warnings];
+  const relay = nextCommand(command, "relay", { queue: undefined });
+  return [`${late} If no worker has the outbox, start: ${relay}`, ...warnings];
 }
 
 async function describeThrottles(room: Room, statuses: readonly Status[]): Promise<string[]> {

@@ -49,7 +49,7 @@ export async function printJson(value: unknown): Promise<void> {
   await print(last);
 }
 
-/** A line for the person, on standard error, so that it stays out of a piped result. */
+/** A message for the user, on standard error, so that it stays out of a piped result. */
 export function note(text: string, style?: Style): void {
   const line = printableLines(text);
   process.stderr.write(`${style ? paint(style, line, process.stderr) : line}\n`);

@@ -45,7 +45,9 @@ function Console({ session }: { session: Session }): JSX.Element {
   const main = useRef<HTMLElement>(null);
 
   const queue = query.get("queue") ?? session.queues[0] ?? "";
-  const queues = depths.data?.queues.map((each) => each.queue) ?? session.queues;
+  const queues = depths.data
+    ? [...depths.data.queues, ...depths.data.unreadable].map((each) => each.queue)
+    : session.queues;
   const status = depths.data?.queues.find((each) => each.queue === queue);
   const letter = query.get("letter");
   const named = letter === null ? query.get("view") : "letters";

@@ -44,6 +44,10 @@ export function useSearch(selection: Selection | undefined): Resource<Found> & {
   const found = search.isLoading ? undefined : search.data;
   return {
     ...search,
-    isStale: found !== undefined && (depths?.at ?? 0) > found.at && status?.dead !== found.dead,
+    isStale:
+      found !== undefined &&
+      status !== undefined &&
+      (depths?.at ?? 0) > found.at &&
+      status.dead !== found.dead,
   };
 }

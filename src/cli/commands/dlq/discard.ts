@@ -86,7 +86,7 @@ async function ask(
       ? [`and ${count(lettersIn(rest), "dead letter")} with ${count(rest.length, "other cause")}`]
       : []),
     "",
-    `To keep a copy first: ${nextCommand(command, "export", givenFlags(command))} > letters.jsonl`,
+    `To keep a copy first: ${nextCommand(command, "dlq export", givenFlags(command))} > letters.jsonl`,
   ];
   process.stderr.write(`${lines.join("\n")}\n`);
   if (!process.stdin.isTTY) {

@@ -58,7 +58,7 @@ async function importJobs(command: Command, room: Room): Promise<void> {
     await print(
       `Imported ${count(result.imported, "failed job")} into the dead letters of ${queue}. The jobs stay in BullMQ.`,
     );
-    await print(`  ${paint("cyan", nextCommand(command, "summary"))}`);
+    await print(`  ${paint("cyan", nextCommand(command, "dlq summary"))}`);
   }
   if (result.imported === 0) await warnIfUnlisted(room);
 }
@@ -83,7 +83,7 @@ async function importFile(command: Command, room: Room, file: string): Promise<v
   }
 }
 
-/** Counts the dead letters, or lists what is wrong with them and throws. */
+/** Returns the number of dead letters. If any item is invalid, it prints the problems and throws. */
 async function checkAll(input: Input): Promise<number> {
   const bar = new ProgressBar("Checking");
   let [letters, problems] = [0, 0];

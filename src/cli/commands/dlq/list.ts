@@ -66,7 +66,8 @@ async function printTable(command: Command, letters: AsyncIterable<Letter>, most
   await table.end();
   if (rows > most)
     note(`These are the oldest ${most}. For more, add --limit or pipe this to less.`, "yellow");
-  if (process.stdout.isTTY) await print(`\n${paint("cyan", nextCommand(command, `show ${quote(firstId)}`))}`);
+  if (process.stdout.isTTY)
+    await print(`\n${paint("cyan", nextCommand(command, `dlq show ${quote(firstId)}`))}`);
   return rows;
 }
 

@@ -2,16 +2,18 @@ import type { Command } from "commander";
 import { printable } from "../../../base/printable.js";
 import { hidePasswords } from "../../../base/secrets.js";
 import { quote } from "../../../base/shell-word.js";
-import { programName } from "../../flags.js";
+import { type CommonFlags, programName } from "../../flags.js";
 import { SELECTION_FLAGS } from "./selection-flags.js";
 
 type Flags = Readonly<Record<string, unknown>>;
 
-/** A `dlq` command to paste, for the same queue as `command`. */
+/** A command to paste, for the same stores as `command`, and for the same queue unless `flags` names one. */
 export function nextCommand(command: Command, words: string, flags: Flags = {}): string {
-  const { url, queue, handlers } = command.optsWithGlobals<Flags>();
-  const place = { url: typeof url === "string" ? hidePasswords(url) : undefined, queue, handlers };
-  const spelt = Object.entries({ ...flags, ...place }).flatMap(([name, values]) =>
+  const { url, outbox, queue, handlers } = command.optsWithGlobals<CommonFlags>();
+  const stores = { url: url && hidePasswords(url), outbox: outbox && hidePasswords(outbox) };
+  const { queue: named, ...own } = flags;
+  const place = { ...stores, queue: "queue" in flags ? named : queue, handlers };
+  const spelt = Object.entries({ ...own, ...place }).flatMap(([name, values]) =>
     [values].flat().flatMap((value: unknown) => {
       if (value === true) return `--${name}`;
       return typeof value === "string" || typeof value === "number"
@@ -19,7 +21,7 @@ export function nextCommand(command: Command, words: string, flags: Flags = {}):
         : [];
     }),
   );
-  return printable([programName(), "dlq", words, ...spelt].join(" "));
+  return printable([programName(), words, ...spelt].join(" "));
 }
 
 /** The selection flags that `command` was given, plus any flags named in `others`. */

@@ -128,7 +128,7 @@ function dryRunLines(
   const tried = ending.wasStopped ? `stopped after ${number(wouldPass + wouldFail)} of ` : "of ";
   const flags = givenFlags(command, "all", "rate", "patch", "body", "transform", "restart");
   const isMany = wouldPass > A_FEW;
-  const next = nextCommand(command, "replay", isMany ? { ...flags, limit: A_FEW } : flags);
+  const next = nextCommand(command, "dlq replay", isMany ? { ...flags, limit: A_FEW } : flags);
   return [
     paint(
       "bold",

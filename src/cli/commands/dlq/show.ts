@@ -32,7 +32,7 @@ export function addShowCommand(dlq: Command): void {
         if (found) return found;
         throw new Error(
           `Queue "${room.queue}" has no dead letter with the id "${id}". A dead letter that is replayed and fails ` +
-            `again gets a new id. To find one by its message id: ${nextCommand(command, "list", { grep: id })}`,
+            `again gets a new id. To find one by its message id: ${nextCommand(command, "dlq list", { grep: id })}`,
         );
       });
       if (wantsJson(command)) await printJson(view.letter);
@@ -59,7 +59,7 @@ function describe(command: Command, view: LetterView): string[][] {
     bodyLines(view),
     originalLines(letter),
     letter.masked ? [paint("yellow", masked)] : [],
-    [paint("cyan", nextCommand(command, "replay", { id: letter.id, "dry-run": true }))],
+    [paint("cyan", nextCommand(command, "dlq replay", { id: letter.id, "dry-run": true }))],
   ];
 }
 

@@ -58,7 +58,7 @@ function block(command: Command, summary: SummaryOfAnyRelease, total: number): s
   return [
     ...describeCause(summary, "dead letter", total),
     `  ${paint("dim", "when ")}  ${span} UTC, last ${age(lastAt)} ago`,
-    `  ${paint("cyan", nextCommand(command, "list", { ...givenFlags(command), cause }))}`,
+    `  ${paint("cyan", nextCommand(command, "dlq list", { ...givenFlags(command), cause }))}`,
   ];
 }
 

@@ -133,7 +133,7 @@ export function ReplayDialog(props: DialogProps): JSX.Element {
               value={rate}
               onInput={(event) => setRate(event.currentTarget.value)}
             />
-            letters a second
+            dead letters a second
           </label>
         )}
         <label>

@@ -2,7 +2,7 @@ import type { JSX } from "preact";
 import type { Status } from "../../protocol.js";
 import { linkTo } from "../address.js";
 import { useApp } from "../context.js";
-import { count, number, span } from "../words.js";
+import { count, number, some, span } from "../words.js";
 import { Notice } from "./states.js";
 
 const QUEUES_NAMED = 5;
@@ -21,8 +21,17 @@ export function lacksWorker(status: Status | undefined): boolean {
 export function Warnings(): JSX.Element {
   const { queue, status, depths } = useApp();
   const others = depths?.queues.filter((each) => each.queue !== queue && lacksWorker(each)) ?? [];
+  const unreadable = depths?.unreadable ?? [];
+  const first = unreadable.find((each) => each.queue === queue) ?? unreadable[0];
+  const alsoUnreadable = unreadable.flatMap((each) => (each === first ? [] : each.queue));
   return (
     <aside class="warnings" aria-label="Warnings">
+      {first && (
+        <Notice tone={first.queue === queue ? "bad" : "warn"}>
+          <strong>Queue {first.queue} cannot be read.</strong> {first.error}
+          {alsoUnreadable.length > 0 && ` Nor can ${some(alsoUnreadable, QUEUES_NAMED)}.`}
+        </Notice>
+      )}
       {status && lacksWorker(status) && (
         <Notice tone="bad">
           <strong>No worker is running.</strong>{" "}

@@ -6,6 +6,7 @@ import { go, here, linkTo, type Selection, selectionIn } from "../address.js";
 import { useApp, useSearch } from "../context.js";
 import { Command } from "../parts/command.js";
 import { Icon } from "../parts/icon.js";
+import { QueueHeading } from "../parts/queue-heading.js";
 import { Segments } from "../parts/segments.js";
 import { Empty, Outdated, Problem, Skeleton } from "../parts/states.js";
 import { useResource } from "../requests.js";
@@ -20,7 +21,7 @@ const ORDERS = [
 ] as const;
 
 export function Letters({ query }: { query: URLSearchParams }): JSX.Element {
-  const { queue, refresh } = useApp();
+  const { refresh } = useApp();
   const selection = selectionIn(query);
   const { data: found, failure, isLoading, isStale } = useSearch(selection);
   const order = query.get("order") === "oldest" ? "oldest" : "newest";
@@ -35,18 +36,11 @@ export function Letters({ query }: { query: URLSearchParams }): JSX.Element {
 
   return (
     <>
-      <div class="heading">
-        <div>
-          <p class="eyebrow">
-            Queue {queue} {isLoading && <span class="searching">· searching</span>}
-            {isStale && <Outdated refresh={refresh} />}
-          </p>
-          <h1>Dead letters</h1>
-        </div>
+      <QueueHeading title="Dead letters" isLoading={isLoading} isStale={isStale}>
         {found !== undefined && found.total > 0 && (
           <ActionButtons selection={selection} found={found} disabled={isLoading || chosen.length > 0} />
         )}
-      </div>
+      </QueueHeading>
       <Filters selection={selection} found={found} onChange={select} />
       <section
         class={isLoading && found ? "card working" : "card"}

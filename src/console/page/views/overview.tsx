@@ -7,7 +7,8 @@ import { linkTo } from "../address.js";
 import { useApp, useSearch } from "../context.js";
 import { Command } from "../parts/command.js";
 import { ErrorLine } from "../parts/error-line.js";
-import { Empty, Outdated, Problem, Skeleton } from "../parts/states.js";
+import { QueueHeading } from "../parts/queue-heading.js";
+import { Empty, Problem, Skeleton } from "../parts/states.js";
 import { Ago, ReasonTag } from "../parts/tags.js";
 import { count, number, REASONS, some } from "../words.js";
 import { Chart, seriesClass } from "./chart.js";
@@ -17,7 +18,7 @@ import { Queues } from "./queues.js";
 const CHEAP_MS = 500;
 
 export function Overview(): JSX.Element {
-  const { queue, isActing, refresh } = useApp();
+  const { isActing, refresh } = useApp();
   const { data: found, failure, isStale } = useSearch([]);
   const isLive = found !== undefined && found.tookMs < CHEAP_MS;
   useEffect(() => {
@@ -26,19 +27,16 @@ export function Overview(): JSX.Element {
 
   return (
     <>
-      <div class="heading">
-        <div>
-          <p class="eyebrow">
-            Queue {queue} {isStale && !isLive && <Outdated refresh={refresh} />}
-          </p>
-          <h1>
-            {found?.total
-              ? `${count(found.total, "dead letter")}, ${count(found.causeCount, "cause")}`
-              : "Overview"}
-          </h1>
-        </div>
+      <QueueHeading
+        title={
+          found?.total
+            ? `${count(found.total, "dead letter")}, ${count(found.causeCount, "cause")}`
+            : "Overview"
+        }
+        isStale={isStale && !isLive}
+      >
         {found !== undefined && found.total > 0 && <ActionButtons selection={[]} found={found} />}
-      </div>
+      </QueueHeading>
 
       <div class="overview">
         <Queues />

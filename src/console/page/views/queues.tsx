@@ -51,6 +51,7 @@ export function Queues(): JSX.Element {
                       {name}
                     </a>{" "}
                     {lacksWorker(statusOf(name)) && <span class="tag bad">no worker</span>}
+                    {depths && !statusOf(name) && <span class="tag bad">unreadable</span>}
                   </td>
                   <td>{figure(statusOf(name)?.waiting)}</td>
                   <td class={statusOf(name)?.dead ? "dead" : undefined}>{figure(statusOf(name)?.dead)}</td>

@@ -8,9 +8,10 @@ import { Command } from "../parts/command.js";
 import { CopyButton } from "../parts/copy-button.js";
 import { highlight } from "../parts/highlight.js";
 import { Icon } from "../parts/icon.js";
+import { QueueHeading } from "../parts/queue-heading.js";
 import { SearchField } from "../parts/search-field.js";
 import { Segments } from "../parts/segments.js";
-import { Empty, Notice, Outdated, Problem, Skeleton } from "../parts/states.js";
+import { Empty, Notice, Problem, Skeleton } from "../parts/states.js";
 import { Due } from "../parts/tags.js";
 import { useResource } from "../requests.js";
 import { count, number } from "../words.js";
@@ -47,21 +48,14 @@ export function Waiting({ query }: { query: URLSearchParams }): JSX.Element {
 
   return (
     <>
-      <div class="heading">
-        <div>
-          <p class="eyebrow">
-            Queue {queue} {isLoading && <span class="searching">· searching</span>}
-            {isStale && <Outdated refresh={refresh} />}
-          </p>
-          <h1>Waiting messages</h1>
-        </div>
+      <QueueHeading title="Waiting messages" isLoading={isLoading} isStale={isStale}>
         <SearchField
           label="Search"
           placeholder="Search waiting messages"
           value={query.get("grep") ?? ""}
           onSearch={(text) => go(here({ grep: text.trim() === "" ? undefined : text }), "replace")}
         />
-      </div>
+      </QueueHeading>
       {list?.rows.some(({ hidden }) => hidden) && (
         <Notice>
           <strong>Bodies are hidden.</strong> Only the handlers know which values are redacted. Give the
