@@ -15,7 +15,7 @@ export type EditVerdict =
       readonly issues: readonly Issue[];
     };
 
-/** A dry run of one dead letter, with its issues, masked. Undefined if there is no such letter. */
+/** A dry run of one dead letter, with its issues, masked. Undefined if there is no such dead letter. */
 export async function checkEdit(
   dead: DeadLetters,
   id: string,

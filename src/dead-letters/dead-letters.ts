@@ -33,7 +33,7 @@ export interface DeadLetters {
   /** Deletes the dead letters permanently. */
   discard(selection: Selection, options?: DiscardOptions): Promise<{ readonly discarded: number }>;
   /**
-   * Stores revealed dead letters, from any queue or transport, and counts those that were not there yet. It
+   * Stores unmasked dead letters, from any queue or transport, and counts those that were not there yet. It
    * rejects at the first that is broken, masked or too new; calling it again is safe.
    */
   import(letters: Iterable<Letter> | AsyncIterable<Letter>): Promise<{ readonly imported: number }>;

@@ -28,7 +28,7 @@ export class DryRun {
     return new Run(this.registry, this.#deps, this.#queue, arrival);
   }
 
-  /** The dead letter that the record would become before any `handle`, or undefined if it would get through. */
+  /** The dead letter that the record would become before any `handle`, or undefined if it would reach a step. */
   async failureOf(record: QueueRecord, stored?: Omit<Arrival, "record">): Promise<Letter | undefined> {
     const run = this.runOf({
       record,

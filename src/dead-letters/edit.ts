@@ -36,7 +36,7 @@ export class InvalidEditError extends Error {
   }
 }
 
-/** The dead letter that is being edited, and what reads it. */
+/** The dead letter that is being edited, with the definitions and the reader that decode it. */
 interface Subject {
   readonly letter: Letter;
   readonly record: QueueRecord;
@@ -249,7 +249,7 @@ async function encoded({ letter, registry }: Subject, { type: name, body, basis 
   }
 }
 
-/** JSON with the defaults that `send` would store. The trial that follows reports a body that does not pass. */
+/** JSON with the defaults that `send` would store. The dry run that follows reports a body that does not pass. */
 async function withDefaults(type: MessageType, body: Bytes, { settings }: Registry): Promise<Bytes> {
   const json = readJson(body);
   if (json === undefined) return body;

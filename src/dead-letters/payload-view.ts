@@ -35,7 +35,7 @@ export interface LetterView {
   readonly unavailable?: string;
 }
 
-/** Undefined if there is no such dead letter. Unless `reveal` is set, the letter and its payload are masked. */
+/** Undefined if there is no such dead letter. Unless `reveal` is set, the dead letter and its payload are masked. */
 export async function viewLetter(
   dead: DeadLetters,
   id: string,

@@ -30,7 +30,7 @@ const STEPS = [
 const CHARTED_CAUSES = 100;
 
 /**
- * All that a page about a selection needs, from one scan. With `blind`, `grep` and `where` cannot be used to
+ * The ids, causes and histogram of a selection, from one scan. With `blind`, `grep` and `where` cannot be used to
  * guess a masked value. Rejects once `signal` is aborted.
  */
 export async function search(

@@ -9,7 +9,7 @@ export interface LetterSource {
   store(): Promise<LetterStore>;
   /** Rejects with a ConfigError if there are no handlers, so only a dry run and an edit may call it. */
   registry(): Promise<Registry>;
-  /** Loads the handlers if there are any, so only what shows or filters payloads may call it. */
+  /** Loads the handlers if there are any, so call it only to show or filter payloads. */
   payloads(): Promise<PayloadReader>;
   readonly log: Logger;
 }

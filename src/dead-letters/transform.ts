@@ -42,7 +42,7 @@ export async function runTransform(
 }
 
 /**
- * A JavaScript number drops the zero of 1.50 and the last digits of a long decimal. So a number gets its first
+ * A JavaScript number drops the zero of 1.50 and the last digits of a long decimal. So a number gets its original
  * spelling back if it is unchanged at its path, or if it has moved and only one spelling has its value.
  */
 function withNumbersAsWritten(edited: string, original: string): string {

@@ -9,7 +9,7 @@ export interface Variant {
 }
 
 const SHOWN = 5;
-/** Distinct texts counted for one cause. Past that the rarer half is dropped, and its counts begin again. */
+/** Distinct texts counted for one cause. Past that the rarer half is dropped, so counts may be too low. */
 const MAX_TEXTS = 256;
 const MAX_GROUPS = 64;
 

@@ -27,7 +27,7 @@ export class Provided {
     return undefined;
   }
 
-  /** The token itself if it has a value, or else one of its kind and name that has. */
+  /** The token itself if it was provided, or else a provided token of the same kind and name, if there is one. */
   standInFor<T extends Token>(token: T): T {
     if (this.find(token)) return token;
     const isNamesake = (other: Token): other is T => other.kind === token.kind && other.name === token.name;

@@ -77,7 +77,7 @@ export class Registry {
 
   /**
    * Steps are stored as taking `unknown`. That is sound because a payload reaches them only through the
-   * schema of the very token that they were filed under.
+   * schema of the type that they are registered for.
    */
   route(type: MessageType): Route {
     const route = this.routes.get(type);
