@@ -16,14 +16,14 @@ const FALLBACKS: Partial<Record<string, string>> = { trace: "debug", fatal: "err
 export function adaptLogger(given: object): Logger {
   const { isLevelEnabled, levels } = given as Members;
   const isPino = typeof isLevelEnabled === "function" && "values" in Object(levels);
-  return (isPino ? given : wrap(given as Members)) as Logger;
+  return (isPino ? given : wrap(given)) as Logger;
 }
 
 function wrap(root: Members): object {
   const has = (name: string): boolean => typeof root[name] === "function";
   const methodFor = (level: string): string => (has(level) ? level : (FALLBACKS[level] ?? level));
   // A method that was detached from its logger has no `this`.
-  const targetOf = (wrapper: Members | undefined): Members => (wrapper?.[TARGET] ?? root) as Members;
+  const targetOf = (wrapper: Members | undefined): Members => wrapper?.[TARGET] ?? root;
   const call = (wrapper: Members | undefined, name: string, args: unknown[]): unknown => {
     const target = targetOf(wrapper);
     const method = target[name];

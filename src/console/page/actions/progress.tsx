@@ -76,7 +76,7 @@ export function ProgressDialog({
       {Boolean(replayed) && (
         <Notice tone="good">
           Back on queue <code>{job.queue}</code> for a worker to take. Any that fails again returns as a new
-          letter.
+          dead letter.
         </Notice>
       )}
       {discarded !== undefined && job.state === "done" && (

@@ -26,7 +26,7 @@ export function seriesClass({ causes, histogram }: Found, cause: string): string
   return `series-${causes.findIndex((each) => each.cause === cause)}`;
 }
 
-/** Dead letters over time, stacked by cause. A bar leads to its letters, as the Since and Until filters do. */
+/** Dead letters over time, stacked by cause. A bar leads to its dead letters, as the Since and Until filters do. */
 export function Chart({ found }: { found: Found }): JSX.Element {
   const { start, step, counts } = found.histogram;
   const [pointed, setPointed] = useState<number>();
@@ -150,7 +150,7 @@ function ceiling(peak: number): number {
   );
 }
 
-/** A whole number of these fills a day, or it is whole days. */
+/** Whether `ms` is a round interval that divides a day evenly, or a whole number of days. */
 function isRound(ms: number): boolean {
   return (DAY % ms === 0 && ms % 5000 === 0 && (ms < 300_000 || ms % 300_000 === 0)) || ms % DAY === 0;
 }

@@ -15,7 +15,7 @@ import { Body } from "./body.js";
 
 type Letter = Opened["letter"];
 
-/** The payload below marks them all. */
+/** Further issues are only counted here, since the payload view marks every one. */
 const ISSUES_LISTED = 4;
 
 export function LetterView({ id }: { id: string }): JSX.Element {

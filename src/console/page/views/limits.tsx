@@ -1,4 +1,4 @@
-// The throttles and schedules at the top of Routes, and the words for what a step runs under.
+// The throttles and schedules at the top of Routes, and the tags for a step's throttle, batch and transaction.
 import type { JSX } from "preact";
 import type { RouteDescription, StepStages } from "../../../registry/describe-routes.js";
 import type { Backlogs } from "../../protocol.js";

@@ -70,7 +70,7 @@ function Line({
   );
 }
 
-/** Kept are each marked line, its neighbours and the lines that open its parents; with no marks, the start. */
+/** Keeps each marked line, its neighbours and the opening lines of its parents. Without marks, keeps the start. */
 function layOut(view: Marked): { lines: string[]; marks: Map<number, Mark[]>; kept: Set<number> } {
   const lines = view.text.split("\n");
   const marks = new Map<number, Mark[]>();

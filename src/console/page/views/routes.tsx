@@ -241,7 +241,7 @@ function mentions(route: RouteDescription, sought: string): boolean {
   );
 }
 
-/** Types with the very same route share one picture. The richest routes come first. */
+/** Types with identical routes share one diagram. The routes with the most steps come first. */
 function alike(routes: readonly RouteDescription[]): Group[] {
   const groups = new Map<string, Group>();
   for (const route of routes) {
