@@ -226,3 +226,19 @@ test("a dead letter that is no longer valid text is listed as damaged, beside th
     { body: "c" },
   ]);
 });
+
+test("a statement that fails to serialize at the database's default level runs again at READ COMMITTED", async () => {
+  const { url, schema, sql } = place();
+  const options = "-c default_transaction_isolation=serializable";
+  const room = open(url, [onJob(() => {})], { postgres: { options } });
+  await room.sendRaw([{ type: "JOB", body: "not JSON" }]);
+  await room.drain();
+  await sql(`CREATE FUNCTION ${schema}.conflict() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+      IF current_setting('transaction_isolation') = 'serializable' THEN RAISE serialization_failure; END IF;
+      RETURN NULL;
+    END $$;
+    CREATE TRIGGER conflict AFTER INSERT ON ${schema}.messages EXECUTE FUNCTION ${schema}.conflict()`);
+  expect(await room.deadLetters().replay({ all: true })).toMatchObject({ replayed: 1 });
+  await room.send(Job, { n: 1 }, { id: "a", unique: 60_000 });
+  expect(await room.status()).toMatchObject({ waiting: 2, dead: 0 });
+});

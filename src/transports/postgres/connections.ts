@@ -27,6 +27,7 @@ const TEXT_ONLY = { getTypeParser: () => (text: string) => text } as pg.CustomTy
  */
 const ROLLED_BACK = ["40001", "40P01", "25P03"];
 const ROLLED_BACK_TRIES = 5;
+const SERIALIZATION_FAILURE = "40001";
 const READ_ONLY = "25006";
 
 /**
@@ -49,18 +50,22 @@ export class Connections implements Session {
     return this.#server.label;
   }
 
+  /**
+   * No statement needs more than READ COMMITTED, so after a serialization failure it runs at that level, where it
+   * cannot fail so again. A procedure sets the level itself, and cannot run in a transaction.
+   */
   query<Row extends TextRow = TextRow>(text: string, values?: readonly unknown[]): Promise<Row[]> {
-    return this.#withSession((session) => session.query<Row>(text, values));
+    const work = (session: Session): Promise<Row[]> => session.query<Row>(text, values);
+    return this.#withSession((session, lastState) =>
+      lastState === SERIALIZATION_FAILURE && !text.startsWith("CALL")
+        ? inTransaction(session, work)
+        : work(session),
+    );
   }
 
   /** Runs `work` at READ COMMITTED, whatever the default is. It runs again if the server rolls it back. */
   transaction<T>(work: (session: Session) => Promise<T>): Promise<T> {
-    return this.#withSession(async (session) => {
-      await session.query("BEGIN ISOLATION LEVEL READ COMMITTED");
-      const result = await work(session);
-      await session.query("COMMIT");
-      return result;
-    });
+    return this.#withSession((session) => inTransaction(session, work));
   }
 
   /** A connection outside the pool, not yet connected. The caller listens for its errors, and ends it. */
@@ -75,7 +80,9 @@ export class Connections implements Session {
     for (const socket of this.#sockets) socket.destroy();
   }
 
-  async #withSession<T>(work: (session: Session) => Promise<T>): Promise<T> {
+  /** `lastState` is the SQLSTATE with which the previous try failed. */
+  async #withSession<T>(work: (session: Session, lastState?: string) => Promise<T>): Promise<T> {
+    let state: string | undefined;
     for (let tries = 1; ; tries++) {
       if (this.#closed) throw new Error("The connection to PostgreSQL has been closed.");
       const server = this.#server;
@@ -87,15 +94,16 @@ export class Connections implements Session {
         let lost: Error | undefined;
         const onLost = (error: Error): void => void (lost ??= explainError(error, server));
         client.on("error", onLost);
-        const result = await work({
+        const session: Session = {
           query: (text, values) => (lost ? Promise.reject(lost) : run(connected, server, text, values)),
-        });
+        };
+        const result = await work(session, state);
         client.off("error", onLost).release();
         return result;
       } catch (error) {
         // Closing the connection rolls back whatever is open on it.
         client?.release(true);
-        const state = sqlStateOf(error);
+        state = sqlStateOf(error);
         if (ROLLED_BACK.includes(state ?? "") && tries < ROLLED_BACK_TRIES) continue;
         if (state === READ_ONLY || (!client && this.#servers.length > 1)) {
           this.#leave(pool);
@@ -126,6 +134,13 @@ export class Connections implements Session {
     if (typeof config.ssl === "object") merged.ssl = { ...config.ssl };
     return merged;
   }
+}
+
+async function inTransaction<T>(session: Session, work: (session: Session) => Promise<T>): Promise<T> {
+  await session.query("BEGIN ISOLATION LEVEL READ COMMITTED");
+  const result = await work(session);
+  await session.query("COMMIT");
+  return result;
 }
 
 async function run<Row extends TextRow>(
