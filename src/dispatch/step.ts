@@ -1,4 +1,5 @@
-import { awaited, type Coroutine, isThenable, type MaybeAsync, runCoroutine } from "../base/maybe-async.js";
+import { isThenable, type MaybeAsync } from "../base/maybe-async.js";
+import type { Throttle } from "../define/throttle.js";
 import { storableError } from "../redaction/run.js";
 import type { Step } from "../registry/route.js";
 import type { StepContext } from "./context.js";
@@ -23,93 +24,136 @@ export function offer(run: Run, step: Step): MaybeAsync<StepResult> {
     try {
       answer = step.canHandle(run.payload, ctx);
     } catch (error) {
-      return record(run, step, ctx, resultOfError(run.ledger, step, error));
+      return recordError(run, step, ctx, error);
     }
   }
-  // Most offers end here, so they are spared the cost of a coroutine.
-  return answer ? runCoroutine(pipeline(run, step, ctx, answer)) : record(run, step, ctx, DECLINED);
+  if (!isThenable(answer)) return answer ? admit(run, step, ctx) : record(run, step, ctx, DECLINED);
+  return run.deps.watchdog.watch(answer, step.timeout, ctx).then(
+    (isTaken) => (isTaken ? admit(run, step, ctx) : record(run, step, ctx, DECLINED)),
+    (error: unknown) => recordError(run, step, ctx, error),
+  );
 }
 
-function* pipeline(
-  run: Run,
-  step: Step,
-  ctx: StepContext,
-  answer: MaybeAsync<boolean>,
-): Coroutine<StepResult> {
-  const { breaker, throttles, watchdog } = run.deps;
-  let permit: Permit | undefined;
-  let observation: Observation | undefined;
-  let result: StepResult = COMPLETED;
+/** The step has taken the message. Its breaker and its throttle decide whether it may run now. */
+function admit(run: Run, step: Step, ctx: StepContext): MaybeAsync<StepResult> {
+  ctx.isTaken = true;
   try {
-    // Ask: an async canHandle has yet to answer.
-    if (isThenable(answer) && !(yield watchdog.watch(answer, step.timeout, ctx))) {
-      return record(run, step, ctx, DECLINED);
-    }
-    ctx.isTaken = true;
     ctx.throwIfAborted();
-
-    // Admit. A batch is throttled and observed as a whole, inside its items' middleware.
-    const wait = breaker?.admit(step, run, "handle");
-    if (wait) return record(run, step, ctx, wait);
-    if (step.throttle) ctx.throttleKey = yield* awaited(throttleKeyOf(run, step, ctx));
-    if (step.throttle && throttles && !step.batch) {
-      const line = JSON.stringify([step.throttle.name, ctx.throttleKey]);
-      const behind = run.ledger.follow(step, line);
-      if (behind) return record(run, step, ctx, behind);
-      const admission = yield* awaited(throttles.admit(throttleRequest(step.throttle, step, ctx)));
-      if (admission.kind === "wait") {
-        record(run, step, ctx, admission);
-        run.ledger.lead(step, line);
-        return admission;
-      }
-      permit = admission;
-    }
-    if (!step.batch) observation = run.deps.observe?.(step, [run]);
-
-    // Transaction, middleware and handle.
-    const running = observation
-      ? observation.within(() => execute(run, step, ctx, permit))
-      : execute(run, step, ctx, permit);
-    if (running) yield running;
-    ctx.close();
-    permit?.release();
-
-    // Publish. A transaction has stored its sends already.
-    if (ctx.hasSends) yield observation ? observation.within(() => publish(run, ctx)) : publish(run, ctx);
   } catch (error) {
-    result = resultOfError(run.ledger, step, error);
-    const pausing = permit && honorPause(permit, error);
-    if (pausing) yield pausing;
-    permit?.release();
+    return recordError(run, step, ctx, error);
   }
-  observation?.end(result);
-  return record(run, step, ctx, result);
+  const wait = run.deps.breaker?.admit(step, run, "handle");
+  if (wait) return record(run, step, ctx, wait);
+  return step.throttle ? throttle(run, step, ctx, step.throttle) : new Attempt(run, step, ctx).start();
 }
 
-function execute(run: Run, step: Step, ctx: StepContext, permit?: Permit): PromiseLike<unknown> | undefined {
-  if (!step.transaction || step.batch) return call(run, step, ctx, permit);
-  return inTransaction(step.transaction, step, [ctx], () => call(run, step, ctx, permit));
+async function throttle(run: Run, step: Step, ctx: StepContext, limit: Throttle): Promise<StepResult> {
+  const { ledger, deps } = run;
+  try {
+    const key = throttleKeyOf(run, step, ctx);
+    ctx.throttleKey = isThenable(key) ? await key : key;
+  } catch (error) {
+    return recordError(run, step, ctx, error);
+  }
+  // A batch is throttled as a whole, inside its items' middleware.
+  if (!deps.throttles || step.batch) return new Attempt(run, step, ctx).start();
+  const line = JSON.stringify([limit.name, ctx.throttleKey]);
+  const behind = ledger.follow(step, line);
+  if (behind) return record(run, step, ctx, behind);
+  const admission = await deps.throttles.admit(throttleRequest(limit, step, ctx));
+  if (admission.kind === "permit") return new Attempt(run, step, ctx, admission).start();
+  record(run, step, ctx, admission);
+  ledger.lead(step, line);
+  return admission;
 }
 
-/** Middleware and `handle`, under the step's time-out. */
-function call(run: Run, step: Step, ctx: StepContext, permit?: Permit): PromiseLike<unknown> | undefined {
-  const { middleware } = run.registry;
-  ctx.open();
-  const result =
-    middleware.length === 0
-      ? handle(run, step, ctx, permit)
-      : throughMiddleware(middleware, ctx, () => handle(run, step, ctx, permit));
-  return isThenable(result) ? run.deps.watchdog.watch(result, step.timeout, ctx) : undefined;
+/** An admitted step: its transaction, middleware and `handle`, and then its sends. */
+class Attempt {
+  readonly #run: Run;
+  readonly #step: Step;
+  readonly #ctx: StepContext;
+  readonly #permit: Permit | undefined;
+  #observation: Observation | undefined;
+
+  constructor(run: Run, step: Step, ctx: StepContext, permit?: Permit) {
+    this.#run = run;
+    this.#step = step;
+    this.#ctx = ctx;
+    this.#permit = permit;
+  }
+
+  start(): MaybeAsync<StepResult> {
+    let running: PromiseLike<unknown> | undefined;
+    try {
+      // A batch is observed as a whole.
+      if (!this.#step.batch) this.#observation = this.#run.deps.observe?.(this.#step, [this.#run]);
+      running = this.#observation ? this.#observation.within(() => this.#execute()) : this.#execute();
+    } catch (error) {
+      return this.#fail(error);
+    }
+    if (!running) return this.#publish();
+    return running.then(
+      () => this.#publish(),
+      (error: unknown) => this.#fail(error),
+    );
+  }
+
+  #execute(): PromiseLike<unknown> | undefined {
+    const step = this.#step;
+    if (!step.transaction || step.batch) return this.#call();
+    return inTransaction(step.transaction, step, [this.#ctx], () => this.#call());
+  }
+
+  /** Middleware and `handle`, under the step's time-out. */
+  #call(): PromiseLike<unknown> | undefined {
+    const { registry, deps } = this.#run;
+    const ctx = this.#ctx;
+    ctx.open();
+    const result =
+      registry.middleware.length === 0
+        ? this.#handle()
+        : throughMiddleware(registry.middleware, ctx, () => this.#handle());
+    return isThenable(result) ? deps.watchdog.watch(result, this.#step.timeout, ctx) : undefined;
+  }
+
+  #handle(): unknown {
+    const step = this.#step;
+    if (step.batch) return this.#run.deps.batches?.join(step, step.batch, this.#ctx);
+    const delayed = startHandle(this.#ctx, this.#permit);
+    return delayed ? delayed.then(() => this.#handle()) : step.handle(this.#run.payload, this.#ctx);
+  }
+
+  /** A transaction has stored its sends already. */
+  #publish(): MaybeAsync<StepResult> {
+    try {
+      this.#ctx.close();
+    } catch (error) {
+      return this.#fail(error);
+    }
+    this.#permit?.release();
+    if (!this.#ctx.hasSends) return this.#end(COMPLETED);
+    const send = async (): Promise<void> => this.#run.deps.publish(await this.#ctx.takeSends(), this.#run);
+    return (this.#observation ? this.#observation.within(send) : send()).then(
+      () => this.#end(COMPLETED),
+      (error: unknown) => this.#fail(error),
+    );
+  }
+
+  #fail(error: unknown): MaybeAsync<StepResult> {
+    const result = resultOfError(this.#run.ledger, this.#step, error);
+    const pausing = this.#permit && honorPause(this.#permit, error);
+    return pausing ? pausing.then(() => this.#end(result)) : this.#end(result);
+  }
+
+  #end(result: StepResult): StepResult {
+    this.#permit?.release();
+    this.#observation?.end(result);
+    return record(this.#run, this.#step, this.#ctx, result);
+  }
 }
 
-function handle(run: Run, step: Step, ctx: StepContext, permit?: Permit): unknown {
-  if (step.batch) return run.deps.batches?.join(step, step.batch, ctx);
-  const delayed = startHandle(ctx, permit);
-  return delayed ? delayed.then(() => handle(run, step, ctx, permit)) : step.handle(run.payload, ctx);
-}
-
-async function publish(run: Run, ctx: StepContext): Promise<void> {
-  await run.deps.publish(await ctx.takeSends(), run);
+function recordError(run: Run, step: Step, ctx: StepContext, error: unknown): StepResult {
+  return record(run, step, ctx, resultOfError(run.ledger, step, error));
 }
 
 /** Every result of a step passes through here. */

@@ -140,7 +140,8 @@ export class Job implements Task, Slot {
   }
 
   countAs(count: "held" | "parked" | undefined): void {
-    const [before, line] = [this.#countedAs, this.#line];
+    const before = this.#countedAs;
+    const line = this.#line;
     if (before === count) return;
     this.#countedAs = count;
     if (before === "parked") line.parked--;
