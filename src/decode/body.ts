@@ -1,6 +1,5 @@
 import { errorMessage } from "../base/describe-error.js";
 import { andThen, isThenable, type MaybeAsync } from "../base/maybe-async.js";
-import { isRetryLater } from "../define/errors.js";
 import type { Codec, MessageType } from "../define/message.js";
 import type { Issue } from "../records/letter.js";
 import { type Bytes, toBuffer } from "../records/record.js";
@@ -8,7 +7,7 @@ import { accepts } from "./check-payload.js";
 import { opensJson } from "./envelopes.js";
 import { keepExact, type Parsed } from "./exact.js";
 import { parseJson } from "./json.js";
-import { Refusal } from "./refusal.js";
+import { asksToWait, Refusal } from "./refusal.js";
 import type { Limits } from "./settings.js";
 import { likelyEncoding, readText } from "./text.js";
 
@@ -113,7 +112,7 @@ function parseFramed(bytes: Buffer, depth: number, subject: string): Parsed {
 
 function runCodec(type: MessageType, codec: Codec, bytes: Bytes): MaybeAsync<unknown> {
   const refuse = (thrown: unknown): never => {
-    if (isRetryLater(thrown)) throw thrown;
+    if (asksToWait(thrown)) throw thrown;
     throw new Refusal("malformed", `The codec of ${type.name} cannot read the body: ${errorMessage(thrown)}`);
   };
   try {

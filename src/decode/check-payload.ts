@@ -1,18 +1,17 @@
 import type { StandardSchemaV1 } from "@standard-schema/spec";
 import { errorMessage } from "../base/describe-error.js";
 import { andThen, isThenable, type MaybeAsync } from "../base/maybe-async.js";
-import { isRetryLater } from "../define/errors.js";
 import type { MessageType } from "../define/message.js";
 import type { Issue } from "../records/letter.js";
 import { explainIssues, invalidPayload, withNote } from "./issues.js";
 import { valueAt } from "./paths.js";
-import { Refusal } from "./refusal.js";
+import { asksToWait, Refusal } from "./refusal.js";
 import { remedyFor } from "./remedies.js";
 import { runSchema } from "./run-schema.js";
 
 /**
  * Runs the type's `repair`, then its schema, and returns the payload. Fails only with an `invalid` Refusal,
- * or with a RetryLaterError from the user's code.
+ * or with the user's RetryLaterError or DeferError.
  */
 export function checkPayload(type: MessageType, value: unknown): MaybeAsync<unknown> {
   if (type.options.repair === undefined) return checkSchema(type, value);
@@ -111,6 +110,6 @@ function payloadOf(type: MessageType, value: unknown, result: StandardSchemaV1.R
 }
 
 function refuseThrow(type: MessageType, culprit: string, thrown: unknown): never {
-  if (isRetryLater(thrown)) throw thrown;
+  if (asksToWait(thrown)) throw thrown;
   throw invalidPayload(type, [{ path: "", message: `${culprit} threw: ${errorMessage(thrown)}` }]);
 }

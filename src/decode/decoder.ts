@@ -2,7 +2,6 @@ import { clip, errorMessage } from "../base/describe-error.js";
 import { andThen, ignore, isThenable, type MaybeAsync } from "../base/maybe-async.js";
 import { didYouMean } from "../base/nearest.js";
 import { printable } from "../base/printable.js";
-import { isRetryLater } from "../define/errors.js";
 import type { InboundDefinition, InboundOptions } from "../define/inbound.js";
 import { isAnyMessage, type MessageType } from "../define/message.js";
 import { type Bytes, headersAsText, headerValue, type QueueRecord } from "../records/record.js";
@@ -23,7 +22,7 @@ import {
 import type { Parsed } from "./exact.js";
 import { InboundReader } from "./inbound.js";
 import { type Container, isObject } from "./json.js";
-import { Refusal } from "./refusal.js";
+import { asksToWait, Refusal } from "./refusal.js";
 import type { DecodeSettings } from "./settings.js";
 
 /** A record's type, and the value that its `repair` and schema are to see. */
@@ -82,7 +81,7 @@ export class Decoder {
   }
 
   /**
-   * Fails only with a Refusal, or with a RetryLaterError from the user's code. `ifUnknown` stands in for a type
+   * Fails only with a Refusal, or with the user's RetryLaterError or DeferError. `ifUnknown` stands in for a type
    * that `inbound` or the `envelope` option names and that is not registered, so that the payload can be shown.
    */
   decode(record: QueueRecord, queue: string, ifUnknown?: MessageType): MaybeAsync<Decoded> {
@@ -217,7 +216,7 @@ export class Decoder {
     try {
       found = envelope(parsed.value, headersAsText(record.headers));
     } catch (thrown) {
-      if (isRetryLater(thrown)) throw thrown;
+      if (asksToWait(thrown)) throw thrown;
       // Few such functions expect null, and a tombstone has no envelope to misread.
       if (parsed === TOMBSTONE) return undefined;
       throw new Refusal("malformed", `The envelope option threw: ${errorMessage(thrown)}`);
@@ -308,13 +307,13 @@ function decoded(
 
 /**
  * Runs a fallback and ignores its error, which must not replace the original one. With `mayRetry`, a
- * RetryLaterError is rethrown.
+ * RetryLaterError or DeferError is rethrown.
  */
 function orUndefined<T>(read: () => T, mayRetry = false): T | undefined {
   try {
     return read();
   } catch (thrown) {
-    if (mayRetry && isRetryLater(thrown)) throw thrown;
+    if (mayRetry && asksToWait(thrown)) throw thrown;
     return undefined;
   }
 }

@@ -2,7 +2,6 @@ import { isDeepStrictEqual } from "node:util";
 import { errorMessage } from "../base/describe-error.js";
 import { andThen, isThenable, type MaybeAsync } from "../base/maybe-async.js";
 import type { Warn } from "../base/warn-once.js";
-import { isRetryLater } from "../define/errors.js";
 import type { Codec, MessageType } from "../define/message.js";
 import type { Issue } from "../records/letter.js";
 import type { Bytes } from "../records/record.js";
@@ -12,7 +11,7 @@ import { type AddedField, addedFields, varyingFields, withField } from "./defaul
 import { invalidPayload } from "./issues.js";
 import { insertFields } from "./json-source.js";
 import { patternOf, valueAt } from "./paths.js";
-import { Refusal } from "./refusal.js";
+import { asksToWait, Refusal } from "./refusal.js";
 import { remedyFor, withRemedy } from "./remedies.js";
 import type { Limits } from "./settings.js";
 import { type Change, writeJson, type Written } from "./write-json.js";
@@ -25,7 +24,7 @@ export interface Encoded {
 
 /**
  * Writes `input` as a bare payload, and checks those bytes as a worker will read them. Fails only with a
- * Refusal that has every issue, or with a RetryLaterError from the user's code.
+ * Refusal that has every issue, or with the user's RetryLaterError or DeferError.
  */
 export function encodePayload(
   type: MessageType,
@@ -241,7 +240,7 @@ function write(type: MessageType, input: unknown, limits: Limits): Written {
 
 function runCodec(type: MessageType, codec: Codec, input: unknown): MaybeAsync<Uint8Array> {
   const refuse = (thrown: unknown): MaybeAsync<never> => {
-    if (isRetryLater(thrown)) throw thrown;
+    if (asksToWait(thrown)) throw thrown;
     const issue = { path: "", message: `The codec cannot write it: ${errorMessage(thrown)}` };
     // Prefer the schema's issues: they have paths, and a codec's error may quote the value.
     return andThen(checkPayload(type, input), () => {

@@ -1,7 +1,6 @@
 // Reads a record as its queue's `inbound` definition says. Nothing here guesses.
 import { errorMessage } from "../base/describe-error.js";
 import { andThen, ignore, isThenable, type MaybeAsync } from "../base/maybe-async.js";
-import { deferralOf, isRetryLater } from "../define/errors.js";
 import { isDefinition } from "../define/definition.js";
 import type { InboundOptions, InboundRecord } from "../define/inbound.js";
 import type { MessageType } from "../define/message.js";
@@ -18,7 +17,7 @@ import {
 } from "./body.js";
 import { idOf } from "./envelopes.js";
 import type { Parsed } from "./exact.js";
-import { Refusal } from "./refusal.js";
+import { asksToWait, Refusal } from "./refusal.js";
 import type { Limits } from "./settings.js";
 
 /**
@@ -118,12 +117,7 @@ export class InboundReader {
 
   #call(name: string, run: () => unknown): MaybeAsync<unknown> {
     const refuse = (thrown: unknown): never => {
-      if (
-        isRetryLater(thrown) ||
-        deferralOf(thrown) ||
-        (thrown instanceof Refusal && ownRefusals.has(thrown))
-      )
-        throw thrown;
+      if (asksToWait(thrown) || (thrown instanceof Refusal && ownRefusals.has(thrown))) throw thrown;
       throw new Refusal("malformed", `The inbound ${name} function threw: ${errorMessage(thrown)}`);
     };
     try {

@@ -1,4 +1,5 @@
 import { shareAcrossCopies } from "../base/shared-error.js";
+import { deferralOf, isRetryLater } from "../define/errors.js";
 import type { Issue, Reason } from "../records/letter.js";
 
 /**
@@ -53,4 +54,9 @@ const NAMES = {
 /** Issues as one line: `GroupId: expected string; StatusValue: required`. */
 export function listIssues(issues: readonly Issue[]): string {
   return issues.map(({ path, message }) => (path ? `${path}: ${message}` : message)).join("; ");
+}
+
+/** Whether user code threw a RetryLaterError or a DeferError, which is no reason to refuse the message. */
+export function asksToWait(thrown: unknown): boolean {
+  return isRetryLater(thrown) || deferralOf(thrown) !== undefined;
 }

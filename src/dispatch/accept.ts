@@ -2,9 +2,8 @@ import { errorMessage } from "../base/describe-error.js";
 import { andThen, isThenable, type MaybeAsync } from "../base/maybe-async.js";
 import { checkDecoded, checkSchema } from "../decode/check-payload.js";
 import type { Decoded } from "../decode/decoder.js";
-import { listIssues, Refusal } from "../decode/refusal.js";
+import { asksToWait, listIssues, Refusal } from "../decode/refusal.js";
 import type { ConversionDefinition } from "../define/checks.js";
-import { deferralOf, isRetryLater } from "../define/errors.js";
 import { type Objection, objections } from "../define/spec.js";
 import type { Route } from "../registry/route.js";
 import type { Run } from "./run.js";
@@ -45,7 +44,7 @@ async function convert(run: Run, from: Route, { to, convert: fn }: ConversionDef
     run.converted = await fn(run.payload, run.enter());
     payload = await checkSchema(to, run.converted);
   } catch (error) {
-    if (isRetryLater(error) || deferralOf(error)) throw error;
+    if (asksToWait(error)) throw error;
     if (error instanceof Refusal) {
       const { issues } = error;
       throw new Refusal("invalid", `${conversion} gave an invalid payload: ${listIssues(issues)}`, {

@@ -5,7 +5,7 @@ import { describe, expect, test } from "vitest";
 import { z } from "zod";
 import { encodePayload } from "../../src/decode/encode.js";
 import { DEFAULT_LIMITS } from "../../src/decode/settings.js";
-import { RetryLaterError } from "../../src/define/errors.js";
+import { DeferError, RetryLaterError } from "../../src/define/errors.js";
 import { message } from "../../src/define/message.js";
 import { read, readAs } from "./reading.js";
 
@@ -102,6 +102,19 @@ describe("the user's code", () => {
     expect(await readAs(throwing(undefined), "1")).toMatchObject({ reason: "invalid" });
     await expect(readAs(throwing(new RetryLaterError(5)), "1")).rejects.toBeInstanceOf(RetryLaterError);
   });
+});
+
+test("a DeferError from a repair, a schema or a codec is passed on, and makes no dead letter", async () => {
+  const defer = () => {
+    throw new DeferError(5);
+  };
+  for (const type of [
+    message("t", z.unknown(), { repair: defer }),
+    message("t", z.unknown().refine(defer)),
+    message("t", z.unknown(), { codec: { decode: defer, encode: defer } }),
+  ]) {
+    await expect(readAs(type, "1")).rejects.toBeInstanceOf(DeferError);
+  }
 });
 
 describe("an Avro codec", () => {
