@@ -1,3 +1,4 @@
+import { createHash } from "node:crypto";
 import { checkFormat } from "../../base/format-version.js";
 import type { OutgoingRecord } from "../../records/record.js";
 import type { SharedState, StateChange, StateReply } from "../capabilities.js";
@@ -98,9 +99,12 @@ export function withoutRepeats(
   const now = Date.now();
   pruneUniqueIds(db, now, 2 * records.length);
   const namesByExpiry = new Map<number, string[]>();
+  const prefixes = new Map<string | undefined, string>();
   const fresh = records.filter(({ unique, type, id }) => {
     if (unique === undefined) return true;
-    const name = JSON.stringify([queue, type, id]);
+    let prefix = prefixes.get(type);
+    if (prefix === undefined) prefixes.set(type, (prefix = prefixOf(queue, type)));
+    const name = prefix + JSON.stringify(id);
     const expires = timeAfter(now, unique);
     const sql =
       "INSERT INTO unique_ids VALUES (?1, ?2) ON CONFLICT DO UPDATE SET expires = ?2 WHERE expires <= ?3";
@@ -114,6 +118,14 @@ export function withoutRepeats(
     db.run("INSERT INTO unique_batches VALUES (?, ?)", expires, JSON.stringify(names));
   }
   return fresh;
+}
+
+/** A hash, because random ids fall all over the table, and with shorter names a commit rewrites fewer pages. */
+function prefixOf(queue: string, type: string | undefined): string {
+  return createHash("sha256")
+    .update(JSON.stringify([queue, type]))
+    .digest("base64")
+    .slice(0, 10);
 }
 
 /** Whether `prune` has work. It needs no write lock, and leaves tables of a newer format to a newer release. */
