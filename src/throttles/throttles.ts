@@ -9,6 +9,8 @@ import { ClockedStore, LocalState } from "./store.js";
 import type { Rate } from "./window.js";
 
 const SWEEP_EVERY = 1000;
+/** Idle keys are also removed whenever their number has doubled, from this many on. */
+const MANY_KEYS = 2048;
 /** The part of a limit that a worker gets while it owns no partition, as when it has only replays. */
 const LEAST_FRACTION = 0.1;
 
@@ -77,6 +79,7 @@ class Limiter implements BucketHost {
   #retryAt = 0;
   #waits = 0;
   #backlogUntil = 0;
+  #sweepAt = MANY_KEYS;
 
   constructor(throttle: Throttle, host: ThrottleHost) {
     const state = host.state(`throttle:${throttle.name}`);
@@ -92,6 +95,7 @@ class Limiter implements BucketHost {
     // Without shared state, the limit is divided by partition ownership, which differs for each queue.
     const queue = this.#isShared || max === undefined ? undefined : request.queue;
     const name = JSON.stringify(queue === undefined ? request.key : [request.key, queue]);
+    if (this.buckets.size >= this.#sweepAt) this.sweep();
     const bucket =
       this.buckets.get(name) ?? new Bucket(name, this, () => this.#rate(queue), localConcurrency);
     this.buckets.set(name, bucket);
@@ -113,6 +117,7 @@ class Limiter implements BucketHost {
   /** Removes idle keys, so that they use no memory. */
   sweep(): void {
     for (const [name, bucket] of this.buckets) if (bucket.isIdle) this.buckets.delete(name);
+    this.#sweepAt = Math.max(MANY_KEYS, 2 * this.buckets.size);
   }
 
   reading(): ThrottleReading {
