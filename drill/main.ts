@@ -5,8 +5,8 @@ import { drillCommand, scratchFolder, wholeNumber } from "./command.js";
 import { runDrill } from "./drill.js";
 
 const flags = drillCommand("npm run drill --", 100_000)
-  .option("--seed <n>", "picks the messages and the faults", wholeNumber, 1)
-  .option("--passes <n>", "how often each of the six kinds of fault strikes", wholeNumber, 4)
+  .option("--seed <n>", "picks the messages and the failures", wholeNumber, 1)
+  .option("--passes <n>", "how often each of the six kinds of failure strikes", wholeNumber, 4)
   .option("--lease <ms>", "the workers' lease", wholeNumber, 3000)
   .option("--keep", "keep the evidence of a drill that passed, too")
   .parse()

@@ -42,7 +42,7 @@ show("worker --drain");
 // One line for each cause keeps the totals on the screen.
 const causes = String(run("dlq summary --json", "pipe")).split("\n").filter(Boolean).map(JSON.parse);
 const columns = [
-  { title: "letters", alignRight: true },
+  { title: "count", alignRight: true },
   { title: "cause" },
   { title: "first issue", shrinks: true },
 ];
@@ -56,7 +56,7 @@ console.log(`\nThe dead letters by cause:\n${table(columns, rows).join("\n")}`);
 console.log(`
 The handlers wrote .postroom/feed.log. Try next:
   npx postroom dlq summary --queue demo                  each cause in full
-  npx postroom dlq list --queue demo --limit 5           the oldest letters; \`dlq show ID\` opens one
+  npx postroom dlq list --queue demo --limit 5           the oldest five; \`dlq show ID\` opens one
   npx postroom console --queue demo                      the same in a browser
   npx postroom routes                                    what runs for each type
   npx postroom dlq replay --queue demo --all --dry-run   what a replay would fix, once you add the README's repair`);

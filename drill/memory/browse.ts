@@ -26,8 +26,10 @@ const flags = drillCommand("npm run drill:browse --", 1_000_000).parse().opts();
 async function weigh(dir: string, url: string, command: string[]) {
   const args = ["--require", "./scales.cjs", CLI, ...command, "--json", "--url", url, "--handlers", HANDLERS];
   const child = spawn(process.execPath, args, { cwd: dir });
-  process.once("exit", () => child.kill("SIGKILL"));
+  const kill = () => child.kill("SIGKILL");
+  process.once("exit", kill);
   const [stdout, stderr] = await Promise.all([text(child.stdout), text(child.stderr), once(child, "exit")]);
+  process.off("exit", kill);
   const { peak, userCPUTime, systemCPUTime } = JSON.parse(readFileSync(join(dir, "usage.json"), "utf8"));
   const cpuSeconds = Number(((userCPUTime + systemCPUTime) / 1e6).toFixed(1));
   return { stdout, stderr, peakMB: Math.round(peak / 1e6), cpuSeconds };
@@ -41,6 +43,7 @@ for (const transport of flags.transport) {
   const [url] = broker.urls;
   const room = createPostroom({ url, logger: pino({ level: "silent" }) });
   try {
+    console.error(`${transport}: sending ${flags.messages} messages, then running check and peek…`);
     await room.sendRaw(load(flags.messages));
     const check = await weigh(dir, url, ["check"]);
     if (check.stdout === "") throw new Error(`check failed:\n${check.stderr.slice(-2000)}`);
