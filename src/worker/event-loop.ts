@@ -1,4 +1,5 @@
 import { ignore } from "../base/maybe-async.js";
+import { blockedTime } from "../transports/blocked-time.js";
 
 const LONGEST_SLICE = 50;
 /** After a slow turn, answers from the broker get this long to arrive before user code runs again. */
@@ -71,7 +72,9 @@ export class EventLoop {
     if (this.#sliceStart !== undefined) return now - this.#sliceStart >= this.#slice;
     this.#sliceStart = now;
     this.#noteAwake();
-    setImmediate(() => this.#endSlice(performance.now() - now));
+    // Starting fewer messages would not make a slow commit faster, but only more frequent.
+    const blockedBefore = blockedTime();
+    setImmediate(() => this.#endSlice(performance.now() - now - (blockedTime() - blockedBefore)));
     return false;
   }
 

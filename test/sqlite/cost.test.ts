@@ -1,6 +1,10 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
+import { pino } from "pino";
+import { createPostroom, handler, message } from "postroom";
 import { afterEach, expect, test, vi } from "vitest";
+import { z } from "zod";
 import { Database } from "../../src/transports/sqlite/database.js";
+import { announceArrival, ChangeListener } from "../../src/transports/sqlite/wake-up.js";
 import { collect, until } from "../support/wait.js";
 import { connect, consume, DONE, letter, newPath, open, record } from "./rig.js";
 
@@ -156,4 +160,39 @@ test("a file-system event wakes an idle worker whose timers never fire", async (
   connect(path).exec(SEND);
   await worker.delivery(1);
   await transport.close();
+});
+
+test("a sender's announcement raises a file-system event, also straight after the worker's own write", async () => {
+  const db = new Database(newPath());
+  db.checkWritable();
+  const woken = vi.fn();
+  const changes = new ChangeListener(db, "q", woken);
+  changes.unwatch();
+  changes.watch();
+
+  // Another queue's announcement can reach it only through the file.
+  announceArrival(db, "other");
+  expect(woken).not.toHaveBeenCalled();
+  await until("it wakes", () => woken.mock.calls.length > 0);
+  changes.close();
+  db.close();
+});
+
+test("on a disk with slow syncs, a commit still settles many messages", async () => {
+  const Job = message("job", z.number());
+  const handlers = [handler(Job, { name: "run", handle: async () => {} })];
+  const room = createPostroom({ url: `sqlite:${newPath()}`, handlers, logger: pino({ enabled: false }) });
+  await room.sendMany(Job, [...Array(300).keys()]);
+  const { run } = Database.prototype;
+  let commits = 0;
+  vi.spyOn(Database.prototype, "run").mockImplementation(function (this: Database, sql, ...values) {
+    if (sql === "BEGIN IMMEDIATE") {
+      commits++;
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 60);
+    }
+    return run.call(this, sql, ...values);
+  });
+  expect(await room.drain()).toMatchObject({ handled: 300 });
+  await room.close();
+  expect(commits).toBeLessThan(100);
 });

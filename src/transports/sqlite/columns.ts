@@ -49,7 +49,8 @@ export function extraColumn({ headers, jobName, replay }: QueueRecord): string |
 }
 
 export function recordFromColumns(row: readonly [...RecordColumns, ...unknown[]]): QueueRecord {
-  const [key, id, type, extra, body] = row;
+  // By index, because array destructuring allocates an iterator for each message.
+  const { 0: key, 1: id, 2: type, 3: extra, 4: body } = row;
   const { headers, jobName, replay } = extra === null ? NO_EXTRA : (JSON.parse(extra) as Extra);
   return {
     body,

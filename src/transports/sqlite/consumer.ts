@@ -38,9 +38,10 @@ export class SqliteConsumer implements Consumer {
   /**
    * Messages that are claimed but not yet delivered. While the worker parks or postpones messages as fast as they
    * arrive, they are claimed hundreds at a time. Otherwise a throttled backlog or a large batch would cost a disk
-   * sync for every few messages.
+   * sync for every few messages. What is not delivered within `QUICK_MS` goes back to the queue.
    */
   #reserve: SqliteDelivery[] = [];
+  #reservedAt = -Infinity;
   #parkedAtCommit = 0;
   #committedAt = -Infinity;
   /** When the lease was last renewed. Leases use the wall clock, so this does too. */
@@ -111,7 +112,7 @@ export class SqliteConsumer implements Consumer {
 
   /** Takes the write lock only if there is something to write. Returns the pause before the next turn. */
   #work(): number {
-    if (this.#reserve.length > 0 && this.#isQuick() && this.#deliver(this.#room()) > 0) return 0;
+    if (this.#hasFreshReserve() && this.#deliver(this.#room()) > 0) return 0;
     const now = Date.now();
     const sweep = this.#sweepFindsLapsed(now);
     const pause = sweep ? 0 : this.#idleTime(now);
@@ -128,7 +129,7 @@ export class SqliteConsumer implements Consumer {
   /** Milliseconds until there may be something to write. */
   #idleTime(now: number): number {
     let pause = Math.min(this.#inFlight.nextWriteIn, this.#renewalIn(now));
-    if (this.#reserve.length > 0) pause = Math.min(pause, this.#committedAt + QUICK_MS - performance.now());
+    if (this.#reserve.length > 0) pause = Math.min(pause, this.#reservedAt + QUICK_MS - performance.now());
     if (pause <= 0) return 0;
     if (!this.#isTaking()) return Math.min(pause, SWEEP_MS);
     pause = Math.min(pause, Math.max(1, this.#nextSweep - performance.now()));
@@ -158,7 +159,7 @@ export class SqliteConsumer implements Consumer {
 
   #exchange(sweep: boolean): void {
     this.#changes.unwatch();
-    this.#inFlight.handBack(this.#reserve.splice(0));
+    if (!this.#hasFreshReserve()) this.#inFlight.handBack(this.#reserve.splice(0));
     const result = this.#db.writeNow(() => {
       if (!this.#lease.isIntact()) return undefined;
       const now = Date.now();
@@ -167,7 +168,8 @@ export class SqliteConsumer implements Consumer {
       const stored = this.#inFlight.store(now);
       const takeovers = sweep ? this.#lease.takeOver(now) : [];
       const room = this.#roomAfter(stored.settled);
-      const claims = room > 0 ? this.#queue.claim(room + this.#reserveSize(), now) : [];
+      const lacking = room - this.#reserve.length;
+      const claims = lacking > 0 ? this.#queue.claim(lacking + this.#reserveSize(), now) : [];
       const claimed = claims.map((claim) => new SqliteDelivery(claim, this.#inFlight));
       const lease = this.#lease.write(stored.settled, claimed, now);
       return { now, renewed, stored, takeovers, room, claimed, lease };
@@ -180,7 +182,8 @@ export class SqliteConsumer implements Consumer {
     if (result.renewed) this.#renewedAt = result.now;
     if (sweep) this.#nextSweep = this.#committedAt + SWEEP_MS;
     this.#lease.confirm(result.lease);
-    this.#reserve = result.claimed;
+    if (result.claimed.length > 0) this.#reservedAt = this.#committedAt;
+    this.#reserve = this.#reserve.concat(result.claimed);
     this.#inFlight.confirm(result.stored);
     this.#parkedAtCommit = this.#receiver.parked;
     for (const takeover of result.takeovers) this.#report(takeover);
@@ -214,7 +217,7 @@ export class SqliteConsumer implements Consumer {
     if (!this.#isTaking()) return 0;
     const { share, parked } = this.#receiver;
     const ahead = this.#isQuick() ? Math.min(settled.filter((one) => one.delivered).length, share) : 0;
-    return share + ahead + parked + settled.length - this.#lease.size;
+    return share + ahead + parked + settled.length + this.#reserve.length - this.#lease.size;
   }
 
   /**
@@ -225,6 +228,10 @@ export class SqliteConsumer implements Consumer {
     const { share, parked } = this.#receiver;
     const passed = this.#inFlight.postponed + Math.max(0, parked - this.#parkedAtCommit);
     return passed >= share ? Math.min(2 * passed, MAX_RESERVE) : 0;
+  }
+
+  #hasFreshReserve(): boolean {
+    return this.#reserve.length > 0 && this.#isTaking() && performance.now() - this.#reservedAt < QUICK_MS;
   }
 
   #isQuick(): boolean {

@@ -6,6 +6,7 @@ import type { BatchLimits } from "../../base/batches.js";
 import { ConfigError } from "../../base/config-error.js";
 import { errorMessage } from "../../base/describe-error.js";
 import { checkFormat, NewerFormatError } from "../../base/format-version.js";
+import { blocking } from "../blocked-time.js";
 import { OpenFiles } from "./open-files.js";
 import { explained, isBusy, isDamaged, isNotADatabase, isReadOnly } from "./result-codes.js";
 import { ensureSchema, notOurs, SCHEMA_FORMAT } from "./schema.js";
@@ -89,9 +90,11 @@ export class Database {
 
   /** Throws at once if another connection is writing. */
   writeNow<T>(work: () => T): T {
-    const result = this.#transaction("BEGIN IMMEDIATE", work);
-    this.#boundWal();
-    return result;
+    return blocking(() => {
+      const result = this.#transaction("BEGIN IMMEDIATE", work);
+      this.#boundWal();
+      return result;
+    });
   }
 
   /**

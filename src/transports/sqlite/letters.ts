@@ -83,7 +83,7 @@ export class SqliteLetters implements LetterStore {
         this.#queue.append(records);
         return records.length;
       });
-      announceArrival(this.#db.path, this.#queue.name);
+      announceArrival(this.#db, this.#queue.name);
     }
     return moved;
   }

@@ -108,7 +108,7 @@ export class Queue {
       this.name,
       Math.min(limit, TRANSACTION_LIMITS.count),
     )) {
-      const [, , , , , id, due, hasMore] = row;
+      const { 5: id, 6: due, 7: hasMore } = row;
       if (bytes >= TRANSACTION_LIMITS.bytes) break;
       last = id;
       if (due === null) {

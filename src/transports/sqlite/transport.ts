@@ -42,7 +42,7 @@ class SqliteTransport implements Transport {
     const queue = this.#queue(name);
     for (const batch of batches(records, TRANSACTION_LIMITS, ({ body }) => body?.length ?? 0)) {
       await this.#db.write(() => queue.append(withoutRepeats(this.#db, name, batch)));
-      announceArrival(this.#db.path, name);
+      announceArrival(this.#db, name);
     }
   }
 
