@@ -101,22 +101,16 @@ export function missingFile({ url }: Room): string | undefined {
 
 /** The room's queue, for a command that must change nothing. Opening a missing SQLite file would create it. */
 export function existingQueue(room: Room): WaitingSource {
-  const source = room.waiting(room.queue);
-  return {
-    ...source,
-    async transport() {
-      const path = missingFile(room);
-      if (path === undefined) return source.transport();
-      throw new ConfigError(
-        `There is no SQLite file at ${path}. Check --url or POSTROOM_URL, and the working directory. ` +
-          "If the path is right, nothing has been sent yet.",
-      );
-    },
-  };
+  return { ...room.waiting(room.queue), isAbsent: missingFile(room) !== undefined };
 }
 
 /** Called when a queue is empty. A misspelt queue or a wrong URL looks the same, and must not pass for good news. */
 export async function warnIfUnlisted(room: Room): Promise<void> {
+  const path = missingFile(room);
+  if (path !== undefined) {
+    note(`warning: there is no SQLite file at ${path}. Check the URL and the working directory.`, "yellow");
+    return;
+  }
   // The client may be allowed to read one queue, but not to list them.
   const queues = await room.queues().catch(() => undefined);
   if (queues === undefined || queues.includes(room.queue)) return;

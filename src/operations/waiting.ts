@@ -13,6 +13,8 @@ export interface WaitingSource {
   readonly queue: string;
   readonly settings: DispatchSettings;
   readonly log: Logger;
+  /** The store does not exist, so the queue is empty, and the transport must not be opened. */
+  readonly isAbsent?: boolean;
   transport(): Promise<Transport>;
   /** Rejects with a ConfigError if there is no handlers folder. */
   registry(purpose: "work" | "send"): Promise<Registry>;
@@ -52,6 +54,7 @@ export async function* browse(
   source: WaitingSource,
   { signal, onProgress }: BulkOptions,
 ): AsyncGenerator<readonly WaitingMessage[]> {
+  if (source.isAbsent) return;
   const transport = await source.transport();
   const total = onProgress ? (await transport.depth(source.queue)).waiting : 0;
   let done = 0;

@@ -98,15 +98,18 @@ test("check and peek point out a misspelt queue, which would otherwise pass for 
   expect(right.stderr).toBe("");
 });
 
-test("check and peek refuse a SQLite file that does not exist, and console warns of it", async () => {
+test("check, peek and console warn of a SQLite file that does not exist, and do not create it", async () => {
   const cwd = project({ "handlers/job.js": HANDLERS });
   const url = ["--url", "sqlite:dta/queue.db"];
   const served = startCli(["console", "--port", "0", ...url], { cwd });
-  for (const command of ["check", "peek"]) {
+  for (const [command, stdout] of [
+    ["check", '{"checked":0,"wouldPass":0,"wouldFail":0}\n'],
+    ["peek", ""],
+  ]) {
     expect(await runCli([command, "--json", ...url], { cwd })).toMatchObject({
-      status: 2,
-      stdout: "",
-      stderr: expect.stringMatching(/no SQLite file at \S+dta.queue\.db/),
+      status: 0,
+      stdout,
+      stderr: expect.stringMatching(/warning: there is no SQLite file at \S+dta.queue\.db/),
     });
   }
   await until("the console is ready", () => served.stderr.includes("ready"));
