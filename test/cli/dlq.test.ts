@@ -202,3 +202,19 @@ test("every dlq command's help has an example", () => {
     expect(help).toMatch(new RegExp(`Examples?:\\n  postroom dlq ${command.name()}`));
   }
 });
+
+test.each([
+  ["control characters", "\u0001", "\\u0001"],
+  ["lines and surrogate pairs", "😀a\r\n", "😀a\n  "],
+])("show prints a large body of %s whole, in a small heap", async (_, unit, shown) => {
+  const cwd = project();
+  const url = `sqlite:${join(cwd, "queue.db")}`;
+  const times = Math.floor(6e6 / unit.length);
+  const room = createPostroom({ url });
+  await room.deadLetters().import([exported("large", { body: unit.repeat(times) })]);
+  await room.close();
+  const env = { NODE_OPTIONS: "--max-old-space-size=48" };
+  const { status, stdout } = await runCli(["dlq", "show", "large", "--url", url], { cwd, env });
+  expect(status).toBe(0);
+  expect(stdout.includes(`bytes\n  ${shown.repeat(times)}\n`)).toBe(true);
+});

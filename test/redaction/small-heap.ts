@@ -34,6 +34,7 @@ export const BODIES = {
   objects: (bytes: number) => filled(bytes, `${HEAD}[`, "{},", "12345678901234567890]}"),
   "wide text": (bytes: number) => filled(bytes, `${HEAD}["€"`, ',"a"', "]}"),
   controls: (bytes: number) => filled(bytes, HEAD, "\u0001", "€"),
+  lines: (bytes: number) => filled(bytes, HEAD, "a\n", "€"),
   binary: (bytes: number) => Buffer.alloc(bytes, 0xff).fill(HEAD, 0, HEAD.length),
 };
 

@@ -35,6 +35,12 @@ export function print(line = ""): Promise<void> {
   return write(`${line}\n`);
 }
 
+/** Like `print`, for a line that is too long to hold in one string. */
+export async function printPieces(pieces: Iterable<string>): Promise<void> {
+  for (const piece of pieces) await write(piece);
+  await print();
+}
+
 async function write(text: string): Promise<void> {
   if (!failure && !process.stdout.write(text)) await once(process.stdout, "drain").catch(() => undefined);
   if (failure) throw failure;

@@ -17,11 +17,15 @@ const CONTEXT = 2;
 const NARROWEST_NOTE = 40;
 const TEXT_ON_SCREEN = 2000;
 const BYTES_DUMPED = 256;
+const PIECE = 2 ** 18;
+
+/** One or more lines. A long text comes in pieces, since escaping can make it six times as large. */
+export type Block = string | Generator<string>;
 
 const HEADINGS = { body: "Payload", part: "Payload, out of its envelope", decoded: "Payload, decoded" };
 
 /** The payload with a pointer at each issue, or else the body as it is. */
-export function bodyLines({ letter, payload, unavailable }: LetterView): string[] {
+export function bodyLines({ letter, payload, unavailable }: LetterView): Block[] {
   if (payload) return [paint("bold", HEADINGS[payload.origin]), ...payloadLines(payload)];
   const { body } = recordOf(letter);
   const offset = letter.masked
@@ -37,7 +41,7 @@ export function bodyLines({ letter, payload, unavailable }: LetterView): string[
   ];
 }
 
-export function originalLines(letter: Letter): string[] {
+export function originalLines(letter: Letter): Block[] {
   const original = originalBodyOf(letter);
   return original === undefined ? [] : [paint("bold", "Body before the first edit"), ...rawLines(original)];
 }
@@ -110,7 +114,7 @@ function indentOf(line: string): number {
 }
 
 /** The text around a syntax problem. Offsets do not count a byte-order mark. */
-function pointAt(body: string, offset: number): string[] {
+function pointAt(body: string, offset: number): Block[] {
   const text = body.replace(/^\ufeff/, "");
   const reach = Math.min(Math.floor((columns() - 6) / 2), 60);
   const flat = (part: string): string => printable(part.replace(/[\n\r\t]/g, " "));
@@ -124,7 +128,7 @@ function pointAt(body: string, offset: number): string[] {
   ];
 }
 
-function rawLines(body: Bytes | null): string[] {
+function rawLines(body: Bytes | null): Block[] {
   if (body === null) return ["  (none: a tombstone)"];
   if (body.length === 0) return ["  (empty)"];
   const text = bytesToJson(body);
@@ -132,8 +136,17 @@ function rawLines(body: Bytes | null): string[] {
   if (typeof text !== "string" || /\u0000/.test(text)) return hexDump(toBuffer(body));
   const shown = process.stdout.isTTY ? text.slice(0, TEXT_ON_SCREEN) : text;
   const more = `  … ${count(text.length - shown.length, "more character")}. Pipe this to less to see all.`;
-  const lines = shown.split(/\r?\n/).map((line) => `  ${printable(line)}`);
-  return shown.length < text.length ? [...lines, paint("dim", more)] : lines;
+  return shown.length < text.length ? [indented(shown), paint("dim", more)] : [indented(text)];
+}
+
+function* indented(text: string): Generator<string> {
+  yield "  ";
+  for (let start = 0, end; start < text.length; start = end) {
+    end = start + PIECE;
+    // Neither a line break nor a surrogate pair may be split.
+    if (/[\n\udc00-\udfff]/.test(text.charAt(end))) end++;
+    yield text.slice(start, end).split(/\r?\n/).map(printable).join("\n  ");
+  }
 }
 
 function hexDump(bytes: Buffer): string[] {

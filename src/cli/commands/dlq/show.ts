@@ -5,11 +5,11 @@ import { splitNote } from "../../../decode/issues.js";
 import type { Failure, Letter } from "../../../records/letter.js";
 import { withExamples } from "../../flags.js";
 import { withRoom } from "../../open-room.js";
-import { paint, print, printJson } from "../../output/print.js";
+import { paint, print, printJson, printPieces } from "../../output/print.js";
 import { count } from "../../output/words.js";
 import { REVEAL } from "./list.js";
 import { nextCommand } from "./next-command.js";
-import { bodyLines, originalLines } from "./show-body.js";
+import { type Block, bodyLines, originalLines } from "./show-body.js";
 import { age, time, wantsJson, wrap } from "./wording.js";
 
 const FRAMES_ON_SCREEN = 8;
@@ -36,18 +36,19 @@ export function addShowCommand(dlq: Command): void {
         );
       });
       if (wantsJson(command)) await printJson(view.letter);
-      else
-        await print(
-          describe(command, view)
-            .filter((part) => part.length > 0)
-            .map((part) => part.join("\n"))
-            .join("\n\n"),
-        );
+      else await printParts(describe(command, view).filter((part) => part.length > 0));
     });
   withExamples(command, "dlq show 3b1f0c9a7e5d42a8c6f1", "dlq show 3b1f0c9a7e5d42a8c6f1 --reveal --json");
 }
 
-function describe(command: Command, view: LetterView): string[][] {
+async function printParts(parts: readonly Block[][]): Promise<void> {
+  for (const [at, part] of parts.entries()) {
+    if (at > 0) await print();
+    for (const block of part) await (typeof block === "string" ? print(block) : printPieces(block));
+  }
+}
+
+function describe(command: Command, view: LetterView): Block[][] {
   const { letter } = view;
   const isFirstFailure =
     letter.failures[0]?.step === letter.step && letter.failures[0].reason === letter.reason;
