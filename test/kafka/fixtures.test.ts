@@ -33,20 +33,28 @@ test.each(RELEASES)(
   },
 );
 
-test("a newer record on the queue's topic ends the worker and stays unread", async ({ onTestFinished }) => {
-  const place = freshPlace();
-  const inFormat = (version) => [{ value: version, headers: { "postroom-format": version } }];
-  await createTopic(place.queue);
-  await produce(place.queue, inFormat("1"));
-  const reader = await read(place, onTestFinished);
-  await reader.hasSettled(1);
-  await produce(place.queue, inFormat("2"));
-  await until("it fails or delivers", () => reader.failure ?? reader.seen.length > 1);
-  expect(reader.seen).toEqual([1]);
-  expect(reader.failure.message).toMatch(/offset 1 of partition 0 .* has format version 2.*Upgrade/);
-  await reader.stop();
-  expect(await reader.transport.depth(place.queue)).toEqual({ waiting: 1 });
-});
+test.for([
+  ["small", 1],
+  ["large", 20_000],
+])(
+  "a %s newer record on the queue's topic ends the worker and stays unread",
+  async ([, length], { onTestFinished }) => {
+    const place = freshPlace();
+    const inFormat = (version) => [
+      { value: version.padEnd(length), headers: { "postroom-format": version } },
+    ];
+    await createTopic(place.queue);
+    await produce(place.queue, inFormat("1"));
+    const reader = await read(place, onTestFinished);
+    await reader.hasSettled(1);
+    await produce(place.queue, inFormat("2"));
+    await until("it fails or delivers", () => reader.failure ?? reader.seen.length > 1);
+    expect(reader.seen).toEqual([1]);
+    expect(reader.failure.message).toMatch(/offset 1 of partition 0 .* has format version 2.*Upgrade/);
+    await reader.stop();
+    expect(await reader.transport.depth(place.queue)).toEqual({ waiting: 1 });
+  },
+);
 
 test("a header that would pass for a newer format cannot be sent", async ({ onTestFinished }) => {
   const place = freshPlace();

@@ -55,8 +55,14 @@ async function batchOf(compression, base = 0) {
   return bytes;
 }
 
+function* decodedLater(records) {
+  for (const each of records.encoded?.() ?? []) {
+    yield { offset: each.offset, timestamp: each.timestamp, size: each.size, ...each.decode() };
+  }
+}
+
 /** The records before the first unreadable batch. Any other error than one that says where is a failure. */
-async function readAll(bytes: Buffer, end = 2 ** 40) {
+async function readAll(bytes: Buffer, end = 2 ** 40, decode = (records) => records) {
   const records = [];
   try {
     for await (const batch of readBatches({
@@ -65,7 +71,7 @@ async function readAll(bytes: Buffer, end = 2 ** 40) {
       aborted: [],
       end,
     }))
-      records.push(...batch.records);
+      records.push(...decode(batch.records));
   } catch (error) {
     expect(error.message).toMatch(/^The batch at offset \d+ of partition 3 of the topic "t" cannot be read/);
     return { records, error };
@@ -121,6 +127,7 @@ describe("record batches", TIMEOUT, () => {
         bytes.writeUInt32BE(crc32c(bytes.subarray(21)), 17);
         const { records } = await readAll(bytes);
         expect(records.length).toBeLessThan(bytes.length * 255);
+        expect((await readAll(bytes, undefined, decodedLater)).records).toEqual(records);
         expect(records.every(({ offset }, at) => offset > (records[at - 1]?.offset ?? -1))).toBe(true);
       });
       await fc.assert(property, RUNS);

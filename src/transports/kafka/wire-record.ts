@@ -1,7 +1,7 @@
 import { isUtf8 } from "node:buffer";
 import { checkFormat } from "../../base/format-version.js";
 import { type Bytes, headerValue, NO_HEADERS, type QueueRecord, toText } from "../../records/record.js";
-import type { StoredRecord } from "./client/read-batches.js";
+import type { StoredRecord } from "./client/read-records.js";
 import type { TopicPartition } from "./client/wire.js";
 import type { WireRecord } from "./client/write-batch.js";
 
@@ -14,6 +14,11 @@ const RECORD_FORMAT = 1;
 export function isNewer({ headers }: WireRecord): boolean {
   const version = headerValue(headers, FORMAT);
   return version !== undefined && Number(version) > RECORD_FORMAT;
+}
+
+/** False if `isNewer` holds for none of the records that are encoded in `bytes`. */
+export function mayHoldNewer(bytes: Buffer): boolean {
+  return bytes.includes(FORMAT);
 }
 
 /** Throws if a later release has marked the record as one that this release would misread. */

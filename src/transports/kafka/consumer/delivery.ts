@@ -14,7 +14,6 @@ export interface Settler {
 }
 
 export class KafkaDelivery implements Delivery, Waiter {
-  readonly record: QueueRecord;
   readonly progress: Progress | undefined;
   readonly interrupted: boolean;
   readonly partition: Partition;
@@ -27,12 +26,15 @@ export class KafkaDelivery implements Delivery, Waiter {
   readonly #settler: Settler;
 
   constructor(partition: Partition, entry: Entry, settler: Settler) {
-    this.record = entry.record;
     this.progress = entry.progress;
     this.interrupted = entry.interrupted;
     this.partition = partition;
     this.entry = entry;
     this.#settler = settler;
+  }
+
+  get record(): QueueRecord {
+    return this.entry.record;
   }
 
   get nativeId(): string {

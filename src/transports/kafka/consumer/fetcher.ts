@@ -5,11 +5,12 @@ import type { Leader } from "../client/cluster.js";
 import { errorType, isFinal, UnreadableBatchError } from "../client/errors.js";
 import { type Fetched, fetchRequest, withheld } from "../client/fetch.js";
 import { NO_EPOCH } from "../client/metadata.js";
-import { readBatches } from "../client/read-batches.js";
+import { readBatches, type StoredBatch } from "../client/read-batches.js";
+import { BatchRecords } from "../client/read-records.js";
 import type { Documents } from "../letters/documents.js";
 import { readReplay, REPLAY_BATCH } from "../letters/replay-record.js";
 import { type Address, nameOf } from "../url.js";
-import { fromWire, refuseNewer } from "../wire-record.js";
+import { fromWire, mayHoldNewer, refuseNewer } from "../wire-record.js";
 import { Leaders, type LeadersDeps } from "./leaders.js";
 import type { Partition } from "./partition.js";
 
@@ -20,6 +21,8 @@ const LEAST_SHARE = 512 * 1024;
 const OVERSHOOT = 32 * 2 ** 20;
 /** Fetching further ahead only makes more records outlive the young heap. */
 const FETCH = 256 * 1024;
+/** The sizes of a batch whose records are decoded only as they are taken up. */
+const DEFERRED = { least: 8 * 1024, most: 2 ** 20 };
 /** A leader change causes a few failed fetches, which are not worth reporting. */
 const QUIET_FAILURES = 3;
 const RETRIES: BackOff = { delay: 25, factor: 2, maxDelay: 1000 };
@@ -179,16 +182,18 @@ export class Fetcher {
     const share = this.#share();
     for await (const batch of readBatches(fetched, (offset) => !partition.isFinished(offset))) {
       partition.noteEpoch(batch.leaderEpoch <= leader.epoch ? batch.leaderEpoch : NO_EPOCH, batch.next);
-      for (const stored of batch.records) {
-        if (partition.isFinished(stored.offset)) continue;
-        if (isReplay) {
-          const replay = await readReplay(replays, stored);
-          if (replay) partition.add(stored, replay.record, replay.size);
-        } else {
-          refuseNewer(partition, stored);
-          partition.add(stored, fromWire(stored), stored.size);
+      const { records } = batch;
+      if (!isReplay && partition.position >= partition.readUpTo && isWorthDeferring(records)) {
+        for (const encoded of records.encoded()) partition.add(encoded);
+      } else {
+        for (const stored of records) {
+          const { offset, timestamp, size } = stored;
+          if (partition.isFinished(offset)) continue;
+          if (!isReplay) refuseNewer(partition, stored);
+          const read = isReplay ? await readReplay(replays, stored) : { record: fromWire(stored), size };
+          if (read) partition.add({ offset, timestamp, size: read.size, record: read.record });
+          if (partition.held > share + OVERSHOOT) return;
         }
-        if (partition.held > share + OVERSHOOT) return;
       }
       partition.advance(batch.next);
       // Compressed batches may be far larger than what was fetched.
@@ -251,4 +256,14 @@ export class Fetcher {
 
 function isBehind({ position, end }: Partition): boolean {
   return position < end;
+}
+
+/**
+ * Decoded records that wait would outlive the young heap, which costs more than a second pass over their bytes.
+ * A small batch is not worth its copy, and one record that waits must not pin a large one.
+ */
+function isWorthDeferring(records: StoredBatch["records"]): records is BatchRecords {
+  if (!(records instanceof BatchRecords)) return false;
+  const { content } = records;
+  return content.length >= DEFERRED.least && content.length <= DEFERRED.most && !mayHoldNewer(content);
 }

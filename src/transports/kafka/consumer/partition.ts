@@ -3,10 +3,11 @@ import { MAX_TIMER } from "../../../base/option-checks.js";
 import type { Progress } from "../../../records/progress.js";
 import { type Bytes, type QueueRecord, toBuffer } from "../../../records/record.js";
 import { NO_EPOCH } from "../client/metadata.js";
-import type { StoredRecord } from "../client/read-batches.js";
+import { EncodedRecord } from "../client/read-records.js";
 import type { TopicPartition } from "../client/wire.js";
 import { type CommitState, type Note, offsetOf } from "../group/commit-state.js";
 import { gapCost } from "../group/offset-list.js";
+import { fromWire } from "../wire-record.js";
 import { PreviousOwner } from "./previous-owner.js";
 
 /** About what a record takes in memory beyond its bytes. */
@@ -15,12 +16,15 @@ const MIN_STRIDE = 8;
 const CAREFUL_STRIDE = 64;
 const MAX_STRIDE = 8192;
 
-/** A record from when it is fetched until it is finished. */
-export interface Entry {
+interface DecodedRecord {
   readonly offset: number;
   readonly timestamp: number;
   readonly size: number;
-  readonly record: QueueRecord;
+  record: QueueRecord;
+}
+
+/** A record from when it is taken up until it is finished. */
+export interface Entry extends DecodedRecord {
   readonly lane: string | null;
   /** The next record with its key. */
   follower: Entry | undefined;
@@ -61,11 +65,11 @@ export class Partition implements TopicPartition {
   state: "owned" | "leaving" | "closing" | "gone" = "owned";
   readonly #events: PartitionEvents;
   readonly #previous: PreviousOwner;
-  readonly #fetched = new Fifo<Entry>();
+  readonly #fetched = new Fifo<EncodedRecord | DecodedRecord>();
   /** Taken up, in the order of their offsets. Each snapshot clears out the finished. */
   #open: Entry[] = [];
   /** The last open record of each key. */
-  readonly #lanes = new Map<string, Entry>();
+  #lanes = new Map<string, Entry>();
   readonly #ready = new Fifo<Entry>();
   readonly #timers = new Set<NodeJS.Timeout>();
   #reach = 0;
@@ -128,24 +132,11 @@ export class Partition implements TopicPartition {
   }
 
   /** Records come in the order of their offsets. */
-  add({ offset, timestamp }: StoredRecord, record: QueueRecord, bytes: number): void {
-    const note = this.#previous.noteOf(offset);
-    const size = bytes + OVERHEAD;
-    this.#fetched.push({
-      offset,
-      timestamp,
-      size,
-      record,
-      lane: laneOf(record.key),
-      follower: undefined,
-      progress: note?.progress,
-      due: note?.due ?? 0,
-      interrupted: this.#previous.wasInterrupted(offset),
-      finished: false,
-    });
-    this.position = offset + 1;
-    this.held += size;
-    this.ahead += size;
+  add(fetched: EncodedRecord | DecodedRecord): void {
+    this.#fetched.push(fetched);
+    this.position = fetched.offset + 1;
+    this.held += fetched.size + OVERHEAD;
+    this.ahead += fetched.size + OVERHEAD;
   }
 
   /** A record that may run now. */
@@ -153,15 +144,15 @@ export class Partition implements TopicPartition {
     while (this.state === "owned") {
       const ready = this.#ready.shift();
       if (ready) return ready;
-      const entry = this.#fetched.at(0);
-      if (!entry) break;
-      const blocked = entry.offset >= this.#reach;
+      const fetched = this.#fetched.at(0);
+      if (!fetched) break;
+      const blocked = fetched.offset >= this.#reach;
       if (!this.#asked && (blocked || this.#taken * 2 >= this.#stride)) {
         this.#asked = true;
         this.#events.needsCommit(this);
       }
       if (blocked) break;
-      this.#takeUp(entry);
+      this.#takeUp(fetched);
     }
     return undefined;
   }
@@ -171,6 +162,8 @@ export class Partition implements TopicPartition {
     entry.finished = true;
     if (entry.follower) this.schedule(entry.follower);
     else if (entry.lane !== null) this.#lanes.delete(entry.lane);
+    // Garbage in the old heap would keep every later record of its key alive until a full collection.
+    entry.follower = undefined;
   }
 
   /** Lets a record that is first for its key run once it is due. */
@@ -194,6 +187,8 @@ export class Partition implements TopicPartition {
     const cursor = this.#fetched.at(0)?.offset ?? this.position;
     const inherited = this.#previous.from(cursor);
     const open = (this.#open = this.#open.filter(({ finished }) => !finished));
+    // A Map's discarded tables form a chain. Once one is in the old heap, it keeps all later records alive.
+    this.#lanes = new Map(this.#lanes);
     const unfinished = [...open.map(({ offset }) => offset), ...inherited.unfinished];
     const now = Date.now();
     const notes = open
@@ -233,7 +228,22 @@ export class Partition implements TopicPartition {
     for (const timer of this.#timers) clearTimeout(timer);
   }
 
-  #takeUp(entry: Entry): void {
+  #takeUp(fetched: EncodedRecord | DecodedRecord): void {
+    const { offset, timestamp, size } = fetched;
+    const record = fetched instanceof EncodedRecord ? fromWire(fetched.decode()) : fetched.record;
+    const note = this.#previous.noteOf(offset);
+    const entry: Entry = {
+      offset,
+      timestamp,
+      size: size + OVERHEAD,
+      record,
+      lane: laneOf(record.key),
+      follower: undefined,
+      progress: note?.progress,
+      due: note?.due ?? 0,
+      interrupted: this.#previous.wasInterrupted(offset),
+      finished: false,
+    };
     this.#fetched.shift();
     this.#open.push(entry);
     this.#taken++;

@@ -3,7 +3,8 @@ import { toText } from "../../../records/record.js";
 import type { Cluster } from "../client/cluster.js";
 import { fetchOnce } from "../client/fetch.js";
 import { logOffset } from "../client/log-offsets.js";
-import { readWholeBatches, type StoredRecord } from "../client/read-batches.js";
+import { readWholeBatches } from "../client/read-batches.js";
+import type { StoredRecord } from "../client/read-records.js";
 import { type Documents, ownerOfPart } from "./documents.js";
 
 export const LETTER_KEY = "letter:";

@@ -1,7 +1,7 @@
 import { toText } from "../../../records/record.js";
 import type { Cluster } from "../client/cluster.js";
 import { logOffset } from "../client/log-offsets.js";
-import type { StoredRecord } from "../client/read-batches.js";
+import type { StoredRecord } from "../client/read-records.js";
 import type { Documents } from "./documents.js";
 import { LetterIndex, MARK_KEY } from "./letter-index.js";
 

@@ -7,7 +7,7 @@ import {
   type JsonBytes,
   type JsonHeaders,
 } from "../../../records/record-json.js";
-import type { StoredRecord } from "../client/read-batches.js";
+import type { StoredRecord } from "../client/read-records.js";
 import { fromWire } from "../wire-record.js";
 import type { Documents } from "./documents.js";
 
