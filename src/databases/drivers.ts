@@ -27,7 +27,7 @@ export interface PgClient {
 
 export interface PgPool {
   readonly totalCount: number;
-  connect(): Promise<PgClient>;
+  connect(callback: (error: Error | undefined, client: PgClient) => void): void;
 }
 
 const ENDS_TRANSACTION = /^(?:commit|rollback);?$/i;
@@ -91,9 +91,15 @@ function beginningPgSession(client: PgClient): Session {
 }
 
 export async function withPgClient<T>(pool: PgPool, use: (client: PgClient) => Promise<T>): Promise<T> {
-  const client = await pool.connect();
-  // With no listener, a connection that is lost while it is checked out ends the process.
-  client.on("error", ignore);
+  // With no listener, a connection that is lost while it is checked out ends the process. The error may be in
+  // the packet that hands the connection over, and would then come before a promise's continuation.
+  const client = await new Promise<PgClient>((resolve, reject) => {
+    pool.connect((error, acquired) => {
+      if (error) return reject(error);
+      acquired.on("error", ignore);
+      resolve(acquired);
+    });
+  });
   let isSound = true;
   try {
     return await use(client);

@@ -21,7 +21,7 @@ const SETUP_ERRORS = ["42501", "42883", "3F000"];
 const LOGIN_REFUSED = ["28P01", "28000", "3D000"];
 /** How the server, Node, postgres.js, Prisma and pg each say that no connection can be had. */
 const UNREACHABLE =
-  /^(08|57P|53300|ECONN|ENOTFOUND|EAI_AGAIN|ETIMEDOUT|E\w+UNREACH|EPIPE|CONNECT|P10(01|02|17))|Connection terminated|timeout exceeded when trying to connect/;
+  /^(08|57P|53300|ECONN|ENOTFOUND|EAI_AGAIN|ETIMEDOUT|E\w+UNREACH|EPIPE|CONNECT|P10(01|02|17))|Connection terminated|encountered a connection error|timeout exceeded when trying to connect/;
 
 function isAboutConnecting(error: unknown): boolean {
   const code = String(sqlState(error) ?? dig(error, "code") ?? dig(error, "cause", "code"));

@@ -1,9 +1,12 @@
 // Each failure is brought about on a server of this file's own.
 import { execFileSync } from "node:child_process";
+import { once } from "node:events";
 import { existsSync, readFileSync, renameSync, symlinkSync } from "node:fs";
+import { createServer } from "node:net";
 import { join } from "node:path";
 import pg from "pg";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
+import { withPgClient } from "../../src/databases/drivers.js";
 import { Database } from "../../src/transports/postgres/database.js";
 import { sql, startPostgres } from "../brokers/postgres.js";
 import { startProxy } from "../conformance/proxy.js";
@@ -237,4 +240,25 @@ test("a worker leaves a read-only standby for the primary, and follows a failove
   await work.send(onlyStandby, 100);
   await work.expectDone(onlyStandby);
   expect(await sql(standby.url, `SELECT FROM ${schema}.messages`)).toEqual([]);
+});
+
+test("a connection that is killed in the packet that accepts it does not end the process", async () => {
+  const packet = (type: string, body: string) => {
+    const head = Buffer.from(`${type}\0\0\0\0`);
+    head.writeInt32BE(body.length + 4, 1);
+    return Buffer.concat([head, Buffer.from(body)]);
+  };
+  const reply = [packet("R", "\0\0\0\0"), packet("Z", "I"), packet("E", "SFATAL\0C57P01\0Mterminating\0\0")];
+  const killer = createServer((socket) =>
+    socket.on("error", () => {}).once("data", () => socket.end(Buffer.concat(reply))),
+  );
+  await once(killer.listen(0, "127.0.0.1"), "listening");
+  onTestFinished(() => void killer.close());
+  const url = `postgres://app@127.0.0.1:${killer.address().port}/app`;
+
+  // An uncaught error fails the whole run.
+  await expect(open(url).send(Job, { n: 0 })).rejects.toThrow(/PostgreSQL/);
+  const pool = new pg.Pool({ connectionString: url }).on("error", () => {});
+  onTestFinished(() => pool.end());
+  await expect(withPgClient(pool, (client) => client.query("SELECT 1"))).rejects.toThrow(/connection error/);
 });

@@ -86,11 +86,11 @@ export class Connections implements Session {
     for (let tries = 1; ; tries++) {
       if (this.#closed) throw new Error("The connection to PostgreSQL has been closed.");
       const server = this.#server;
-      const pool = (this.#pool ??= new pg.Pool(this.#config(server)).on("error", ignore));
+      const pool = (this.#pool ??= this.#newPool(server));
       let client: pg.PoolClient | undefined;
       try {
         const connected = (client = await pool.connect());
-        // Without a listener, losing the connection would end the process. Only this error says why it was lost.
+        // Only this error says why a connection was lost.
         let lost: Error | undefined;
         const onLost = (error: Error): void => void (lost ??= explainError(error, server));
         client.on("error", onLost);
@@ -112,6 +112,13 @@ export class Connections implements Session {
         throw client && state === undefined ? error : explainError(error, server);
       }
     }
+  }
+
+  /** An error with no listener ends the process, and one can come in the very packet that accepts a connection. */
+  #newPool(server: Server): pg.Pool {
+    return new pg.Pool(this.#config(server))
+      .on("error", ignore)
+      .on("connect", (client) => client.on("error", ignore));
   }
 
   /** After a failover the name may lead to another server, so no connection to the old one is used again. */
