@@ -168,6 +168,8 @@ export interface Delivery {
 
   /** Called once. The transport keeps trying until it has taken effect or the delivery is lost. */
   settle(settlement: Settlement): void;
+  /** Called after `settle` with "done": the worker will not read `record` or `source` again. */
+  dropRecord?(): void;
 }
 
 export type Settlement =

@@ -191,6 +191,7 @@ export class Processor implements JobHost {
       this.#observer.ran(job);
       if (outcome.kind === "done") job.run = undefined;
       this.#settle(job, settlementOf(job, run, outcome));
+      if (outcome.kind === "done") job.delivery.dropRecord?.();
     }
     if (--this.#dispatching === 0) this.#onQuiet?.();
     // Keep the slot until the crash marker is cleared in the store. Otherwise a crash in the next message

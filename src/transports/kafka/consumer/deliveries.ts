@@ -1,6 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Progress } from "../../../records/progress.js";
-import type { QueueRecord } from "../../../records/record.js";
 import { type Receiver, RecordRefusedError, type Settlement } from "../../contract.js";
 import { keepTrying } from "../../keep-trying.js";
 import { isFinal, MissingTopicError } from "../client/errors.js";
@@ -17,7 +16,6 @@ import type { Partition } from "./partition.js";
  * commits.
  */
 const SLICE = 10;
-const NO_RECORD: QueueRecord = { body: null, key: null, headers: [] };
 const LOST = "The partition of this message has gone to another worker.";
 
 interface DeliveriesDeps {
@@ -165,8 +163,6 @@ export class Deliveries implements Settler {
       entry.due = settlement.delay > 0 ? Math.ceil(Date.now() + settlement.delay) : 0;
     } else {
       partition.finish(entry);
-      // Thousands may await a commit, and their bodies would outlive the young heap.
-      if (settlement.kind === "done") entry.record = NO_RECORD;
     }
     if (onlyWaitsLonger) {
       // A throttle hands back thousands like this. A crash could lose only the new time, so none awaits a commit.

@@ -13,6 +13,8 @@ export interface Settler {
   committed(delivery: KafkaDelivery): void;
 }
 
+const NO_RECORD: QueueRecord = { body: null, key: null, headers: [] };
+
 export class KafkaDelivery implements Delivery, Waiter {
   readonly progress: Progress | undefined;
   readonly interrupted: boolean;
@@ -58,6 +60,11 @@ export class KafkaDelivery implements Delivery, Waiter {
 
   settle(settlement: Settlement): void {
     this.#settler.settle(this, settlement);
+  }
+
+  /** Thousands may await a commit, and their bodies would outlive the young heap. */
+  dropRecord(): void {
+    if (this.entry.finished) this.entry.record = NO_RECORD;
   }
 
   committed(): void {
