@@ -5,7 +5,7 @@ import { Refusal } from "../decode/refusal.js";
 import type { Route, RuleSteps, Step } from "../registry/route.js";
 import type { CompiledGroup } from "../rules/group.js";
 import { accept } from "./accept.js";
-import { resultOfError, type StepResult } from "./ledger.js";
+import { DECLINED, resultOfError, type StepResult } from "./ledger.js";
 import { conclude, type Outcome, refused } from "./outcome.js";
 import type { Run } from "./run.js";
 import { offer } from "./step.js";
@@ -52,11 +52,8 @@ function runSteps(run: Run, route: Route): MaybeAsync<Outcome> {
 function askChain(run: Run, chain: readonly Step[], from: number): MaybeAsync<StepResult | undefined> {
   for (let at = from, handler = chain[at]; handler; handler = chain[++at]) {
     const result = offer(run, handler);
-    if (!isThenable(result)) {
-      if (result.kind === "declined") continue;
-      return result;
-    }
-    if (at === chain.length - 1) return result;
+    if (result === DECLINED) continue;
+    if (at === chain.length - 1 || !isThenable(result)) return result;
     const next = at + 1;
     return result.then((ended) => (ended.kind === "declined" ? askChain(run, chain, next) : ended));
   }

@@ -27,7 +27,8 @@ export function offer(run: Run, step: Step): MaybeAsync<StepResult> {
       return recordError(run, step, ctx, error);
     }
   }
-  if (!isThenable(answer)) return answer ? admit(run, step, ctx) : record(run, step, ctx, DECLINED);
+  if (!answer) return record(run, step, ctx, DECLINED);
+  if (answer === true || !isThenable(answer)) return admit(run, step, ctx);
   return run.deps.watchdog.watch(answer, step.timeout, ctx).then(
     (isTaken) => (isTaken ? admit(run, step, ctx) : record(run, step, ctx, DECLINED)),
     (error: unknown) => recordError(run, step, ctx, error),
