@@ -95,7 +95,10 @@ export async function withPgClient<T>(pool: PgPool, use: (client: PgClient) => P
   // the packet that hands the connection over, and would then come before a promise's continuation.
   const client = await new Promise<PgClient>((resolve, reject) => {
     pool.connect((error, acquired) => {
-      if (error) return reject(error);
+      if (error) {
+        reject(error);
+        return;
+      }
       acquired.on("error", ignore);
       resolve(acquired);
     });
