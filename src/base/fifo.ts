@@ -2,9 +2,10 @@
 export class Fifo<T> {
   #items: (T | undefined)[] = [];
   #head = 0;
+  #tail = 0;
 
   get size(): number {
-    return this.#items.length - this.#head;
+    return this.#tail - this.#head;
   }
 
   at(index: number): T | undefined {
@@ -12,7 +13,7 @@ export class Fifo<T> {
   }
 
   push(item: T): void {
-    this.#items.push(item);
+    this.#items[this.#tail++] = item;
   }
 
   shift(): T | undefined {
@@ -20,9 +21,12 @@ export class Fifo<T> {
     const item = this.#items[this.#head];
     this.#items[this.#head++] = undefined;
     if (this.#head >= 1024 && this.#head >= this.size) {
-      this.#items = this.#items.slice(this.#head);
-      this.#head = 0;
+      this.#items = this.#items.slice(this.#head, this.#tail);
+    } else if (this.size > 0) {
+      return item;
     }
+    this.#tail -= this.#head;
+    this.#head = 0;
     return item;
   }
 }

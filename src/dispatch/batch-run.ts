@@ -1,6 +1,7 @@
 import { inOwnContext } from "../base/async-context.js";
 import { ignore, isThenable } from "../base/maybe-async.js";
-import { deferralOf, isPermanent, isRetryLater } from "../define/errors.js";
+import { asksToWait } from "../decode/refusal.js";
+import { isPermanent } from "../define/errors.js";
 import type { BatchItem, BatchOptions } from "../define/steps.js";
 import { shareSecrets } from "../redaction/run.js";
 import type { Step } from "../registry/route.js";
@@ -104,7 +105,7 @@ export class BatchRun {
       } catch (error) {
         if (error === ROLLBACK) continue;
         if (permit) await honorPause(permit, error);
-        const appliesToAll = MustWait.waitIn(error) !== undefined || isRetryLater(error) || deferralOf(error);
+        const appliesToAll = MustWait.waitIn(error) !== undefined || asksToWait(error);
         if (!appliesToAll) return { items: unended(items), error, wasAlone: items.length === 1 };
         for (const item of items) item.end({ error });
       } finally {

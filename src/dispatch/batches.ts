@@ -42,6 +42,7 @@ export class Batches {
    * hold.
    */
   wanted(queue: string): number {
+    if (this.#forming.size === 0) return 0;
     let wanted = 0;
     for (const batches of this.#forming.values()) {
       const batch = batches.values().next().value;

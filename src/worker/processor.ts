@@ -14,7 +14,7 @@ import type { Delivery, Receiver, Settlement } from "../transports/contract.js";
 import { EventLoop } from "./event-loop.js";
 import { Job, type JobHost, Jobs, type Totals } from "./job.js";
 import { CRASHED, hasCrashedTooOften, stillSuspect, suspicion } from "./quarantine.js";
-import { Scheduler } from "./scheduler.js";
+import { type Line, Scheduler } from "./scheduler.js";
 import type { WorkerSettings } from "./settings.js";
 
 /** Receives the events in a job's life. None of these may throw. */
@@ -35,6 +35,27 @@ const DONE: Settlement = { kind: "done" };
 const BATCHES_HELD = 4;
 
 type Intake = Pick<Receiver, "deliver" | "settled" | "lost" | "share" | "parked" | "onRoom">;
+
+/** A class, because V8 makes an object literal with getters slow, and transports read these for every message. */
+class Room {
+  readonly #scheduler: Scheduler;
+  readonly #line: Line;
+  readonly #wantedForBatches: () => number;
+
+  constructor(scheduler: Scheduler, line: Line, wantedForBatches: () => number) {
+    this.#scheduler = scheduler;
+    this.#line = line;
+    this.#wantedForBatches = wantedForBatches;
+  }
+
+  get share(): number {
+    return this.#scheduler.share(this.#line) + this.#wantedForBatches();
+  }
+
+  get parked(): number {
+    return this.#line.parked;
+  }
+}
 
 /** Takes each delivery through the scheduler and dispatch, and settles it. */
 export class Processor implements JobHost {
@@ -92,13 +113,7 @@ export class Processor implements JobHost {
   intake(queue: string): Intake {
     const { scheduler, batches } = this;
     const line = scheduler.openLine();
-    return {
-      get share() {
-        return scheduler.share(line) + batches.wanted(queue);
-      },
-      get parked() {
-        return line.parked;
-      },
+    return Object.assign(new Room(scheduler, line, () => batches.wanted(queue)), {
       onRoom: (listener) => void (line.onRoom = listener),
       deliver: (delivery) => {
         const job = new Job(this, line, queue, delivery, suspicion(delivery));
@@ -116,7 +131,7 @@ export class Processor implements JobHost {
         job.run?.abort(new Error("Another worker has taken this message over."));
         this.#observer.lost(job);
       },
-    };
+    } satisfies Partial<Intake>);
   }
 
   /** Starts nothing more, and hands back what only waits. Resolves once no user code is running. */

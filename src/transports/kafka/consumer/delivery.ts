@@ -1,6 +1,6 @@
 import { createHash } from "node:crypto";
 import type { Progress } from "../../../records/progress.js";
-import type { QueueRecord } from "../../../records/record.js";
+import { NO_HEADERS, type QueueRecord } from "../../../records/record.js";
 import type { Delivery, Settlement } from "../../contract.js";
 import { nativeIdOf } from "../wire-record.js";
 import type { Waiter } from "./committer.js";
@@ -13,7 +13,7 @@ export interface Settler {
   committed(delivery: KafkaDelivery): void;
 }
 
-const NO_RECORD: QueueRecord = { body: null, key: null, headers: [] };
+const NO_RECORD: QueueRecord = { body: null, key: null, headers: NO_HEADERS };
 
 export class KafkaDelivery implements Delivery, Waiter {
   readonly progress: Progress | undefined;

@@ -15,6 +15,8 @@ const OVERHEAD = 400;
 const MIN_STRIDE = 8;
 const CAREFUL_STRIDE = 64;
 const MAX_STRIDE = 8192;
+/** Keys tend to recur, and finding a lane costs less than deleting and adding it. So some idle ones are kept. */
+const IDLE_LANES = { count: 512, nameLength: 128 };
 
 interface DecodedRecord {
   readonly offset: number;
@@ -23,9 +25,15 @@ interface DecodedRecord {
   record: QueueRecord;
 }
 
+/** The open records of one key. */
+interface Lane {
+  readonly name: string;
+  last: Entry | undefined;
+}
+
 /** A record from when it is taken up until it is finished. */
 export interface Entry extends DecodedRecord {
-  readonly lane: string | null;
+  readonly lane: Lane | null;
   /** The next record with its key. */
   follower: Entry | undefined;
   progress: Progress | undefined;
@@ -68,8 +76,8 @@ export class Partition implements TopicPartition {
   readonly #fetched = new Fifo<EncodedRecord | DecodedRecord>();
   /** Taken up, in the order of their offsets. Each snapshot clears out the finished. */
   #open: Entry[] = [];
-  /** The last open record of each key. */
-  #lanes = new Map<string, Entry>();
+  #lanes = new Map<string, Lane>();
+  #busyLanes = 0;
   readonly #ready = new Fifo<Entry>();
   readonly #timers = new Set<NodeJS.Timeout>();
   #reach = 0;
@@ -161,7 +169,7 @@ export class Partition implements TopicPartition {
   finish(entry: Entry): void {
     entry.finished = true;
     if (entry.follower) this.schedule(entry.follower);
-    else if (entry.lane !== null) this.#lanes.delete(entry.lane);
+    else if (entry.lane) this.#leave(entry.lane);
     // Garbage in the old heap would keep every later record of its key alive until a full collection.
     entry.follower = undefined;
   }
@@ -187,8 +195,6 @@ export class Partition implements TopicPartition {
     const cursor = this.#fetched.at(0)?.offset ?? this.position;
     const inherited = this.#previous.from(cursor);
     const open = (this.#open = this.#open.filter(({ finished }) => !finished));
-    // A Map's discarded tables form a chain. Once one is in the old heap, it keeps all later records alive.
-    this.#lanes = new Map(this.#lanes);
     const unfinished = [...open.map(({ offset }) => offset), ...inherited.unfinished];
     const now = Date.now();
     const notes = open
@@ -237,7 +243,7 @@ export class Partition implements TopicPartition {
       timestamp,
       size: size + OVERHEAD,
       record,
-      lane: laneOf(record.key),
+      lane: record.key === null ? null : this.#laneOf(record.key),
       follower: undefined,
       progress: note?.progress,
       due: note?.due ?? 0,
@@ -248,10 +254,29 @@ export class Partition implements TopicPartition {
     this.#open.push(entry);
     this.#taken++;
     this.ahead -= entry.size;
-    const before = entry.lane === null ? undefined : this.#lanes.get(entry.lane);
-    if (entry.lane !== null) this.#lanes.set(entry.lane, entry);
+    const before = entry.lane?.last;
+    if (entry.lane) entry.lane.last = entry;
     if (before) before.follower = entry;
     else this.schedule(entry);
+  }
+
+  #laneOf(key: Bytes): Lane {
+    // No decoded text holds a lone surrogate, so a key that is not text cannot equal one that is.
+    const name = typeof key === "string" ? key : `\uD800${toBuffer(key).toString("latin1")}`;
+    let lane = this.#lanes.get(name);
+    if (!lane) this.#lanes.set(name, (lane = { name, last: undefined }));
+    if (!lane.last) this.#busyLanes++;
+    return lane;
+  }
+
+  #leave(lane: Lane): void {
+    lane.last = undefined;
+    this.#busyLanes--;
+    if (lane.name.length > IDLE_LANES.nameLength) this.#lanes.delete(lane.name);
+    if (this.#lanes.size <= 2 * this.#busyLanes + IDLE_LANES.count) return;
+    const busy = new Map<string, Lane>();
+    for (const each of this.#lanes.values()) if (each.last) busy.set(each.name, each);
+    this.#lanes = busy;
   }
 
   /** A stride past the cursor, or as far as the list would fit if none of those records finished. */
@@ -272,9 +297,4 @@ export class Partition implements TopicPartition {
     }
     return reach;
   }
-}
-
-/** No decoded text holds a lone surrogate, so a key that is not text cannot equal one that is. */
-function laneOf(key: Bytes | null): string | null {
-  return key === null || typeof key === "string" ? key : `\uD800${toBuffer(key).toString("latin1")}`;
 }
