@@ -1,3 +1,4 @@
+import { randomUUID } from "node:crypto";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { until } from "../support/wait.js";
 import { connect, consume, newPath, open, record } from "./rig.js";
@@ -22,7 +23,7 @@ test("senders prune expired ids faster than they add new ones", async () => {
   await transport.send("q", once("old", 4000));
   pass(HOUR);
   await transport.send("q", once("new", 2500));
-  expect(rows("unique_ids")).toBe(2500);
+  expect(rows("unique_hashes")).toBe(2500);
 });
 
 test("an idle worker prunes what has expired, but not an id that was sent again since", async () => {
@@ -34,7 +35,35 @@ test("an idle worker prunes what has expired, but not an id that was sent again 
   await transport.send("other", once("b", 1));
   await consume(transport);
   await until("all is pruned", () => rows("unique_batches") === 1);
-  expect([rows("unique_ids"), rows("state")]).toEqual([1, 0]);
+  expect([rows("unique_hashes"), rows("state")]).toEqual([1, 0]);
+});
+
+test("ids that share a hash are told apart", async () => {
+  const { transport, tool, rows } = withClock();
+  // The first pair comes after about 80,000 ids, and all but certainly before 500,000.
+  const shared = () => tool.prepare("SELECT count(*) - count(DISTINCT hash) AS n FROM unique_hashes").get().n;
+  const all = [];
+  do {
+    const more = Array.from({ length: 50_000 }, () => record("{}", { id: randomUUID(), unique: HOUR }));
+    await transport.send("q", more);
+    all.push(...more);
+  } while (shared() === 0 && all.length < 500_000);
+  expect(shared()).toBeGreaterThan(0);
+  expect(rows("messages")).toBe(all.length);
+  await transport.send("q", all.slice(-2000));
+  expect(rows("messages")).toBe(all.length);
+});
+
+test("the ids of one call keep their own types and windows", async () => {
+  const { transport, rows, pass } = withClock();
+  const mixed = ["A", "B", undefined].flatMap((type) =>
+    ["a", "a\0", "\ud800", '"a"'].map((id, n) => record("{}", { id, type, unique: (1 + (n % 2)) * HOUR })),
+  );
+  await transport.send("q", [...mixed, record("{}"), ...mixed]);
+  expect(rows("messages")).toBe(13);
+  pass(HOUR);
+  await transport.send("q", mixed);
+  expect(rows("messages")).toBe(19);
 });
 
 test("an id is not remembered if its record could not be stored", async () => {

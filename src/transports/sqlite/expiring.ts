@@ -1,9 +1,9 @@
-import { createHash } from "node:crypto";
 import { checkFormat } from "../../base/format-version.js";
 import type { OutgoingRecord } from "../../records/record.js";
 import type { SharedState, StateChange, StateReply } from "../capabilities.js";
 import { timeAfter } from "./columns.js";
 import { type Database, TRANSACTION_LIMITS } from "./database.js";
+import { pruneUniqueIds, rememberIds, UNIQUE_TABLES } from "./unique-ids.js";
 
 const EXPIRING_FORMAT = 1;
 
@@ -20,10 +20,7 @@ const TABLES = [
      space TEXT, name TEXT, value TEXT NOT NULL, expires INTEGER NOT NULL, PRIMARY KEY (space, name)
    ) STRICT, WITHOUT ROWID`,
   "CREATE INDEX state_by_expiry ON state (expires)",
-  "CREATE TABLE unique_ids (name TEXT PRIMARY KEY, expires INTEGER NOT NULL) STRICT, WITHOUT ROWID",
-  // One row for each send call and expiry. An index on `unique_ids` would cost every id a second write.
-  "CREATE TABLE unique_batches (expires INTEGER NOT NULL, names TEXT NOT NULL) STRICT",
-  "CREATE INDEX unique_batches_by_expiry ON unique_batches (expires)",
+  ...UNIQUE_TABLES,
 ];
 
 export class SqliteState implements SharedState {
@@ -98,34 +95,8 @@ export function withoutRepeats(
   ensureTables(db);
   const now = Date.now();
   pruneUniqueIds(db, now, 2 * records.length);
-  const namesByExpiry = new Map<number, string[]>();
-  const prefixes = new Map<string | undefined, string>();
-  const fresh = records.filter(({ unique, type, id }) => {
-    if (unique === undefined) return true;
-    let prefix = prefixes.get(type);
-    if (prefix === undefined) prefixes.set(type, (prefix = prefixOf(queue, type)));
-    const name = prefix + JSON.stringify(id);
-    const expires = timeAfter(now, unique);
-    const sql =
-      "INSERT INTO unique_ids VALUES (?1, ?2) ON CONFLICT DO UPDATE SET expires = ?2 WHERE expires <= ?3";
-    if (db.run(sql, name, expires, now) === 0) return false;
-    const names = namesByExpiry.get(expires);
-    if (names) names.push(name);
-    else namesByExpiry.set(expires, [name]);
-    return true;
-  });
-  for (const [expires, names] of namesByExpiry) {
-    db.run("INSERT INTO unique_batches VALUES (?, ?)", expires, JSON.stringify(names));
-  }
-  return fresh;
-}
-
-/** A hash, because random ids fall all over the table, and with shorter names a commit rewrites fewer pages. */
-function prefixOf(queue: string, type: string | undefined): string {
-  return createHash("sha256")
-    .update(JSON.stringify([queue, type]))
-    .digest("base64")
-    .slice(0, 10);
+  const repeats = rememberIds(db, queue, records, now);
+  return repeats.size === 0 ? records : records.filter((_, at) => !repeats.has(at));
 }
 
 /** Whether `prune` has work. It needs no write lock, and leaves tables of a newer format to a newer release. */
@@ -148,19 +119,6 @@ export function prune(db: Database, now: number): void {
 function pruneState(db: Database, now: number, limit: number): void {
   const expired = "SELECT space, name FROM state WHERE expires <= ? LIMIT CAST(? AS INTEGER)";
   db.run(`DELETE FROM state WHERE (space, name) IN (${expired})`, now, limit);
-}
-
-function pruneUniqueIds(db: Database, now: number, atLeast: number): void {
-  const oldest = "SELECT rowid, json_array_length(names) FROM unique_batches WHERE expires <= ? LIMIT 1";
-  const names = "SELECT value FROM unique_batches, json_each(names) WHERE unique_batches.rowid = ?";
-  for (let pruned = 0; pruned < atLeast;) {
-    const [batch] = db.rows<[rowid: number, size: number]>(oldest, now);
-    if (!batch) return;
-    // An id that was sent again after it expired has a later expiry, and stays.
-    db.run(`DELETE FROM unique_ids WHERE name IN (${names}) AND expires <= ?`, batch[0], now);
-    db.run("DELETE FROM unique_batches WHERE rowid = ?", batch[0]);
-    pruned += batch[1];
-  }
 }
 
 function storedVersion(db: Database): number | null {
