@@ -1,7 +1,7 @@
 import type { Logger } from "pino";
 import { adaptLogger } from "../base/adapt-logger.js";
 import { ConfigError, throwIfInvalid } from "../base/config-error.js";
-import { andThen, ignore, type MaybeAsync } from "../base/maybe-async.js";
+import { andThen, ignore, isThenable, type MaybeAsync } from "../base/maybe-async.js";
 import { aName, fields } from "../base/option-checks.js";
 import { warnOnce } from "../base/warn-once.js";
 import { type FullDeadLetters, openDeadLetters } from "../dead-letters/dead-letters.js";
@@ -75,7 +75,7 @@ export class Room implements FullPostroom {
     const record = this.#record(type, input, options);
     const records = andThen(record, (made) => [made]);
     await write(sender, records, (options?.key ?? type.options.key) !== undefined);
-    return (await record).id;
+    return (isThenable(record) ? await record : record).id;
   }
 
   async sendMany(
@@ -257,12 +257,19 @@ export class Room implements FullPostroom {
 }
 
 /** Sends with a span for each record, if anything is tracing. */
-async function write(
+function write(
   sender: Sender,
   records: MaybeAsync<readonly OutgoingRecord[]>,
   mayHaveKey?: boolean,
 ): Promise<void> {
-  if (!isTracing()) return sender.send(records, mayHaveKey);
+  return isTracing() ? writeTraced(sender, records, mayHaveKey) : sender.send(records, mayHaveKey);
+}
+
+async function writeTraced(
+  sender: Sender,
+  records: MaybeAsync<readonly OutgoingRecord[]>,
+  mayHaveKey?: boolean,
+): Promise<void> {
   let end: ReturnType<typeof traceSend>["end"] = ignore;
   const traced = andThen(records, (made) => {
     const trace = traceSend(sender.queue, made);

@@ -5,7 +5,7 @@ import type { RelayDeps } from "../outbox/forward.js";
 import type { Outbox, OutboxStatus } from "../outbox/outbox.js";
 import type { Registry } from "../registry/registry.js";
 import { allSteps } from "../registry/route.js";
-import { Sender } from "../sending/sender.js";
+import { Sender, type SendTarget } from "../sending/sender.js";
 import type { SharedState } from "../transports/capabilities.js";
 import type { Transport } from "../transports/contract.js";
 import type { RelaySettings } from "../worker/relay-process.js";
@@ -127,14 +127,14 @@ export class Stores {
   /** Each `transaction` gets its own sender, which keeps the order of the calls in that transaction. */
   sender(queue: string, transaction?: unknown): Sender {
     if (transaction !== undefined) return this.#senderWithin(transaction, queue);
-    const sender = this.#senders.get(queue) ?? new Sender(queue, () => this.transport());
+    const sender = this.#senders.get(queue) ?? new Sender(queue, () => this.transport(), this.#busy);
     this.#senders.set(queue, sender);
     return sender;
   }
 
   /** Waits for the sends that are under way. */
   async close(): Promise<void> {
-    await Promise.all([...this.#senders.values(), ...this.#busy].map((sender) => sender.idle()));
+    await Promise.all([...this.#busy].map((sender) => sender.idle()));
     this.#isClosed = true;
     await this.#outbox.opening?.then((outbox) => outbox.close(), ignore);
     await this.#broker.opening?.then((broker) => broker.close(), ignore);
@@ -149,12 +149,9 @@ export class Stores {
     // A value that is not an object gets a key of its own, and is rejected by the outbox.
     const key = Object(transaction) as object;
     const senders = this.#inTransactions.get(key) ?? new Map<string, Sender>();
-    const sender =
-      senders.get(queue) ?? new Sender(queue, async () => (await this.outbox()).within(transaction));
+    const target = (): Promise<SendTarget> => this.outbox().then((outbox) => outbox.within(transaction));
+    const sender = senders.get(queue) ?? new Sender(queue, target, this.#busy);
     this.#inTransactions.set(key, senders.set(queue, sender));
-    this.#busy.add(sender);
-    // The caller passes its records synchronously, so the sender is already busy when this microtask runs.
-    queueMicrotask(() => void sender.idle().then(() => this.#busy.delete(sender)));
     return sender;
   }
 

@@ -35,15 +35,18 @@ export class NotAdmittedError extends Error {
 export class Sender {
   readonly queue: string;
   readonly #transport: () => Promise<SendTarget>;
+  readonly #busy: Set<Sender> | undefined;
   #waiting: Entry[] = [];
   #admission: Admission | undefined;
   #writing: Promise<void> | undefined;
   /** Set while `#writeAll` waits for a schema. */
   #onChange: (() => void) | undefined;
 
-  constructor(queue: string, transport: () => Promise<SendTarget>) {
+  /** It is in the set `busy` for as long as it has something to write. */
+  constructor(queue: string, transport: () => Promise<SendTarget>, busy?: Set<Sender>) {
     this.queue = queue;
     this.#transport = transport;
+    this.#busy = busy;
   }
 
   /**
@@ -86,6 +89,7 @@ export class Sender {
   }
 
   async #writeAll(): Promise<void> {
+    this.#busy?.add(this);
     await nextTurn();
     while (this.#waiting.length > 0) {
       const entries = this.#takeReady();
@@ -97,6 +101,7 @@ export class Sender {
       }
     }
     this.#writing = undefined;
+    this.#busy?.delete(this);
   }
 
   #takeReady(): Entry[] {
@@ -128,7 +133,7 @@ export class Sender {
   }
 
   async #write(entries: readonly Entry[]): Promise<void> {
-    const admission = await this.admission();
+    const admission = this.#admission ?? (await this.admission());
     const transport = await this.#transport();
     const admitted = entries.filter(({ records = [], reject }) => {
       try {
@@ -141,7 +146,7 @@ export class Sender {
     });
     const limits = { count: BATCH_RECORDS, bytes: BATCH_BYTES };
     for (const batch of batches(admitted, limits, bytesOf)) {
-      const records = batch.flatMap((entry) => entry.records ?? []);
+      const records = recordsOf(batch);
       try {
         if (records.length > 0) await transport.send(this.queue, withCurrentDelays(records));
       } catch (error) {
@@ -151,6 +156,11 @@ export class Sender {
       for (const stored of batch) stored.resolve();
     }
   }
+}
+
+/** `flatMap` is slow, and most batches have one entry. */
+function recordsOf(entries: readonly Entry[]): readonly OutgoingRecord[] {
+  return entries.length === 1 ? (entries[0]?.records ?? []) : entries.flatMap(({ records }) => records ?? []);
 }
 
 /** Every record counts for a minimum size, so that the byte limit also bounds the number of records. */

@@ -173,33 +173,33 @@ export function insertOne(
   form: "SELECT" | "VALUES" = "SELECT",
 ): Statement {
   const { key, body, delay = 0, unique, type, id } = record;
-  const columns: string[] = [];
-  const cells: string[] = [];
-  const values: unknown[] = [];
-  const add = (column: string, value: string | Buffer, cell: string): void => {
-    columns.push(column);
-    cells.push(cell.replace("?", () => `$${values.push(value)}`));
+  let columns = "queue";
+  let cells = "$1::text";
+  const values: unknown[] = [checkQueueName(queue)];
+  const add = (column: string, value: string | Buffer, cast: string, before = ""): void => {
+    columns += `,${column}`;
+    cells += `,${before}$${values.push(value)}${cast}`;
   };
-  add("queue", checkQueueName(queue), "?::text");
   const redact = destination === undefined ? undefined : record[REDACT_PATHS];
-  add("fields", Buffer.from(encodeFields(record, redact)), "?::bytea");
-  if (body !== null) add("body", toBuffer(body), "?::bytea");
-  if (destination !== undefined) add("destination", destination, "?::text");
-  else if (key !== null && delay <= 0) add("key_hash", String(keyHash(key)), "?::text::int8");
+  add("fields", Buffer.from(encodeFields(record, redact)), "::bytea");
+  if (body !== null) add("body", toBuffer(body), "::bytea");
+  if (destination !== undefined) add("destination", destination, "::text");
+  else if (key !== null && delay <= 0) add("key_hash", String(keyHash(key)), "::text::int8");
   if (delay > 0) {
     add(
       "due_at",
       String(Math.min(delay, FOR_EVER_MS)),
-      "clock_timestamp() + ?::text::float8 * interval '1 ms'",
+      "::text::float8 * interval '1 ms'",
+      "clock_timestamp() + ",
     );
   }
   if (unique) {
-    add("unique_hash", hashOf(queue, type, id), "?::text::uuid");
-    add("unique_ms", String(Math.min(unique, FOR_EVER_MS)), "?::text::float8");
+    add("unique_hash", hashOf(queue, type, id), "::text::uuid");
+    add("unique_ms", String(Math.min(unique, FOR_EVER_MS)), "::text::float8");
   }
   const table = destination === undefined ? "messages" : "outbox";
-  const row = form === "VALUES" ? `VALUES (${cells.join()})` : `SELECT ${cells.join()}`;
-  return { text: `INSERT INTO ${schema}.${table} (${columns.join()}) ${row}`, values };
+  const row = form === "VALUES" ? `VALUES (${cells})` : `SELECT ${cells}`;
+  return { text: `INSERT INTO ${schema}.${table} (${columns}) ${row}`, values };
 }
 
 /** The same for a transaction of its own, where it drops the repeats of `unique` records at once. */
