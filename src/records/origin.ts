@@ -1,4 +1,4 @@
-import { createHash } from "node:crypto";
+import { hash } from "node:crypto";
 import { type HeaderList, headerValue, type QueueRecord } from "./record.js";
 
 /*
@@ -72,5 +72,5 @@ function ownerTag(queue: string, id: string | undefined): string {
 }
 
 function digest(...parts: unknown[]): string {
-  return createHash("sha256").update(JSON.stringify(parts)).digest("hex").slice(0, 32);
+  return hash("sha256", JSON.stringify(parts)).slice(0, 32);
 }
