@@ -7,6 +7,7 @@ import { build, type Plugin } from "esbuild";
 import { startKafka } from "../test/brokers/kafka.js";
 import { sql, startPostgres } from "../test/brokers/postgres.js";
 import { startRedis } from "../test/brokers/redis.js";
+import { prepareRelease } from "../tools/compatibility/release.js";
 import type { Sides } from "./sides/main.js";
 import type { Place } from "./sides/workload.js";
 
@@ -42,13 +43,25 @@ const fromDist: Plugin = {
   },
 };
 
+/** Which postroom a side runs on. */
+export type Version = "current" | "1.0.0";
+
+const fromRelease: Plugin = {
+  name: "from-release",
+  async setup(bundler) {
+    const { dir } = await prepareRelease(undefined);
+    const path = pathToFileURL(join(dir, "dist/index.js")).href;
+    bundler.onResolve({ filter: /^postroom$/ }, () => ({ path, external: true }));
+  },
+};
+
 /** The brokers, the scratch folder and the processes of one run of the benchmark. */
 export class Lab {
   /** Milliseconds that a side waits for a message that may be lost. */
   readonly patience = 30_000;
   readonly #options: LabOptions;
   readonly #dir: string;
-  #compiled: Promise<unknown> | undefined;
+  readonly #compiled: Partial<Record<Version, Promise<unknown>>> = {};
   #redis: ReturnType<typeof startRedis> | undefined;
   #postgres: ReturnType<typeof startPostgres> | undefined;
   #kafka: ReturnType<typeof startKafka> | undefined;
@@ -92,12 +105,13 @@ export class Lab {
     name: Name,
     fn: Fn,
     order: Call<Sides[Name][Fn]>["order"],
+    version: Version = "current",
   ): Promise<Call<Sides[Name][Fn]>["result"]> {
-    await (this.#compiled ??= this.#compile());
+    await (this.#compiled[version] ??= this.#compile(version));
     const { profiles, onRun } = this.#options;
     const profile = `--cpu-prof-name=${++this.#count}-${name}-${fn}.cpuprofile`;
     mkdirSync(join(this.#dir, "data"), { recursive: true });
-    const child = fork(join(this.#dir, "main.js"), [name, fn, JSON.stringify(order)], {
+    const child = fork(join(this.#dir, version, "main.js"), [name, fn, JSON.stringify(order)], {
       cwd: this.#dir,
       execArgv: profiles && fn !== "fill" ? ["--cpu-prof", `--cpu-prof-dir=${profiles}`, profile] : [],
       env: { ...process.env, NODE_ENV: "production", POSTROOM_LOG_LEVEL: "" },
@@ -143,10 +157,10 @@ export class Lab {
     rmSync(this.#dir, { recursive: true, force: true });
   }
 
-  #compile(): Promise<unknown> {
+  #compile(version: Version): Promise<unknown> {
     return build({
       entryPoints: [join(ROOT, "bench/sides/main.ts")],
-      outdir: this.#dir,
+      outdir: join(this.#dir, version),
       bundle: true,
       splitting: true,
       format: "esm",
@@ -154,7 +168,7 @@ export class Lab {
       packages: "external",
       // The project's own tsconfig would resolve "postroom" to src/.
       tsconfigRaw: {},
-      plugins: [fromDist],
+      plugins: version === "current" ? [fromDist] : [fromDist, fromRelease],
     });
   }
 }

@@ -4,7 +4,7 @@ import { kafka } from "./kafka.js";
 import { letters } from "./letters.js";
 import { lightLoad } from "./light-load.js";
 import { outbox } from "./outbox.js";
-import { bullmq, dispatch, rules, sqlite } from "./peers.js";
+import { bullmq, dispatch, previousRelease, rules, sqlite } from "./peers.js";
 import { besideOpenTransaction, postgres } from "./postgres.js";
 import { redaction } from "./redaction.js";
 import { scaling } from "./scaling.js";
@@ -22,6 +22,7 @@ export const PEER_PARTS: Record<string, Part> = {
   kafka,
   rules,
   batches,
+  "previous-release": previousRelease,
 };
 
 /** These run on each transport, as `scaling:sqlite` and so on. */
@@ -45,3 +46,4 @@ for (const transport of TRANSPORTS) {
     PARTS.set(`${name}:${transport}`, (lab) => part(lab, transport));
   }
 }
+PARTS.set("previous-release", previousRelease);

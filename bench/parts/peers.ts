@@ -48,6 +48,28 @@ export async function bullmq(lab: Lab): Promise<Figure[]> {
   ];
 }
 
+/** The same program, which uses no newer feature, on this build and on 1.0.0. */
+export async function previousRelease(lab: Lab): Promise<Figure[]> {
+  const released: Contender = {
+    fill: (order) => lab.run("postroom", "fill", order, "1.0.0"),
+    work: (order) => lab.run("postroom", "work", order, "1.0.0"),
+  };
+  const loads = [
+    ["SQLite, concurrency 256", "sqlite", { backlog: 200_000, concurrency: 256 }],
+    ["BullMQ, concurrency 100", "bullmq", { backlog: 18_000, concurrency: 100 }],
+    ["Kafka, 1,000 keys, empty handler", "kafka", { backlog: 250_000, keys: 1000, concurrency: 256 }],
+  ] as const;
+  const figures: Figure[] = [];
+  for (const [label, transport, load] of loads) {
+    const { ours, theirs } = await lab.interleave(ROUNDS, {
+      ours: draining(lab, transport, contender(lab, "postroom"), load),
+      theirs: draining(lab, transport, released, load),
+    });
+    figures.push(race(label, ours, "postroom 1.0.0", theirs));
+  }
+  return figures;
+}
+
 export async function rules(lab: Lab): Promise<Figure[]> {
   const withRules = (count: number): (() => Promise<Result>) => {
     const side: Contender = {
