@@ -71,9 +71,10 @@ export class Batches {
           resolve();
         },
       };
-      run.onAbort = () => {
+      const withdraw = (): void => {
         if (item.state === "waiting") item.end({ error: run.aborted });
       };
+      run.onAbort = withdraw;
       if (run.slot.isAlone) launch(step, options, [item]);
       else this.#add(step, options, item);
     });

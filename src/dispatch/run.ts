@@ -50,7 +50,10 @@ export class Run {
    * is ignored.
    */
   aborted: Error | undefined;
-  /** Ends the wait of a parked message when it is aborted. */
+  /**
+   * Ends the wait of a parked message when it is aborted. On a busy path, assign it from a variable: V8 allocates a
+   * function literal that is assigned to a property in the old heap, where it keeps the message alive.
+   */
   onAbort: (() => void) | undefined;
   #context: StepContext | undefined;
 

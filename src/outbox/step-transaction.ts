@@ -152,10 +152,11 @@ export class StepTransaction {
       for (const run of runs) {
         // The items of a batch are parked, and have a listener already.
         const { onAbort } = run;
-        run.onAbort = () => {
+        const listener = (): void => {
           onAbort?.();
           this.#interruptIfAborted();
         };
+        run.onAbort = listener;
       }
       (this.#body = body(handle, unmarked).then(resolve)).catch(reject);
     });
