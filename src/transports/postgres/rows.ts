@@ -230,13 +230,14 @@ export function sendStatement(schema: string, queue: string, all: readonly Outgo
     const period = Math.min(only.unique ?? 0, FOR_EVER_MS);
     return { text: `WITH ${storeIds(row)} ${text} FROM first`, values: [...values, hashes[0], period] };
   }
-  const { source, values } = recordSource(records, hashes, false);
+  // The server parses a uuid's text slowly, and postroom's own connection can pass the binary form.
+  const { source, values } = recordSource(records, binaryUuids(hashes), false);
   // Locking in the order of the hashes keeps two senders from a deadlock.
-  const rows = `SELECT unique_hash, now(), now() + unique_ms * interval '1 ms', ($1::text[])[1]
-    FROM r WHERE unique_hash IS NOT NULL ORDER BY unique_hash`;
-  const text = `WITH r AS (SELECT * FROM ${source}), ${storeIds(rows)}
+  const rows = `SELECT hash, now(), now() + ms * interval '1 ms', ($1::text[])[1]
+    FROM unnest($9::uuid[], $10::text::float8[]) AS u (hash, ms) WHERE hash IS NOT NULL ORDER BY hash`;
+  const text = `WITH ${storeIds(rows)}
     INSERT INTO ${schema}.messages (${COLUMNS}, key_hash) SELECT ${CELLS}, r.key_hash
-    FROM r WHERE r.unique_hash IS NULL OR r.unique_hash IN (SELECT hash FROM first)`;
+    FROM ${source} WHERE r.unique_hash IS NULL OR r.unique_hash IN (SELECT hash FROM first)`;
   return { text, values };
 }
 
@@ -244,14 +245,32 @@ function uniqueHash({ queue, record: { unique, type, id } }: QueuedRecord): stri
   return unique ? hashOf(queue, type, id) : null;
 }
 
+/** A `uuid[]` in PostgreSQL's binary format. */
+function binaryUuids(hashes: readonly (string | null)[]): Buffer {
+  const bytes = Buffer.allocUnsafe(20 + 20 * hashes.length);
+  let end = 0;
+  // One dimension, whether there are nulls, the element type, the length and the first index.
+  for (const field of [1, Number(hashes.includes(null)), UUID_OID, hashes.length, 1])
+    end = bytes.writeInt32BE(field, end);
+  for (const hex of hashes) {
+    end = bytes.writeInt32BE(hex === null ? -1 : 16, end);
+    if (hex !== null) end += bytes.write(hex, end, "hex");
+  }
+  return bytes.subarray(0, end);
+}
+
+const UUID_OID = 2950;
 const COLUMNS = "queue, due_at, fields, body";
 const CELLS = `($1::text[])[r.queue], clock_timestamp() + r.delay * interval '1 ms',
   substr($2::bytea, r.start, r.fields_size), substr($2::bytea, r.start + r.fields_size, r.body_size)`;
 
-/** The records as a table `r`. Its parameters are only strings, a `text[]` and a buffer, which every library can pass. */
+/**
+ * The records as a table `r`. Unless the hashes are binary, its parameters are only strings, a `text[]` and a
+ * `bytea`, which every library can pass.
+ */
 function recordSource(
   records: readonly QueuedRecord[],
-  uniqueHashes: readonly (string | null)[],
+  uniqueHashes: readonly (string | null)[] | Buffer,
   isForOutbox: boolean,
 ): { source: string; values: unknown[] } {
   const queues = [...new Set(records.map(({ queue }) => queue))].map(checkQueueName);
@@ -270,11 +289,11 @@ function recordSource(
     column(({ record: { key, delay = 0 } }) =>
       isForOutbox || key === null || delay > 0 ? null : keyHash(key),
     ),
-    column((_, at) => uniqueHashes[at]),
+    Buffer.isBuffer(uniqueHashes) ? uniqueHashes : column((_, at) => uniqueHashes[at]),
     column(({ record: { unique } }) => (unique ? Math.min(unique, FOR_EVER_MS) : null)),
   ];
   const source = `unnest($3::text::int[], $4::text::int[], $5::text::int[], $6::text::int[], $7::text::float8[],
-    $8::text::int8[], $9::text::uuid[], $10::text::float8[]
+    $8::text::int8[], $9${Buffer.isBuffer(uniqueHashes) ? "" : "::text"}::uuid[], $10::text::float8[]
   ) WITH ORDINALITY AS r (start, fields_size, body_size, queue, delay, key_hash, unique_hash, unique_ms, n)`;
   return { source, values };
 }
