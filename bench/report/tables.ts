@@ -49,9 +49,10 @@ export function transportTable(name: string, parts: Readonly<Record<string, read
 
 /** A target that not every transport has is shown with the names of those that do. */
 function targetOf(cells: readonly (Figure | undefined)[]): string {
-  const aimed = cells.find((cell) => cell?.target);
-  if (!aimed) return "";
-  if (cells.every((cell) => !cell || cell.target)) return targetText(aimed);
-  const names = TRANSPORTS.filter((_, at) => cells[at]?.target).map((transport) => TITLES[transport]);
-  return `${targetText(aimed)} on ${names.join(", ")}`;
+  const texts = cells.map((cell) => cell && targetText(cell));
+  const distinct = [...new Set(texts)].filter((text) => text !== undefined);
+  if (distinct.length === 1) return distinct[0] ?? "";
+  const names = (text: string): string =>
+    TRANSPORTS.flatMap((transport, at) => (texts[at] === text ? TITLES[transport] : [])).join(", ");
+  return distinct.flatMap((text) => (text ? `${text} on ${names(text)}` : [])).join("; ");
 }

@@ -133,6 +133,16 @@ function unique(it: Case): void {
     expect(seen).toEqual([0, 0, 1]);
   });
 
+  it("one call may mix new unique ids, repeats and plain messages", async ({ open }) => {
+    const seen = [];
+    const room = open([onJob(({ n }) => void seen.push(n))]);
+    const raw = (n, id) => ({ type: "JOB", body: `{"n":${n}}`, ...(id && { id, unique: 600_000 }) });
+    await room.sendRaw([raw(0, "a")]);
+    await room.sendRaw([raw(1), raw(2, "a"), raw(3, "b"), raw(4), raw(5, "b"), raw(6, "c"), raw(7)]);
+    await room.drain();
+    expect(seen.sort()).toEqual([0, 1, 3, 4, 6, 7]);
+  });
+
   it("a unique id is free again after its time", async ({ open }) => {
     const seen = [];
     const room = open([onJob(({ n }) => void seen.push(n))]);
