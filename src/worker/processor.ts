@@ -36,8 +36,11 @@ const BATCHES_HELD = 4;
 
 type Intake = Pick<Receiver, "deliver" | "settled" | "lost" | "share" | "parked" | "onRoom">;
 
-/** A class, because V8 makes an object literal with getters slow, and transports read these for every message. */
-class Room {
+/**
+ * How many deliveries a queue may hold. Transports read it for every message, and V8 makes the getters of an object
+ * literal slow.
+ */
+class Capacity {
   readonly #scheduler: Scheduler;
   readonly #line: Line;
   readonly #wantedForBatches: () => number;
@@ -113,7 +116,7 @@ export class Processor implements JobHost {
   intake(queue: string): Intake {
     const { scheduler, batches } = this;
     const line = scheduler.openLine();
-    return Object.assign(new Room(scheduler, line, () => batches.wanted(queue)), {
+    return Object.assign(new Capacity(scheduler, line, () => batches.wanted(queue)), {
       onRoom: (listener) => void (line.onRoom = listener),
       deliver: (delivery) => {
         const job = new Job(this, line, queue, delivery, suspicion(delivery));
